@@ -1,0 +1,15 @@
+# Nonnegative matrix factorisation of the MovieLens 100K ratings
+_target_: lmrun.problems.nmf.Nmf
+rank: 500 # columns of U and V
+ridge: 1.0e-10 # weight of the squared norms of U and V
+fold: 1 # which fifth of the ratings is the test set, 1 to 5
+path: null # ratings to use instead of MovieLens 100K
+data: real # real or synthetic
+sources: null # where to look for MovieLens, in order: [data_dir,cache,official,index]
+users: 943 # of synthetic data
+items: 1682 # of synthetic data
+ratings: 100000 # of synthetic data
+kernels: auto # numba, jax, or auto: numba on a CPU
+
+tuned:
+  proposed: {rho_min: 1.0e-4}

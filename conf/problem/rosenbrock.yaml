@@ -1,0 +1,7 @@
+# The chained Rosenbrock function
+_target_: lmrun.problems.rosenbrock.Rosenbrock
+dim: 10000 # variables
+start: 0.5 # every entry of x0, or a list of them
+
+tuned:
+  proposed: {rho_min: 1.0e-1}

@@ -1,0 +1,9 @@
+# The initial state of a nonlinear wave, from noisy observations
+_target_: lmrun.problems.wave.Wave
+cells: 64 # K, the intervals in space
+steps: 256 # T, the intervals in time; at least cells
+observations: 128 # mesh points observed
+noise: 0.01 # standard deviation of the observations' noise
+
+tuned:
+  proposed: {rho_min: 1.0e-2}

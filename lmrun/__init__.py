@@ -1,0 +1,46 @@
+"""Minimise g(x) + h(c(x)) with generalized Levenberg–Marquardt methods, in JAX."""
+
+from importlib import import_module
+from pkgutil import extend_path
+from typing import TYPE_CHECKING, Any
+
+# In a checkout this folder shadows an installed lmrun, which holds conf, problems and solvers.
+__path__ = extend_path(__path__, __name__)
+
+if TYPE_CHECKING:
+    from . import losses as losses
+    from . import regularizers as regularizers
+    from .api import solve as solve
+    from .errors import InputError as InputError
+    from .problem import Problem as Problem
+    from .result import Result as Result
+    from .solver import Solver as Solver
+    from .stop import Status as Status
+    from .stop import Stop as Stop
+
+# Names load on first use, so that `lmrun --help` does not wait for JAX.
+_MODULES = ("losses", "problems", "regularizers", "solvers")
+_HOMES = {
+    "InputError": "errors",
+    "Problem": "problem",
+    "Result": "result",
+    "Solver": "solver",
+    "Status": "stop",
+    "Stop": "stop",
+    "solve": "api",
+}
+__all__ = [*_MODULES, *_HOMES]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

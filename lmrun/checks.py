@@ -1,0 +1,90 @@
+"""Validation of parameters. A rule takes a name and a value and returns the value in its one type.
+
+One type matters: `rho_min=1` and `rho_min=0.1` must not compile twice.
+"""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import psutil
+
+from .errors import InputError, unknown
+
+Rule = Callable[[str, Any], Any]
+
+#: About how many vectors of the size of x a run holds at its peak, for memory estimates.
+VECTORS_HELD = 24
+
+
+def validate(owner: object, **rules: Rule) -> None:
+    """Check and normalise the named fields of a frozen dataclass."""
+    for name, rule in rules.items():
+        object.__setattr__(owner, name, rule(name, getattr(owner, name)))
+
+
+def number(expected: str, holds: Callable[[float], bool], kind: type = float) -> Rule:
+    def rule(name: str, value: Any) -> Any:
+        scalar = value.item() if getattr(value, "shape", None) == () else value
+        is_number = isinstance(scalar, Real) and not isinstance(scalar, bool)
+        if not (is_number and abs(scalar) < 1e308 and holds(scalar)):
+            raise InputError(f"{name} must be {expected}, not {value!r}.")
+        return kind(scalar)
+
+    return rule
+
+
+def integer(minimum: int, maximum: int = 2**63 - 1) -> Rule:
+    span = f"of at least {minimum}" if maximum == 2**63 - 1 else f"from {minimum} to {maximum}"
+    return number(f"an integer {span}", lambda v: v == int(v) and minimum <= v <= maximum, int)
+
+
+def optional(rule: Rule) -> Rule:
+    return lambda name, value: None if value is None else rule(name, value)
+
+
+def one_of(*choices: str) -> Rule:
+    def rule(name: str, value: Any) -> Any:
+        if value not in choices:
+            raise unknown(name, value, choices)
+        return value
+
+    return rule
+
+
+def several(rule: Rule) -> Rule:
+    """A list whose entries obey `rule`; a lone value counts as a list of one."""
+    return lambda name, value: tuple(
+        rule(name, entry) for entry in (value if isinstance(value, list | tuple) else [value])
+    )
+
+
+def boolean(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return value
+
+
+def text(name: str, value: Any) -> str:
+    if isinstance(value, bool | list | tuple | dict) or value is None or value == "":
+        raise InputError(f"{name} must be text, not {value!r}.")
+    return str(value)
+
+
+finite = number("a finite number", math.isfinite)
+positive = number("a positive number", lambda v: v > 0)
+nonnegative = number("a number of at least 0", lambda v: v >= 0)
+above_one = number("a number above 1", lambda v: v > 1)
+fraction = number("a number strictly between 0 and 1", lambda v: 0 < v < 1)
+up_to_one = number("a number above 0 and at most 1", lambda v: 0 < v <= 1)
+
+
+def require_memory(what: str, size: float) -> None:
+    """Refuse, before anything is allocated, `size` bytes that this machine does not have."""
+    total = psutil.virtual_memory().total
+    if size > total:
+        raise InputError(
+            f"{what} needs about {size / 1e9:,.0f} GB of memory; "
+            f"this machine has {total / 1e9:,.0f} GB."
+        )

@@ -1,0 +1,27 @@
+"""The command line: parsing and printing only."""
+
+import signal
+import sys
+from typing import Any
+
+from ..errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main() -> None:
+    from .commands import app
+
+    def interrupt(number: int, frame: Any) -> None:
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGTERM, interrupt)
+    try:
+        app(prog_name="lmrun")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"error: {where}{error.strerror or error}. What was saved is intact.", file=sys.stderr)
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,37 @@
+"""`lmrun list`: the config groups, as their YAML files describe them."""
+
+import re
+from importlib.resources import files
+
+from ..catalog import Entry, entries
+
+
+def print_choices() -> None:
+    problems = entries("problem")
+    for group in ("problem", "solver"):
+        for name, entry in entries(group).items():
+            print(f"{group}={name}: {entry.summary}")
+            for key, default, comment in entry.parameters():
+                _print_key(f"{group}.{key}", _fallback(default), comment)
+                tuned = {p: e.values.get("tuned", {}).get(name, {}) for p, e in problems.items()}
+                by_problem = [f"{p} {_text(v[key])}" for p, v in tuned.items() if key in v]
+                if group == "solver" and by_problem:
+                    _print_key("", "", f"by problem: {', '.join(by_problem)}")
+            print()
+    print("Every run")
+    config = Entry((files("lmrun.conf") / "config.yaml").read_text(encoding="utf-8"))
+    for parameter in config.parameters():
+        _print_key(*parameter)
+
+
+def _print_key(key: str, default: str, comment: str) -> None:
+    print(f"  {key:<26} {default:<10} {comment}")
+
+
+def _fallback(default: str) -> str:
+    """`${oc.select:key,value}` reads as its value."""
+    return re.sub(r"\$\{oc\.select:[^,]*,(.*)\}", r"\1", default)
+
+
+def _text(value: float | None) -> str:
+    return "null" if value is None else f"{value:g}"

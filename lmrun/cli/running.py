@@ -1,0 +1,81 @@
+"""Running a job or a sweep for a person: progress, a summary, and an exit status."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..runs.compose import CommandLine
+from ..runs.config import Job, instantiate
+from ..runs.folder import claim
+from ..runs.job import execute, holds_same_run
+from ..runs.ranking import cell_text, table
+from ..runs.records import Record
+from ..runs.sweep import OVERLAY, SUMMARY, Sweep, validated
+from ..stop import Status
+from . import INTERRUPTED
+from .progress import run_progress, say, sweep_progress
+
+
+def run_one(job: Job) -> int:
+    instantiate(job.config)
+    problem, solver = (job.config[group]["_name_"] for group in ("problem", "solver"))
+    with claim(job.config["out"], f"{problem}_{solver}") as folder:
+        record = holds_same_run(folder, job)
+        if record and record.is_finished:
+            say("This run is finished already. Pass overwrite=true to run it again.")
+            return report_run(record)
+        return run_in(folder, job, resume=record is not None)
+
+
+def run_in(folder: Path, job: Job, resume: bool) -> int:
+    problem, solver = (job.config[group]["_name_"] for group in ("problem", "solver"))
+    with run_progress(f"{solver} on {problem}") as monitor:
+        record = execute(job, folder, resume, monitor)
+    return report_run(record)
+
+
+def report_run(record: Record) -> int:
+    result, final = record.result, record.final
+    work = "{inner_iterations:,} inner; {c_evals:,} c, {jvps:,} JVP, {vjps:,} VJP".format(**final)
+    lines = [
+        ("method", result["method"]),
+        ("objective", f"{final['objective']:.10g}"),
+        ("stationarity", f"{final['stationarity']:.3g}"),
+        ("iterations", f"{final['iterations']:,} ({work})"),
+        ("seconds", f"{final['seconds']:.3g}, and {result['compile_seconds']:.2g} to compile"),
+        *((name, cell_text(value)) for name, value in result["metrics"].items()),
+        *(("warning", warning) for warning in result["warnings"]),
+        ("files", record.folder),
+    ]
+    print(f"{record.status}: {record.message}")
+    for label, text in lines:
+        print(f"  {label:<15} {text}")
+    return INTERRUPTED if record.status == Status.INTERRUPTED else int(record.has_failed)
+
+
+def run_sweep(jobs: Sequence[Job], line: CommandLine, label: str) -> int:
+    jobs = validated(jobs)
+    with claim(jobs[0].config["out"], label) as folder:
+        return finish_sweep(Sweep.plan(folder, jobs), line)
+
+
+def run_pending(sweep: Sweep, line: CommandLine) -> None:
+    pending = sweep.pending()
+    with sweep_progress(len(sweep.jobs), len(pending)) as job_ended:
+        sweep.run(pending, line, job_ended)
+
+
+def finish_sweep(sweep: Sweep, line: CommandLine) -> int:
+    try:
+        run_pending(sweep, line)
+    except KeyboardInterrupt:
+        say(f"Interrupted. `lmrun resume` goes on with {sweep.folder}")
+        return INTERRUPTED
+    records = sweep.summarise()
+    ranking = table(records)
+    shown = ranking.loc[:, :"iterations"].map(cell_text)
+    print(shown.to_string(index=False))
+    unfinished = [record for record in records if not record.is_finished]
+    for record in unfinished:
+        print(f"{record.status}: {record.folder.name}: {record.message}")
+    print(f"{SUMMARY}, {OVERLAY} and the runs are in {sweep.folder}")
+    return int(bool(unfinished))

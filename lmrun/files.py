@@ -1,0 +1,51 @@
+"""Where lmrun caches things, and how it writes files without ever leaving half of one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+from uuid import uuid4
+
+import platformdirs
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def cache_dir() -> Path:
+    return Path(os.environ.get("LMRUN_CACHE_DIR") or platformdirs.user_cache_path("lmrun"))
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[BinaryIO]:
+    """A file that replaces `path` once it is whole and on disk. A failure leaves `path` alone."""
+    partial = path.with_name(f".{path.name}.{uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as file:
+        file.write(text.encode("utf-8", errors="backslashreplace"))
+
+
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
+
+    def as_text(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return "'" + cell if risky else cell
+
+    safe = table.rename(columns=as_text)
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = type(safe[name])([as_text(cell) for cell in safe[name]], safe.index, object)
+    write_text(path, safe.to_csv(index=False, lineterminator="\n"))

@@ -1,0 +1,124 @@
+"""Smooth convex losses: the h in g(x) + h(c(x))."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import checks
+from .errors import InputError
+from .pytrees import Layout, Node, as_float_tree, static
+from .tracing import trace
+
+
+class Loss(Node, ABC):
+    """A loss needs a `value`; its derivatives follow by automatic differentiation."""
+
+    #: A lower bound h* on the loss, or None where none is known.
+    infimum: Any = 0.0
+    #: The Hessian is constant, which saves solvers work.
+    quadratic: bool = False
+    #: The Hessian is diagonal.
+    elementwise: ClassVar[bool] = False
+
+    @abstractmethod
+    def value(self, y: Array) -> Array: ...
+
+    def bind(self, outputs: Layout) -> Self:
+        """This loss as a function of the flattened c(x), checked against its shape."""
+        return self
+
+    def gradient(self, y: Array) -> Array:
+        return jax.grad(self.value)(y)
+
+    def curvature(self, y: Array, v: Array) -> Array:
+        """The Hessian at y times v."""
+        return jax.jvp(self.gradient, (y,), (v,))[1]
+
+    def divergence(self, y: Array, v: Array) -> Array:
+        """h(y + v) − h(y) − ⟨∇h(y), v⟩, accurate also where the three terms cancel."""
+        before, gradient = self.value(y), self.gradient(y)
+        direct = self.value(y + v) - before - jnp.vdot(gradient, v)
+        by_gradients = jnp.vdot(self.gradient(y + v) - gradient, v) / 2
+        return jnp.where(direct > 1e-10 * jnp.abs(before), direct, by_gradients)
+
+
+def _weights(name: str, value: Any) -> Any:
+    weights = as_float_tree(name, value)
+    if not all(np.all(np.isfinite(w) & (w >= 0)) for w in jax.tree.leaves(weights)):
+        raise InputError(f"{name} must be finite and at least 0.")
+    return weights
+
+
+@dataclass(frozen=True)
+class Squares(Loss):
+    """Σ wᵢ yᵢ², with no factor ½. `weights` is a number or has the shape of y."""
+
+    weights: Any = 1.0
+    quadratic = True
+    elementwise = True
+
+    def __post_init__(self) -> None:
+        checks.validate(self, weights=_weights)
+
+    def bind(self, outputs: Layout) -> Self:
+        return self.replace(weights=outputs.spread("weights", self.weights))
+
+    def value(self, y: Array) -> Array:
+        return jnp.sum(self.weights * y**2)
+
+
+@dataclass(frozen=True)
+class SoftmaxCrossEntropy(Loss):
+    """The mean over examples of −log softmax(logits)[label].
+
+    c returns logits with the classes on the last axis. `labels` are class indices, or one-hot
+    or probability rows of the logits' shape.
+    """
+
+    labels: Any
+
+    def __post_init__(self) -> None:
+        checks.validate(self, labels=as_float_tree)
+
+    def bind(self, outputs: Layout) -> Self:
+        shape, labels = outputs.shapes[0], self.labels
+        if len(outputs.shapes) > 1 or not shape or labels.shape not in (shape, shape[:-1]):
+            raise InputError(f"labels of shape {labels.shape} do not fit logits of shape {shape}.")
+        if labels.shape != shape:
+            labels = (labels[..., None] == np.arange(shape[-1])).astype(float)
+        if not (np.all(labels >= 0) and np.allclose(labels.sum(axis=-1), 1)):
+            raise InputError(
+                f"labels must be classes from 0 to {shape[-1] - 1}, or rows that sum to 1."
+            )
+        return self.replace(labels=labels.reshape(-1, shape[-1]))
+
+    def value(self, y: Array) -> Array:
+        log_probabilities = jax.nn.log_softmax(y.reshape(self.labels.shape))
+        return -jnp.sum(self.labels * log_probabilities) / len(self.labels)
+
+
+@dataclass(frozen=True)
+class Smooth(Loss):
+    """The user's own smooth convex JAX function of c(x). If it returns an array, that is summed."""
+
+    function: Callable[[Any], Any]
+    infimum: float | None = None
+    quadratic: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        checks.validate(self, infimum=checks.optional(checks.finite), quadratic=checks.boolean)
+
+    def bind(self, outputs: Layout) -> Self:
+        def total(y: Array) -> Array:
+            return jnp.sum(self.function(outputs.unravel(y)))
+
+        return self.replace(function=trace(total, np.empty(outputs.size), source=self.function))
+
+    def value(self, y: Array) -> Array:
+        return self.function(y)

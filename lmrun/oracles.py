@@ -1,0 +1,59 @@
+"""What a solver sees of a problem: the paper's oracles, on flat float64 vectors."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .jacobian import AutodiffJacobian, GivenJacobian, Tape
+from .losses import Loss
+from .pytrees import Layout, Node, static
+from .regularizers import Regularizer
+
+
+class Point(NamedTuple):
+    """A point at which c has been evaluated, and is ready for Jacobian products."""
+
+    x: Array
+    c: Array
+    objective: Array
+    tape: Tape
+
+
+@dataclass(frozen=True)
+class Oracles(Node):
+    """`g` and `h` are cheap. The methods' costs, which solvers count, are in their docstrings."""
+
+    jacobian: AutodiffJacobian | GivenJacobian
+    h: Loss
+    g: Regularizer
+    variables: Layout = static()
+    outputs: Layout = static()
+
+    def evaluate(self, x: Array) -> Point:
+        """F(x) and the linearisation at x: one evaluation of c."""
+        c, tape = self.jacobian.linearize(x)
+        return Point(x, c, self.g.value(x) + self.h.value(c), tape)
+
+    def jvp(self, point: Point, u: Array) -> Array:
+        """∇c(x)u: one JVP."""
+        return self.jacobian.jvp(point.x, point.tape, u)
+
+    def vjp(self, point: Point, v: Array) -> Array:
+        """∇c(x)ᵀv: one VJP."""
+        return self.jacobian.vjp(point.x, point.tape, v)
+
+    def gradient(self, point: Point) -> Array:
+        """The gradient of the smooth part h(c(x)): one VJP."""
+        return self.vjp(point, self.h.gradient(point.c))
+
+    def lower_bound(self) -> float | None:
+        """g* + h*, where both are known. For `Solver.configure`, not for compiled code."""
+        if self.g.infimum is None or self.h.infimum is None:
+            return None
+        return float(self.g.infimum) + float(self.h.infimum)
+
+    def stationarity(self, x: Array, gradient: Array) -> Array:
+        """The paper's ω(x) for a separable g, else the norm of the gradient mapping."""
+        return jnp.linalg.norm(self.g.residual(x, gradient))

@@ -1,0 +1,37 @@
+"""How much work the driver hands to a solver at a time."""
+
+from dataclasses import dataclass
+
+#: A call should return after about this long, for time limits, progress and interrupts.
+SLICE_SECONDS = 0.4
+#: Up to this length the trace has every step. Then it thins out, and so does the driver's overhead.
+DENSE_ROWS = 10_000
+
+
+@dataclass
+class Pacer:
+    """Pauses follow the clock, but samples follow the work, so that traces are reproducible."""
+
+    trials: int = 1  # inner trials that fit into a slice
+    since_row: int = 0  # inner trials since the last row of the trace
+    sample_gap: int = 20
+
+    def budget(self) -> int:
+        return min(self.trials, self.sample_gap - self.since_row)
+
+    def stride(self, rows: int, iteration: int) -> int:
+        """Iterations to cover in one call; 0 stands for a single step, however it ends."""
+        if rows < DENSE_ROWS or self.since_row:
+            return 0
+        return min(1 + iteration // 5000, 1000)
+
+    def sample_due(self, budget: int, seconds: float) -> bool:
+        """Note a call that used its whole budget, and say whether a sample is due."""
+        affordable = int(budget * SLICE_SECONDS / max(seconds, 1e-9))
+        self.trials = max(1, min(affordable, 16 * self.trials))
+        self.since_row += budget
+        return self.since_row >= self.sample_gap
+
+    def recorded(self, inner_iterations: int) -> None:
+        self.since_row = 0
+        self.sample_gap = max(20, inner_iterations // 100)

@@ -1,0 +1,1 @@
+"""Pictures and the report, drawn from run folders only."""

@@ -1,0 +1,100 @@
+"""Objective and stationarity of any set of runs, one row of panels a problem."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+
+from ..runs.config import varied_keys
+from ..runs.ranking import grouped, instance, ranked
+from ..runs.records import Record
+from .curves import Curve, concurrency_note, draw_panel
+from .style import new_figure, plain, save_figure, setting, solver_look, styled
+
+_MAX_LEGEND = 12
+_MAX_ROWS = 24
+
+
+def curves_of(records: Sequence[Record]) -> list[Curve]:
+    """A curve for each setting. Where they are too many to name, each solver's best stand out."""
+    ranks = {r: rank for runs in grouped(records, instance) for rank, r in enumerate(ranked(runs))}
+    by_solver = grouped(records, lambda record: str(record.parameters["solver"]))
+    settings = [grouped(runs, _setting_without_seed) for runs in by_solver]
+    crowded = sum(map(len, settings)) > _MAX_LEGEND
+    quota = max(1, _MAX_LEGEND // len(by_solver)) if crowded else _MAX_LEGEND
+    keys = [key for key in varied_keys(r.config for r in records) if key not in ("solver", "seed")]
+
+    curves = []
+    for groups in settings:
+        best = sorted(groups, key=lambda group: mean(ranks[record] for record in group))[:quota]
+        named = [group for group in groups if group in best]
+        for group in groups:
+            values = group[0].parameters
+            name = str(values["solver"])
+            look = solver_look(name)
+            if group in named and len(named) > 1:
+                position = named.index(group) / (len(named) - 1)
+                look = look._replace(color=_variant(look.color, position, len(by_solver) == 1))
+            parts = [plain(name), *(setting(key, values[key]) for key in keys if key in values)]
+            curves.append(Curve(group, ", ".join(parts), look, faint=group not in named))
+    return curves
+
+
+def _setting_without_seed(record: Record) -> str:
+    return repr(record.parameters | {"seed": None})
+
+
+def _variant(color: Any, position: float, only_solver: bool) -> Any:
+    """A lone solver's settings run along viridis; beside others they are shades of its colour."""
+    if only_solver:
+        return colormaps["viridis"](0.88 * position)
+    return tuple(1 - (1 - np.array(to_rgb(color))) * (1 - 0.6 * position))
+
+
+def legend_entries(curves: Sequence[Curve], lines: Sequence[Any]) -> tuple[list[Any], list[str]]:
+    """Named curves one by one; a solver's faint ones as one entry that counts the failures."""
+    pairs = list(zip(curves, lines, strict=True))
+    entries = [(line, curve.caption) for curve, line in pairs if not curve.faint]
+    faint = {record: line for curve, line in pairs if curve.faint for record in curve.records}
+    for runs in grouped(faint, lambda record: str(record.parameters["solver"])):
+        failed = sum(record.has_failed for record in runs)
+        label = f"{plain(runs[0].parameters['solver'])}, {len(runs)} more"
+        entries.append((faint[runs[0]], label + (f" ({failed} failed)" if failed else "")))
+    return [line for line, _ in entries], [label for _, label in entries]
+
+
+@styled
+def overlay(records: Sequence[Record], x_axis: str) -> Figure:
+    problems = grouped(records, lambda record: str(record.parameters["problem"]))[:_MAX_ROWS]
+    figure = new_figure(11.5, 0.3 + 3.5 * len(problems))
+    for row, runs in zip(figure.subplots(len(problems), 2, squeeze=False), problems, strict=True):
+        curves = curves_of(runs)
+        draw_panel(row[0], curves, x_axis, "objective")
+        lines = draw_panel(row[1], curves, x_axis, "stationarity")
+        row[0].set_title(plain(runs[0].parameters["problem"]), loc="left")
+        row[1].legend(*legend_entries(curves, lines), loc="upper left", bbox_to_anchor=(1.02, 1))
+    if note := concurrency_note(records, x_axis):
+        figure.supxlabel(note, size=8.5)
+    return figure
+
+
+@styled
+def draw_overlay(records: Sequence[Record], x_axis: str, path: Path) -> None:
+    save_figure(overlay(records, x_axis), path)
+
+
+@styled
+def draw_convergence(record: Record, path: Path) -> None:
+    figure = new_figure(8.5, 3.4)
+    (curve,) = curves_of([record])
+    for axes, quantity in zip(figure.subplots(1, 2), ("objective", "stationarity"), strict=True):
+        draw_panel(axes, [curve], "seconds", quantity, log_x=False)
+    figure.suptitle(f"{plain(record.parameters['problem'])}: {curve.caption}")
+    if note := concurrency_note([record], "seconds"):
+        figure.supxlabel(note, size=8.5)
+    save_figure(figure, path)

@@ -1,0 +1,40 @@
+"""Tests for the limit of float64, where backtracking would otherwise go on for ever."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .oracles import Oracles, Point
+from .solver import EPSILON
+
+
+def lost_in_rounding(oracles: Oracles, point: Point, gradient: Array, trial: Array) -> Array:
+    """Whether the step to `trial` is too short for F or for x to register it.
+
+    By convexity no model of F gains more than the first-order estimate used here, and a shorter
+    step gains less, so a solver whose step was rejected has nothing left to try.
+    """
+    step = trial - point.x
+    gain = oracles.g.value(point.x) - oracles.g.value(trial) - jnp.vdot(gradient, step)
+    unmoved = jnp.all(jnp.abs(step) <= 2 * EPSILON * jnp.abs(point.x))
+    return unmoved | (jnp.abs(gain) <= 2 * EPSILON * jnp.abs(point.objective))
+
+
+@jax.jit
+def is_stationary(oracles: Oracles, x: Array) -> Array:
+    """Whether F turns upwards again within a step so short that F or x can hardly register it.
+
+    This tells a solver that rounding has stopped at a solution from one that is stuck elsewhere,
+    and it does not depend on the unit of F or on a common unit of x.
+    """
+    point = oracles.evaluate(x)
+    gradient = oracles.gradient(point)
+    slope = oracles.stationarity(x, gradient)
+    step = jnp.maximum(
+        1e-10 * jnp.abs(point.objective) / slope**2, 1e4 * EPSILON * jnp.linalg.norm(x) / slope
+    )
+    probe = oracles.g.prox(x - step * gradient, step)
+    move = probe - x
+    change = oracles.gradient(oracles.evaluate(probe)) - gradient
+    negligible = jnp.vdot(move, move) / step <= 1e-12 * jnp.abs(point.objective)
+    return negligible | (step * jnp.vdot(change, move) >= jnp.vdot(move, move))

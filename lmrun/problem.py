@@ -1,0 +1,58 @@
+"""The description of a problem, as users and plug-ins write it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .errors import InputError
+from .losses import Loss, Squares
+from .regularizers import Regularizer
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """Minimise F(x) = g(x) + h(c(x, *args)), starting from x0.
+
+    Attributes:
+        c: A smooth JAX function.
+        x0: A list, an array or any pytree.
+        h: A `Loss`, or a smooth convex JAX function. The default is the sum of squares.
+        g: A `Regularizer`. The default is zero.
+        args: Extra arguments of `c` and of the hooks, such as data.
+        jvp: `jvp(x, u, *args)` returns ∇c(x)u, in place of automatic differentiation.
+        vjp: `vjp(x, v, *args)` returns ∇c(x)ᵀv. It goes together with `jvp`.
+        metrics: `metrics(x)` returns named numbers that describe a solution.
+        arrays: `arrays(x)` returns the named arrays that a run saves.
+        plot: `plot(x, figure)` draws a solution on a Matplotlib figure.
+        provenance: Where the data came from, for the record of a run.
+    """
+
+    c: Callable[..., Any]
+    x0: Any
+    h: Loss | Callable[[Any], Any] = field(default_factory=Squares)
+    g: Regularizer | None = None
+    args: tuple[Any, ...] = ()
+    jvp: Callable[..., Any] | None = None
+    vjp: Callable[..., Any] | None = None
+    metrics: Callable[[Any], Mapping[str, float]] | None = None
+    arrays: Callable[[Any], Mapping[str, Any]] | None = None
+    plot: Callable[[Any, Any], None] | None = None
+    provenance: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not callable(self.c):
+            raise InputError(f"c (the residual) must be a function, not {self.c!r:.60}.")
+        if isinstance(self.h, type) or not (isinstance(self.h, Loss) or callable(self.h)):
+            raise InputError(
+                f"h (the loss) must be a function or a loss such as lmrun.losses.Squares(), "
+                f"not {self.h!r:.60}."
+            )
+        if not isinstance(self.g, Regularizer | None):
+            raise InputError(
+                f"g (the regularizer) must be None or a regularizer such as "
+                f"lmrun.regularizers.L1(0.1), not {self.g!r:.60}."
+            )
+        if not isinstance(self.args, tuple | list):
+            raise InputError("args must be a tuple: write args=(data,) for a single argument.")
+        if (self.jvp is None) != (self.vjp is None):
+            raise InputError("jvp and vjp must be given together.")

@@ -1,0 +1,150 @@
+"""Convex regularizers and constraints: the g in g(x) + h(c(x))."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .errors import InputError
+from .pytrees import Layout, Node, as_float_tree
+
+
+class Regularizer(Node, ABC):
+    """A closed convex function with a proximal map."""
+
+    #: A lower bound g* on the function, or None where none is known.
+    infimum: Any = 0.0
+
+    @abstractmethod
+    def value(self, x: Array) -> Array:
+        """g(x), which is +∞ outside a constraint."""
+
+    @abstractmethod
+    def prox(self, x: Array, step: Array | float) -> Array:
+        """The minimiser over z of g(z) + ‖z − x‖² / (2·step)."""
+
+    def bind(self, variables: Layout) -> Self:
+        """This regularizer as a function of the flattened x, checked against its shape."""
+        return self
+
+    def residual(self, x: Array, gradient: Array) -> Array:
+        """A vector that vanishes where x is stationary: here the gradient mapping of step 1."""
+        return x - self.prox(x - gradient, 1.0)
+
+
+@dataclass(frozen=True)
+class Separable(Regularizer):
+    """Σ l1·|xᵢ| + l2·xᵢ² on the box lower ≤ x ≤ upper; zero when every part is None.
+
+    Each part is a number or has the shape of x. A part that is None costs nothing at run time.
+    """
+
+    l1: Any = None
+    l2: Any = None
+    lower: Any = None
+    upper: Any = None
+    infimum: Any = field(default=0.0, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, part in self._parts().items():
+            part = as_float_tree(name, part)
+            leaves = jax.tree.leaves(part)
+            if name in ("l1", "l2") and not all(np.all((w >= 0) & (w < np.inf)) for w in leaves):
+                raise InputError(f"the {name} weight must be finite and at least 0.")
+            if any(np.isnan(leaf).any() for leaf in leaves):
+                raise InputError(f"bounds: {name} holds a NaN; use inf for no bound.")
+            object.__setattr__(self, name, part)
+
+    def bind(self, variables: Layout) -> Self:
+        labels = {"l1": "the l1 weight", "l2": "the l2 weight"}
+        flat = self.replace(
+            **{
+                name: variables.spread(labels.get(name, f"bounds: {name}"), part)
+                for name, part in self._parts().items()
+            }
+        )
+        lower, upper = np.broadcast_arrays(*map(np.atleast_1d, flat.bounds))
+        for index in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+            raise InputError(
+                f"bounds leave no room for x{variables.locate(index)}: "
+                f"lower is {lower[index]:g} and upper is {upper[index]:g}."
+            )
+        smallest = np.abs(np.clip(np.zeros(variables.size), lower, upper))
+        l1, l2 = (0.0 if weight is None else weight for weight in (flat.l1, flat.l2))
+        return flat.replace(infimum=np.sum(l1 * smallest + l2 * smallest**2))
+
+    def _parts(self) -> dict[str, Any]:
+        return {"l1": self.l1, "l2": self.l2, "lower": self.lower, "upper": self.upper}
+
+    @property
+    def is_zero(self) -> bool:
+        return all(part is None for part in self._parts().values())
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        lower = -np.inf if self.lower is None else self.lower
+        return lower, np.inf if self.upper is None else self.upper
+
+    def value(self, x: Array) -> Array:
+        terms = jnp.zeros_like(x)
+        if self.l1 is not None:
+            terms += self.l1 * jnp.abs(x)
+        if self.l2 is not None:
+            terms += self.l2 * x**2
+        if self.lower is not None:
+            terms = jnp.where(x < self.lower, jnp.inf, terms)
+        if self.upper is not None:
+            terms = jnp.where(x > self.upper, jnp.inf, terms)
+        return jnp.sum(terms)
+
+    def prox(self, x: Array, step: Array | float) -> Array:
+        if self.l1 is not None:
+            x = x - jnp.clip(x, -step * self.l1, step * self.l1)
+        if self.l2 is not None:
+            x = x / (1 + 2 * step * self.l2)
+        return jnp.clip(x, self.lower, self.upper)
+
+    def residual(self, x: Array, gradient: Array) -> Array:
+        """The shortest vector in gradient + ∂g(x). Its norm is the paper's ω(x)."""
+        if self.l2 is not None:
+            gradient = gradient + 2 * self.l2 * x
+        if self.l1 is not None:
+            at_kink = jnp.clip(-gradient, -self.l1, self.l1)
+            gradient = gradient + jnp.where(x == 0, at_kink, self.l1 * jnp.sign(x))
+        if self.lower is not None:
+            gradient = jnp.where(x <= self.lower, jnp.minimum(gradient, 0), gradient)
+        if self.upper is not None:
+            gradient = jnp.where(x >= self.upper, jnp.maximum(gradient, 0), gradient)
+        return gradient
+
+
+class Box(Separable):
+    """The constraint lower ≤ x ≤ upper. Equal bounds fix a variable."""
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(lower=lower, upper=upper)
+
+
+class NonNegative(Separable):
+    """The constraint x ≥ 0."""
+
+    def __init__(self) -> None:
+        super().__init__(lower=0.0)
+
+
+class L1(Separable):
+    """weight·‖x‖₁, optionally on a box."""
+
+    def __init__(self, weight: Any, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(l1=weight, lower=lower, upper=upper)
+
+
+class Ridge(Separable):
+    """weight·‖x‖², optionally on a box."""
+
+    def __init__(self, weight: Any, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(l2=weight, lower=lower, upper=upper)

@@ -1,0 +1,83 @@
+"""`checkpoint.npz`: everything that a run needs to go on exactly as if it had never stopped."""
+
+import json
+import math
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..driver import Candidate, Run
+from ..errors import InputError
+from ..files import atomic
+from ..oracles import Point
+from ..pacing import Pacer
+from .folder import CHECKPOINT, FORMAT_VERSION, TRACE, require_known_version
+from .trace_file import read_trace
+
+
+def save(folder: Path, run: Run) -> None:
+    """Call when the state is that of the trace's last row, and the trace is on disk."""
+    best = {"best": run.best, "best_iterate": run.best_iterate}
+    leaves = jax.tree.leaves_with_path({"state": run.state, **best})
+    header = {"format_version": FORMAT_VERSION, "jax": jax.__version__, "rows": len(run.rows)}
+    arrays = {_name(path): leaf for path, leaf in leaves}
+    with atomic(folder / CHECKPOINT) as file:
+        np.savez(file, header=json.dumps(header | {"pacer": asdict(run.pacer)}), **arrays)
+
+
+def restore(folder: Path, run: Run) -> None:
+    """Take a run that has just been created to the checkpoint. Rows after it are dropped."""
+    path = folder / CHECKPOINT
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+        header = json.loads(arrays["header"].item())
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged ({error}). Delete it to start the run again.") from None
+    require_known_version(path, header.get("format_version"))
+
+    trace = read_trace(folder / TRACE, finished=False).head(header["rows"])
+    first = run.rows[0]
+    if len(trace) < header["rows"] or not set(first) <= set(trace):
+        raise InputError(f"{folder / TRACE} lacks rows or columns that the checkpoint needs.")
+    if not math.isclose(trace["objective"][0], first["objective"], rel_tol=1e-9):
+        raise InputError(
+            f"the problem has changed since {folder} was written: F(x0) was "
+            f"{trace['objective'][0]:.10g} and is now {first['objective']:.10g}."
+        )
+    rows = trace[list(first)].astype({name: type(value) for name, value in first.items()})
+
+    # What a tape holds is JAX's choice: under another version it is recorded anew.
+    retape = header["jax"] != jax.__version__
+
+    def load(place: Any, like: Any) -> Any:
+        name = _name(place)
+        if retape and ".tape." in name:
+            return like
+        if name not in arrays or arrays[name].shape != np.shape(like):
+            raise InputError(f"{path} does not fit this solver and problem: see {name}.")
+        return jnp.array(arrays[name], jnp.result_type(like))
+
+    def with_new_tape(node: Any) -> Any:
+        if not isinstance(node, Point):
+            return node
+        return node._replace(tape=jax.tree.map(jnp.copy, run.oracles.evaluate(node.x).tape))
+
+    template = {"state": run.state, "best": run.best, "best_iterate": run.best}
+    saved = jax.tree.map_with_path(load, template)
+    if retape:
+        saved = jax.tree.map(with_new_tape, saved, is_leaf=lambda node: isinstance(node, Point))
+    run.best, run.best_iterate = (
+        Candidate(saved[name].x, *map(float, saved[name][1:])) for name in ("best", "best_iterate")
+    )
+    run.pacer = Pacer(**header["pacer"] | {"trials": 1})  # this machine may be slower
+    run.continue_from(saved["state"], rows.to_dict("records"))
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -1,0 +1,83 @@
+"""A run's folder: its files, and who may write there."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ..errors import InputError
+
+FORMAT_VERSION = 1
+
+CONFIG = "config.yaml"
+TRACE = "trace.csv"
+RESULT = "result.json"
+SOLUTION = "solution.npz"
+CHECKPOINT = "checkpoint.npz"
+CONVERGENCE_PICTURE = "convergence.png"
+SOLUTION_PICTURE = "solution.png"
+ERROR = "error.txt"
+SWEEP = "sweep.json"
+
+#: The result comes first, so that a folder that is being cleared never looks finished.
+RUN_FILES = (RESULT, CHECKPOINT, ERROR, SOLUTION, TRACE, CONVERGENCE_PICTURE, SOLUTION_PICTURE, CONFIG)
+
+
+def require_known_version(path: Path, version: object) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{path} has no format_version.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this lmrun reads up to {FORMAT_VERSION}. "
+            "Upgrade lmrun."
+        )
+
+
+def slug(text: str) -> str:
+    """A part of a folder name that is safe on any file system and in any shell."""
+    return re.sub(r"[^A-Za-z0-9_.+-]+|\.\.+", "_", text).strip("._-")[:80]
+
+
+@contextmanager
+def claim(out: object, label: str) -> Iterator[Path]:
+    """Hold the folder `out` for this process alone; if it is None, a new one under outputs/.
+
+    Folders that were made for it are removed again if nothing was written.
+    """
+    folder = Path("outputs" if out is None else str(out)).expanduser().absolute()
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if out is None:
+            folder = _new_folder(folder, f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(label)}")
+            made.insert(0, folder)
+        lock = FileLock(folder / ".lock", timeout=0)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder} is in use by another lmrun process.") from None
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
+    try:
+        for leftover in folder.glob(".*.partial"):  # from a process that was killed
+            leftover.unlink()
+        yield folder
+    finally:
+        with suppress(OSError):
+            (folder / ".lock").unlink()
+        lock.release()
+        for path in made:
+            with suppress(OSError):
+                path.rmdir()
+
+
+def _new_folder(parent: Path, name: str) -> Path:
+    for number in count(1):
+        with suppress(FileExistsError):
+            folder = parent / (name if number == 1 else f"{name}_{number}")
+            folder.mkdir()
+            break
+    return folder

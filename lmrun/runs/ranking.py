@@ -1,0 +1,67 @@
+"""The one rule by which runs are ranked, and the table that results."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from .config import varied_keys
+from .records import Record
+
+RULE = (
+    "Runs that reach the goal rank by their time to it, then the others by final objective, then "
+    "those that failed. The goal is the lowest objective of all, to a relative 1e-5, or "
+    "stop.objective, or 1e-20, whichever is largest."
+)
+
+
+def grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> list[list[Record]]:
+    groups: dict[Hashable, list[Record]] = {}
+    for record in records:
+        groups.setdefault(key(record), []).append(record)
+    return list(groups.values())
+
+
+def instance(record: Record) -> str:
+    """Only runs on the same problem with the same seed are comparable."""
+    return repr((record.config["problem"], record.config.get("seed")))
+
+
+def seconds_to(record: Record, objective: float) -> float:
+    trace = record.trace
+    times = trace["seconds"][trace["objective"] <= objective] if len(trace) else []
+    return min(times, default=math.inf)
+
+
+def ranked(records: Sequence[Record]) -> list[Record]:
+    """Runs on one instance, the best first, by `RULE`."""
+    sound = [r for r in records if not r.has_failed and math.isfinite(r.final["objective"])]
+    lowest = min((record.final["objective"] for record in sound), default=0.0)
+    targets = [record.parameters.get("stop.objective") for record in sound]
+    goals = [lowest + 1e-5 * abs(lowest), *(t for t in targets if isinstance(t, int | float))]
+    goal = max(*goals, 1e-20 if lowest >= 0 else -math.inf)
+    sound.sort(key=lambda record: (seconds_to(record, goal), record.final["objective"]))
+    return sound + [record for record in records if record not in sound]
+
+
+def table(records: Sequence[Record]) -> pd.DataFrame:
+    """One row a run: its rank on its instance, the varied parameters, and how it ended."""
+    keys = varied_keys(record.config for record in records)
+    rows: list[dict[str, Any]] = [
+        {"rank": rank}
+        | {key: record.parameters.get(key, "") for key in keys}
+        | {"status": record.status, **record.final}
+        | {"concurrency": record.result.get("concurrency", ""), "message": record.message}
+        | {"folder": record.folder.name}
+        for group in grouped(records, instance)
+        for rank, record in enumerate(ranked(group), 1)
+    ]
+    return pd.DataFrame(rows, dtype=object)
+
+
+def cell_text(value: Any) -> str:
+    """A value of the table, or a parameter, for people to read."""
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.6g}"
+    return "null" if value is None else str(value)

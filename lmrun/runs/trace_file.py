@@ -1,0 +1,100 @@
+"""`trace.csv`: written row by row as a run goes, and read back even after a spreadsheet."""
+
+import csv
+import io
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import tables
+from ..errors import InputError
+from ..files import write_text
+
+COUNTS = ("iteration", "inner_iterations", "c_evals", "jvps", "vjps", "proxes")
+_REQUIRED = (*COUNTS, "seconds", "objective", "stationarity", "accepted")
+_TRUE = ("true", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "истина")
+_FALSE = ("false", "0", "falsch", "faux", "falso", "onwaar", "ложь")
+
+
+def _lines(rows: Sequence[Any]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)  # floats by repr, so they round-trip
+    return text.getvalue()
+
+
+class TraceWriter:
+    """Keeps the file equal to a growing list of rows."""
+
+    def __init__(self, path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+        self.path, self.rows, self.written = path, rows, len(rows)
+        write_text(path, _lines([rows[0].keys(), *(row.values() for row in rows)]))
+
+    def flush(self, to_disk: bool = False) -> None:
+        pending = _lines([row.values() for row in self.rows[self.written :]]).encode()
+        size = self.path.stat().st_size
+        try:
+            with self.path.open("ab") as file:
+                file.write(pending)
+                if to_disk:
+                    file.flush()
+                    os.fsync(file.fileno())
+        except OSError as error:
+            os.truncate(self.path, size)  # leave no torn row
+            raise OSError(error.errno, error.strerror, str(self.path)) from error
+        self.written = len(self.rows)
+
+
+def read_trace(path: Path, finished: bool = True) -> pd.DataFrame:
+    """In a run that is not `finished`, a last line without its end may be torn, and is dropped."""
+    text = tables.decode(path, path.read_bytes())
+    if not finished and "\n" in text:
+        text = text[: text.rindex("\n") + 1]
+    rows = tables.rows(path, text)
+    for _, cells in rows:  # skip whatever stands above the header
+        header = [cell.lower().replace(" ", "_") for cell in cells]
+        if "objective" in header:
+            break
+    else:
+        raise InputError(f"{path} has no header with the column objective.")
+    if missing := [name for name in _REQUIRED if name not in header]:
+        raise InputError(f"{path} lacks the columns {', '.join(missing)}.")
+
+    width = 1 + max(at for at, name in enumerate(header) if name)
+    body = list(rows)
+    if not body:
+        raise InputError(f"{path} has no rows.")
+    for line, cells in body:
+        if len(cells) < width or any(cells[width:]):
+            raise InputError(f"{path}, line {line}: {len(cells)} cells under {width} columns.")
+    return pd.DataFrame(
+        {name: _column(path, name, at, body) for at, name in enumerate(header) if name}
+    )
+
+
+def _column(path: Path, name: str, at: int, body: list[tuple[int, list[str]]]) -> np.ndarray:
+    def truth(cell: str) -> bool:
+        return (*_FALSE, *_TRUE).index(cell.lower()) >= len(_FALSE)
+
+    def count(cell: str) -> int:
+        whole, _, decimals = cell.replace(",", ".").partition(".")
+        if decimals.strip("0") or len(decimals) == 3:  # 1,000 may be a thousand
+            raise ValueError
+        return int(whole)
+
+    def real(cell: str) -> float:
+        return float(cell.replace(",", ".").replace("\u2212", "-") or "nan")
+
+    convert = truth if name == "accepted" else count if name in COUNTS else real
+    values = []
+    for line, cells in body:
+        try:
+            values.append(convert(cells[at]))
+        except ValueError:
+            if name not in _REQUIRED:  # a column of the user's own notes
+                return np.array([cells[at] for _, cells in body])
+            raise InputError(f"{path}, line {line}: {cells[at]!r} is no value for {name}.") from None
+    return np.array(values)

@@ -1,0 +1,95 @@
+"""The protocol between a solver and the driver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+from jax import Array
+
+from .oracles import Oracles
+from .pytrees import Node
+
+#: A Python number at first, and a 0-d array once it has been through compiled code.
+Scalar = Any
+State = TypeVar("State")
+
+EPSILON = 2.0**-52
+
+
+class Counts(NamedTuple):
+    """Work done so far. The names are columns of the trace."""
+
+    iteration: Scalar = 0
+    inner_iterations: Scalar = 0
+    c_evals: Scalar = 0
+    jvps: Scalar = 0
+    vjps: Scalar = 0
+    proxes: Scalar = 0
+
+    def add(self, **more: Scalar) -> Self:
+        return self._replace(**{name: getattr(self, name) + n for name, n in more.items()})
+
+
+class Event(IntEnum):
+    """How a step ended."""
+
+    ACCEPTED = 0  # at a new outer iterate
+    REJECTED = 1  # at a trial point that was turned down
+    PAUSED = 2  # inside a subproblem, with its budget used up
+
+
+class Verdict(IntEnum):
+    """A solver's own reason to end the run."""
+
+    CONTINUE = 0
+    OPTIMAL = 1  # F equals its lower bound
+    STATIONARY = 2  # by a test of the solver's own
+    STALLED = 3  # rounding errors hide any further progress
+    BELOW_BOUND = 4  # F is under what was given as its lower bound
+
+
+class Info(NamedTuple):
+    """What a state contributes to the trace.
+
+    `x` is the point that the event speaks of. `objective` and `gradient` (of the smooth part)
+    spare the driver an evaluation there; it reads them after an accepted step only.
+    """
+
+    x: Array
+    counts: Counts
+    event: Scalar = Event.ACCEPTED
+    verdict: Scalar = Verdict.CONTINUE
+    objective: Array | None = None
+    gradient: Array | None = None
+    columns: Mapping[str, Scalar] | None = None
+
+
+class Solver(Node, ABC, Generic[State]):
+    """A frozen dataclass of parameters with three pure methods, which the driver compiles.
+
+    Numeric parameters are traced, so a sweep over them compiles once.
+    """
+
+    def configure(self, oracles: Oracles, x0: Array) -> "Solver[Any]":
+        """The solver to run on this problem. Raise `InputError` here to refuse the problem."""
+        return self
+
+    def describe(self) -> str:
+        """The method that runs, for the summary."""
+        return type(self).__name__
+
+    @abstractmethod
+    def init(self, oracles: Oracles, x0: Array) -> State:
+        """The state at x0: any pytree of arrays."""
+
+    @abstractmethod
+    def step(self, oracles: Oracles, state: State, budget: Array) -> State:
+        """Work until a trial point is accepted or rejected, or pause after `budget` inner trials.
+
+        Where the pauses fall must not change the iterates.
+        """
+
+    @abstractmethod
+    def info(self, state: State) -> Info:
+        """Describe the state. This runs off the clock."""

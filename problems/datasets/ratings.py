@@ -1,0 +1,44 @@
+"""Ratings, as the factorisation problem takes them."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+
+class Ratings(NamedTuple):
+    """Rows of U, rows of V and scores."""
+
+    users: np.ndarray
+    items: np.ndarray
+    scores: np.ndarray
+
+    def take(self, positions: np.ndarray) -> Self:
+        """Some of the ratings, sorted by user and then by item."""
+        order = positions[np.lexsort((self.items[positions], self.users[positions]))]
+        return self._make(column[order] for column in self)
+
+
+class RatingSet(NamedTuple):
+    train: Ratings
+    test: Ratings
+    user_ids: np.ndarray
+    item_ids: np.ndarray
+    provenance: dict[str, str]
+
+
+def split(ratings: Ratings, order: np.ndarray, fold: int) -> tuple[Ratings, Ratings]:
+    """Training and test ratings. Fold k tests on the k-th fifth of `order`."""
+    fifth = len(order) // 5
+    held_out = np.s_[(fold - 1) * fifth : fold * fifth]
+    return ratings.take(np.delete(order, held_out)), ratings.take(order[held_out])
+
+
+def synthetic(users: int, items: int, count: int, fold: int, seed: int) -> RatingSet:
+    """`count` distinct pairs, scored from 1 to 5 by a noisy model of rank 5."""
+    random = np.random.default_rng([seed, 1])
+    user, item = np.divmod(random.choice(users * items, count, replace=False), items)
+    tastes, traits = random.random((users, 5)), random.random((items, 5))
+    scores = 2.7 * np.einsum("ek,ek->e", tastes[user], traits[item]) + random.normal(0, 0.3, count)
+    ratings = Ratings(user, item, np.clip(np.round(scores), 1, 5))
+    ids = np.arange(1, users + 1), np.arange(1, items + 1)
+    return RatingSet(*split(ratings, np.arange(count), fold), *ids, {"source": "synthetic"})

@@ -1,0 +1,149 @@
+"""Nonnegative matrix factorisation of ratings: mean (⟨uᵢ, vⱼ⟩ − s)² + λ‖U‖² + λ‖V‖², U, V ≥ 0.
+
+The paper appends U and V to c to put the ridge term into h. It is quadratic, so carrying it in g
+gives the same subproblem without the long vector.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from lmrun import InputError, Problem, checks
+from lmrun.losses import Squares
+from lmrun.regularizers import Ridge
+
+from .datasets import movielens, ratings
+from .datasets.ratings import Ratings, RatingSet
+from .datasets.sources import source_list
+from .factor_products import Graph, Numba, PureJax
+
+
+@dataclass(frozen=True)
+class Nmf:
+    rank: int = 500
+    ridge: float = 1e-10
+    fold: int = 1
+    path: str | None = None
+    data: str = "real"
+    sources: tuple[str, ...] | None = None
+    users: int = 943
+    items: int = 1682
+    ratings: int = 100_000
+    kernels: str = "auto"
+
+    def __post_init__(self) -> None:
+        checks.validate(
+            self,
+            rank=checks.integer(1),
+            ridge=checks.nonnegative,
+            fold=checks.integer(1, 5),
+            path=checks.optional(checks.text),
+            data=checks.one_of("real", "synthetic"),
+            sources=source_list,
+            users=checks.integer(1, 2**30),
+            items=checks.integer(1, 2**30),
+            ratings=checks.integer(1),
+            kernels=checks.one_of("auto", "numba", "jax"),
+        )
+        if self.data == "synthetic":
+            if self.path:
+                raise InputError("path and data=synthetic exclude each other.")
+            if self.ratings > self.users * self.items:
+                raise InputError(f"ratings must be at most users × items, {self.users * self.items}.")
+        elif (self.users, self.items, self.ratings) != (Nmf.users, Nmf.items, Nmf.ratings):
+            raise InputError("users, items and ratings size the data of data=synthetic only.")
+        if not self.path:
+            self._require_memory(self.users + self.items, self.ratings)
+
+    def _require_memory(self, rows: int, count: int) -> None:
+        size = 8 * checks.VECTORS_HELD * rows * self.rank + 200 * count
+        checks.require_memory(f"rank={self.rank} with {rows:,} rows and {count:,} ratings", size)
+
+    def load(self, seed: int) -> RatingSet:
+        if self.data == "synthetic":
+            return ratings.synthetic(self.users, self.items, self.ratings, self.fold, seed)
+        return movielens.official(self.fold, self.sources)
+
+    def build(self, seed: int = 0) -> Problem:
+        data = self.load(seed)
+        train, users = data.train, len(data.user_ids)
+        rows = users + len(data.item_ids)
+        self._require_memory(rows, len(train.scores))
+        on_cpu = self.kernels == "auto" and jax.default_backend() == "cpu"
+        model = _MODELS[Numba if on_cpu or self.kernels == "numba" else PureJax]
+        return Problem(
+            c=model.residuals,
+            jvp=model.jvp,
+            vjp=model.vjp,
+            args=(Graph.of(train.users, users + train.items, rows), train.scores),
+            h=Squares(1 / len(train.scores)),
+            g=Ridge(self.ridge, lower=0.0),
+            x0=np.random.default_rng(seed).uniform(0, 1e-3, (rows, self.rank)),
+            metrics=partial(_metrics, data),
+            arrays=lambda x: {
+                "U": x[:users],
+                "V": x[users:],
+                "user_ids": data.user_ids,
+                "item_ids": data.item_ids,
+            },
+            plot=partial(_plot, data),
+            provenance=data.provenance,
+        )
+
+
+@dataclass(frozen=True)
+class _Model:
+    products: Any
+
+    def residuals(self, x: Array, graph: Graph, scores: Array) -> Array:
+        return self.products.predict(x, graph) - scores
+
+    def jvp(self, x: Array, u: Array, graph: Graph, scores: Array) -> Array:
+        return self.products.jvp(x, u, graph)
+
+    def vjp(self, x: Array, v: Array, graph: Graph, scores: Array) -> Array:
+        return self.products.vjp(x, v, graph)
+
+
+# One instance each, so that every build has the same functions and shares compiled code.
+_MODELS = {products: _Model(products) for products in (Numba, PureJax)}
+
+
+def _predictions(data: RatingSet, x: np.ndarray) -> dict[str, tuple[Ratings, np.ndarray]]:
+    u, v = np.split(x, [len(data.user_ids)])
+
+    def predict(part: Ratings) -> np.ndarray:
+        blocks = [np.s_[at : at + 2048] for at in range(0, len(part.scores), 2048)]
+        return np.concatenate([np.vecdot(u[part.users[b]], v[part.items[b]]) for b in blocks])
+
+    parts = {"train": data.train, "test": data.test}
+    return {name: (part, predict(part)) for name, part in parts.items() if len(part.scores)}
+
+
+def _metrics(data: RatingSet, x: np.ndarray) -> dict[str, float]:
+    return {
+        f"{name}_rmse": np.sqrt(np.mean((predicted - part.scores) ** 2))
+        for name, (part, predicted) in _predictions(data, x).items()
+    }
+
+
+def _plot(data: RatingSet, x: np.ndarray, figure: Any) -> None:
+    predictions = _predictions(data, x)
+    panels = figure.subplots(1, len(predictions), sharey=True, squeeze=False)[0]
+    for axes, (name, (part, predicted)) in zip(panels, predictions.items(), strict=True):
+        levels = np.unique(part.scores)
+        if len(levels) > 12:
+            axes.plot(part.scores[:5000], predicted[:5000], ".", alpha=0.2)
+        else:
+            width = 0.5 * np.diff(levels).min(initial=1.0)
+            groups = [predicted[part.scores == level] for level in levels]
+            axes.boxplot(groups, positions=levels, widths=width, whis=(5, 95), showfliers=False)
+            axes.set_xticks(levels, [f"{level:g}" for level in levels])
+        axes.plot(levels[[0, -1]], levels[[0, -1]], ":", color="grey")
+        axes.set(title=f"{name} ratings", xlabel="rating")
+    panels[0].set_ylabel("prediction (quartiles, 5% and 95%)")

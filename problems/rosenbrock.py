@@ -1,0 +1,33 @@
+"""The chained Rosenbrock function: Σ (xᵢ − 1)² + 100·(xᵢ₊₁ − xᵢ²)² over i < d."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lmrun import InputError, Problem, checks
+
+
+def residuals(x: Array) -> Array:
+    return jnp.concatenate([x[:-1] - 1, 10 * (x[1:] - x[:-1] ** 2)])
+
+
+def _metrics(x: np.ndarray) -> dict[str, float]:
+    return {"max_error": np.abs(x - 1).max()}
+
+
+@dataclass(frozen=True)
+class Rosenbrock:
+    dim: int = 10_000
+    start: Any = 0.5
+
+    def __post_init__(self) -> None:
+        checks.validate(self, dim=checks.integer(2), start=checks.several(checks.finite))
+        if len(self.start) not in (1, self.dim):
+            raise InputError(f"start must be one number or a list of {self.dim}.")
+        checks.require_memory(f"dim={self.dim}", 8 * checks.VECTORS_HELD * self.dim)
+
+    def build(self, seed: int = 0) -> Problem:
+        return Problem(c=residuals, x0=np.full(self.dim, self.start), metrics=_metrics)

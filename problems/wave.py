@@ -1,0 +1,84 @@
+"""Recover u(z, 0) from noisy samples of a solution of u_tt = u_zz − exp(u) on the unit square."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lmrun import InputError, Problem, checks
+from lmrun.losses import Squares
+
+
+def true_start(z: np.ndarray) -> np.ndarray:
+    bump = np.where((z >= 0.4) & (z <= 0.5), 1 - np.cos(20 * np.pi * z), 0)
+    return np.sin(6 * np.pi * z) + bump
+
+
+@partial(jax.jit, static_argnums=1)
+def simulate(start: Array, steps: int) -> Array:
+    """u at the interior points of the time levels 1, …, T. Levels 0 and 1 both equal `start`."""
+    cells = len(start) + 1
+
+    def advance(levels: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        before, now = levels
+        padded = jnp.pad(now, 1)
+        acceleration = cells**2 * (padded[2:] - 2 * now + padded[:-2]) - jnp.exp(now)
+        return (now, 2 * now - before + acceleration / steps**2), now
+
+    return lax.scan(advance, (start, start), length=steps)[1]
+
+
+def residuals(start: Array, steps: int, places: Array, observed: Array) -> Array:
+    return simulate(start, steps).ravel()[places] - observed
+
+
+@dataclass(frozen=True)
+class Wave:
+    cells: int = 64
+    steps: int = 256
+    observations: int = 128
+    noise: float = 0.01
+
+    def __post_init__(self) -> None:
+        checks.validate(self, cells=checks.integer(2), steps=checks.integer(2))
+        if self.steps < self.cells:
+            raise InputError(
+                f"steps must be at least cells ({self.cells}), not {self.steps}: "
+                "with longer time steps the scheme is unstable."
+            )
+        points = (self.cells - 1) * self.steps
+        checks.require_memory(f"a mesh of {self.cells} × {self.steps}", 8 * 8 * points)
+        checks.validate(self, observations=checks.integer(1, points), noise=checks.nonnegative)
+
+    def build(self, seed: int = 0) -> Problem:
+        z = np.arange(1, self.cells) / self.cells
+        truth = true_start(z)
+        with jax.enable_x64(True):
+            field = np.asarray(simulate(truth, self.steps))
+        random = np.random.default_rng(seed)
+        places = random.choice(field.size, self.observations, replace=False)
+        observed = field.ravel()[places] + random.normal(0, self.noise, self.observations)
+        return Problem(
+            c=residuals,
+            args=(self.steps, places, observed),
+            h=Squares(1 / self.observations),
+            x0=np.zeros_like(z),
+            metrics=lambda x: {
+                "relative_error": float(np.linalg.norm(x - truth) / np.linalg.norm(truth)),
+                "max_error": np.abs(x - truth).max(),
+            },
+            plot=partial(_plot, z),
+        )
+
+
+def _plot(z: np.ndarray, x: np.ndarray, figure: Any) -> None:
+    axes = figure.subplots()
+    fine = np.linspace(0, 1, 1000)
+    axes.plot(fine, true_start(fine), color="grey", label="truth")
+    axes.plot(z, x, "o", markersize=3.5, label="recovered")
+    axes.set(xlabel="$z$", ylabel="$u(z, 0)$")
+    figure.legend(loc="outside upper center", ncols=2)

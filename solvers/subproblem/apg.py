@@ -1,0 +1,109 @@
+"""Algorithm 2 of the paper: accelerated proximal gradient on the subproblem.
+
+The paper's symbols: x̄ (`x`) is the iterate, z the auxiliary sequence, y the point between them
+where the gradient is taken, η the estimate of the gradient's Lipschitz constant, and b the weight
+accumulated so far. y and z are held as steps from x_k, which keeps their rounding errors in
+proportion to the step; x̄ is held as the prox returned it, so that it is exactly feasible.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.numpy.linalg import norm
+
+from lmrun.pytrees import select, strongly_typed
+from lmrun.solver import EPSILON, Counts, Scalar
+
+from .model import Model
+
+# Once μb is this large, τ and φ depend on the ratio of successive b's alone. Holding b there
+# changes no iterate, and keeps it from overflowing.
+_MAX_MU_B = 1e30
+
+
+class ApgState(NamedTuple):
+    x: Array
+    x_image: Array
+    z: Array
+    z_image: Array
+    eta: Scalar
+    b: Scalar = 0.0
+    t: Scalar = 0
+    done: Scalar = False
+
+
+@dataclass(frozen=True)
+class Apg:
+    model: Model
+    mu: Scalar
+    theta: Scalar
+    alpha_bar: Scalar
+    beta_bar: Scalar
+    check_every: Scalar
+
+    def start(self, eta: Scalar = 0.0) -> ApgState:
+        x_k, image = self.model.center.x, self.model.center_image()
+        eta = jnp.maximum(eta, self.alpha_bar * self.mu)
+        return strongly_typed(ApgState(x_k, image, jnp.zeros_like(x_k), image, eta))
+
+    def run(self, state: ApgState, counts: Counts, budget: Array) -> tuple[ApgState, Counts]:
+        """Make trials until x̄ lies in S_{k,μ}, but at most `budget` of them."""
+        limit = counts.proxes + budget  # a trial makes one prox
+        return lax.while_loop(
+            lambda carry: ~carry[0].done & (carry[1].proxes < limit),
+            lambda carry: self._trial(*carry),
+            (state, counts),
+        )
+
+    def _trial(self, state: ApgState, counts: Counts) -> tuple[ApgState, Counts]:
+        model, mu, x_k = self.model, self.mu, self.model.center.x
+        x, x_image, z, z_image, eta, b, t, _ = state
+
+        b_next = (1 + 2 * eta * b + jnp.sqrt(1 + 4 * eta * b * (1 + mu * b))) / (2 * (eta - mu))
+        tau = (b_next - b) * (1 + mu * b) / (b_next * (1 + mu * b) + mu * b * (b_next - b))
+        y = (x - x_k) + tau * (z - (x - x_k))
+        y_image = x_image + tau * (z_image - x_image)
+        y_gradient = model.gradient(y_image)
+        x_next = model.oracles.g.prox(x_k + (y - (y_gradient + mu * y) / eta), 1 / eta)
+
+        # The backtracking test, with H̄(y), the linear term and the damping cancelled by hand.
+        step = (x_next - x_k) - y
+        step_image, above_tangent = model.move(y_image, step)
+        bound_holds = above_tangent <= (eta - mu) / 2 * jnp.vdot(step, step)
+
+        def terminates() -> Array:
+            change = model.gradient(y_image + step_image) - y_gradient
+            tolerance = self.theta * mu * norm(x_next - x_k)
+            return norm(change + (mu - eta) * step) <= jnp.maximum(tolerance, self._noise(eta, x_next))
+
+        checked = bound_holds & ((t + 1) % self.check_every == 0)
+        done = lax.cond(checked, terminates, lambda: jnp.array(False))
+
+        phi = (b_next - b) / (1 + mu * b_next)
+        advanced = ApgState(
+            x=x_next,
+            x_image=y_image + step_image,
+            z=(1 - mu * phi) * z + mu * phi * y + eta * phi * step,
+            z_image=(1 - mu * phi) * z_image + mu * phi * y_image + eta * phi * step_image,
+            eta=jnp.where(done, eta, self._decreased(eta)),
+            b=jnp.minimum(b_next, _MAX_MU_B / mu),
+            t=t + 1,
+            done=done,
+        )
+        # With a Jacobian that is not finite no η passes the test: give up when η overflows.
+        backtracked = state._replace(eta=self.alpha_bar * eta, done=~(eta < 1e300))
+        vjps = 1 + checked * model.vjps_per_gradient
+        counts = counts.add(inner_iterations=bound_holds, jvps=1, vjps=vjps, proxes=1)
+        return select(bound_holds, advanced, backtracked), counts
+
+    def _decreased(self, eta: Array) -> Array:
+        """β̄η, unless that is too close to μ for the formula of b: then η starts afresh."""
+        eta = self.beta_bar * eta
+        return jnp.where(eta > (1 + 1e-6) * self.mu, eta, self.alpha_bar * self.mu)
+
+    def _noise(self, eta: Array, x: Array) -> Array:
+        """The rounding error of the termination test's left side: from x̄, and from ∇H̄."""
+        loss = jnp.abs(self.model.oracles.h.value(self.model.center.c))
+        return EPSILON * (eta * norm(x) + jnp.sqrt(eta * loss))
