@@ -13,7 +13,9 @@ from .solver import Solver
 from .stop import Stop
 
 
-def solve(problem: Problem, solver: str | Solver[Any] = "proposed", stop: Stop | None = None) -> Result:
+def solve(
+    problem: Problem, solver: str | Solver[Any] = "proposed", stop: Stop | None = None
+) -> Result:
     """Minimise `problem` in float64."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an lmrun.Problem, not {problem!r:.60}.")

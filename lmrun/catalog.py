@@ -1,7 +1,8 @@
-"""The problems and solvers that `conf/` lists. The core knows them by name only."""
+"""The problems, solvers, sweeps and figures that `conf/` lists. The core knows them by name only."""
 
 import re
 from importlib.resources import files
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
@@ -35,18 +36,25 @@ class Entry(NamedTuple):
         return found
 
 
-def entries(group: str) -> dict[str, Entry]:
-    paths = sorted((files("lmrun.conf") / group).iterdir(), key=lambda path: path.name)
+def entries(group: str, config_dir: str | None = None) -> dict[str, Entry]:
+    """Ours, and those in the same group of the user's `config_dir`."""
+    folders = [files("lmrun.conf") / group, *([Path(config_dir, group)] if config_dir else [])]
     return {
         path.name.removesuffix(".yaml"): Entry(path.read_text(encoding="utf-8"))
-        for path in paths
+        for folder in folders
+        if folder.is_dir()
+        for path in sorted(folder.iterdir(), key=lambda path: path.name)
         if path.name.endswith(".yaml")
     }
 
 
+def entry(group: str, name: Any, config_dir: str | None = None) -> Entry:
+    choices = entries(group, config_dir)
+    if not isinstance(name, str) or name not in choices:
+        raise unknown(group, name, choices)
+    return choices[name]
+
+
 def default_solver(name: Any) -> Any:
     """The named solver with its class's default parameters."""
-    solvers = entries("solver")
-    if not isinstance(name, str) or name not in solvers:
-        raise unknown("solver", name, solvers)
-    return resolve_name(solvers[name].values["_target_"])()
+    return resolve_name(entry("solver", name).values["_target_"])()

@@ -35,7 +35,9 @@ def _compile(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Compil
     def observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[Array, Array]:
         # One array, since each transfer to the host costs as much as a small solver step.
         row, x = _observe(solver, oracles, state)
-        columns.update({k: int if jnp.result_type(v).kind in "ib" else float for k, v in row.items()})
+        columns.update(
+            {k: int if jnp.result_type(v).kind in "ib" else float for k, v in row.items()}
+        )
         return jnp.array(list(row.values()), float), x
 
     init = jax.jit(_init).lower(solver, oracles, x0)
@@ -53,7 +55,9 @@ def _init(solver: Solver[Any], oracles: Oracles, x0: Array) -> Any:
     return strongly_typed(solver.init(oracles, x0))
 
 
-def _advance(solver: Solver[Any], oracles: Oracles, state: Any, budget: Array, until: Array) -> tuple[Any, Array]:
+def _advance(
+    solver: Solver[Any], oracles: Oracles, state: Any, budget: Array, until: Array
+) -> tuple[Any, Array]:
     """Take a step, and more up to iteration `until`. Stop at a verdict or a pause, and say if so."""
 
     def goes_on(carry: tuple[Array, Any]) -> Array:

@@ -55,7 +55,7 @@ class Run:
 
     def __init__(self, problem: Problem, solver: Solver[Any], stop: Stop) -> None:
         started = perf_counter()
-        self.stop = stop
+        self.stop, self.track = stop, problem.track
         self.oracles, x0, self.warnings = prepare(problem)
         solver = solver.configure(self.oracles, x0)
         self.method = solver.describe()
@@ -64,7 +64,7 @@ class Run:
         self.compile_seconds = perf_counter() - started
 
         self.seconds = 0.0
-        self.pacer = Pacer()
+        self.pacer = Pacer(solver.trials_per_sample)
         self.rows: list[Row] = []
         self.best_iterate: Candidate | None = None
         self.best: Candidate  # the best iterate, or a better sample from after the last one
@@ -93,7 +93,9 @@ class Run:
 
     def _advance(self, every_iteration: bool) -> Ending | None:
         iteration = self.rows[-1]["iteration"]
-        stride = 0 if every_iteration else self.pacer.stride(len(self.rows), iteration)
+        stride = (
+            0 if every_iteration else self.pacer.stride(len(self.rows), iteration, self.seconds)
+        )
         until = min(iteration + stride, self.stop.iterations or iteration + stride)
         budget = self.pacer.budget()
         (self.state, paused), seconds = self._on_clock(self.code.advance, self.state, budget, until)
@@ -126,6 +128,9 @@ class Run:
             "stationarity": seen["stationarity"],
             "accepted": event == Event.ACCEPTED,
         } | seen
+        if self.track:
+            tracked = self.track(self.oracles.variables.unravel(np.asarray(x)))
+            row |= {name: float(value) for name, value in tracked.items() if name not in row}
         self.rows.append(row)
 
         here = Candidate(x, row["objective"], row["stationarity"])

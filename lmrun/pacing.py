@@ -12,18 +12,18 @@ DENSE_ROWS = 10_000
 class Pacer:
     """Pauses follow the clock, but samples follow the work, so that traces are reproducible."""
 
+    sample_gap: int
     trials: int = 1  # inner trials that fit into a slice
     since_row: int = 0  # inner trials since the last row of the trace
-    sample_gap: int = 20
 
     def budget(self) -> int:
         return min(self.trials, self.sample_gap - self.since_row)
 
-    def stride(self, rows: int, iteration: int) -> int:
+    def stride(self, rows: int, iteration: int, seconds: float) -> int:
         """Iterations to cover in one call; 0 stands for a single step, however it ends."""
         if rows < DENSE_ROWS or self.since_row:
             return 0
-        return min(1 + iteration // 5000, 1000)
+        return 1 + int(iteration * min(1e-3, SLICE_SECONDS / seconds))
 
     def sample_due(self, budget: int, seconds: float) -> bool:
         """Note a call that used its whole budget, and say whether a sample is due."""
@@ -34,4 +34,4 @@ class Pacer:
 
     def recorded(self, inner_iterations: int) -> None:
         self.since_row = 0
-        self.sample_gap = max(20, inner_iterations // 100)
+        self.sample_gap = max(self.sample_gap, inner_iterations // 100)

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .oracles import Oracles, Point
 from .solver import EPSILON
@@ -30,11 +30,15 @@ def is_stationary(oracles: Oracles, x: Array) -> Array:
     point = oracles.evaluate(x)
     gradient = oracles.gradient(point)
     slope = oracles.stationarity(x, gradient)
-    step = jnp.maximum(
+    longest = jnp.maximum(
         1e-10 * jnp.abs(point.objective) / slope**2, 1e4 * EPSILON * jnp.linalg.norm(x) / slope
     )
-    probe = oracles.g.prox(x - step * gradient, step)
-    move = probe - x
-    change = oracles.gradient(oracles.evaluate(probe)) - gradient
-    negligible = jnp.vdot(move, move) / step <= 1e-12 * jnp.abs(point.objective)
-    return negligible | (step * jnp.vdot(change, move) >= jnp.vdot(move, move))
+
+    def turns_upwards(step: Array) -> Array:
+        probe = oracles.g.prox(x - step * gradient, step)
+        move, change = probe - x, oracles.gradient(oracles.evaluate(probe)) - gradient
+        blocked = (step == longest) & (move @ move / step <= 1e-12 * jnp.abs(point.objective))
+        return blocked | (step * (change @ move) > move @ move)
+
+    # Where the slope is tiny the longest step leaves the neighbourhood: try shorter ones too.
+    return lax.map(turns_upwards, longest * 1e-3 ** jnp.arange(5)).any()

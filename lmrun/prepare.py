@@ -36,7 +36,9 @@ def prepare(problem: Problem) -> Prepared:
     jacobian, outputs = _trace_jacobian(problem, variables)
     h = problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)
     g = problem.g or Separable()
-    oracles = strongly_typed(Oracles(jacobian, h.bind(outputs), g.bind(variables), variables, outputs))
+    oracles = strongly_typed(
+        Oracles(jacobian, h.bind(outputs), g.bind(variables), variables, outputs)
+    )
 
     feasible, moved = _into_domain(oracles.g, x0)
     warnings = ("x0 violates the constraints, and was projected onto them.",) if moved else ()

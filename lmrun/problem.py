@@ -22,6 +22,7 @@ class Problem:
         jvp: `jvp(x, u, *args)` returns ∇c(x)u, in place of automatic differentiation.
         vjp: `vjp(x, v, *args)` returns ∇c(x)ᵀv. It goes together with `jvp`.
         metrics: `metrics(x)` returns named numbers that describe a solution.
+        track: `track(x)` returns named numbers that become columns of the trace.
         arrays: `arrays(x)` returns the named arrays that a run saves.
         plot: `plot(x, figure)` draws a solution on a Matplotlib figure.
         provenance: Where the data came from, for the record of a run.
@@ -35,6 +36,7 @@ class Problem:
     jvp: Callable[..., Any] | None = None
     vjp: Callable[..., Any] | None = None
     metrics: Callable[[Any], Mapping[str, float]] | None = None
+    track: Callable[[Any], Mapping[str, float]] | None = None
     arrays: Callable[[Any], Mapping[str, Any]] | None = None
     plot: Callable[[Any, Any], None] | None = None
     provenance: Mapping[str, str] = field(default_factory=dict)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jax import Array
 
@@ -70,6 +70,10 @@ class Solver(Node, ABC, Generic[State]):
 
     Numeric parameters are traced, so a sweep over them compiles once.
     """
+
+    #: The fewest inner trials between two samples for the trace. A sample costs about as much as
+    #: a JVP and a VJP, so a solver whose trials are much cheaper asks for more.
+    trials_per_sample: ClassVar[int] = 20
 
     def configure(self, oracles: Oracles, x0: Array) -> "Solver[Any]":
         """The solver to run on this problem. Raise `InputError` here to refuse the problem."""

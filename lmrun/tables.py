@@ -35,7 +35,9 @@ def decode(name: object, content: bytes, encoding: str | None = None) -> str:
             raise InputError(f"unknown encoding {codec!r}.") from None
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a")
-    raise InputError(f"{name} is not {marked or encoding or 'a'} text file. Save it as CSV in UTF-8.")
+    raise InputError(
+        f"{name} is not {marked or encoding or 'a'} text file. Save it as CSV in UTF-8."
+    )
 
 
 def rows(name: object, text: str) -> Iterator[tuple[int, list[str]]]:

@@ -56,7 +56,9 @@ class Mnist:
         if self.data == "synthetic" and self.path:
             raise InputError("path and data=synthetic exclude each other.")
         is_official = self.data == "real" and not self.path
-        checks.validate(self, samples=checks.integer(1, 60_000) if is_official else checks.integer(1))
+        checks.validate(
+            self, samples=checks.integer(1, 60_000) if is_official else checks.integer(1)
+        )
         if not self.path:
             self._require_memory(self.samples, 784, 10)
 
@@ -77,7 +79,9 @@ class Mnist:
         data = self.load(seed)
         available, inputs = data.train.pixels.shape
         if self.samples > available:
-            raise InputError(f"problem.samples is {self.samples}, but there are {available} images.")
+            raise InputError(
+                f"problem.samples is {self.samples}, but there are {available} images."
+            )
         parts = {"train": data.train} | ({"test": data.test} if data.test else {})
         classes = 1 + max(int(part.labels.max()) for part in parts.values())
         self._require_memory(self.samples, inputs, classes)

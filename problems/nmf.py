@@ -54,7 +54,9 @@ class Nmf:
             if self.path:
                 raise InputError("path and data=synthetic exclude each other.")
             if self.ratings > self.users * self.items:
-                raise InputError(f"ratings must be at most users × items, {self.users * self.items}.")
+                raise InputError(
+                    f"ratings must be at most users × items, {self.users * self.items}."
+                )
         elif (self.users, self.items, self.ratings) != (Nmf.users, Nmf.items, Nmf.ratings):
             raise InputError("users, items and ratings size the data of data=synthetic only.")
         if not self.path:

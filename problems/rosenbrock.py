@@ -30,4 +30,5 @@ class Rosenbrock:
         checks.require_memory(f"dim={self.dim}", 8 * checks.VECTORS_HELD * self.dim)
 
     def build(self, seed: int = 0) -> Problem:
-        return Problem(c=residuals, x0=np.full(self.dim, self.start), metrics=_metrics)
+        track = (lambda x: {"x1": x[0], "x2": x[1]}) if self.dim == 2 else None
+        return Problem(c=residuals, x0=np.full(self.dim, self.start), metrics=_metrics, track=track)

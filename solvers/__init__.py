@@ -1,5 +1,9 @@
 """The solvers, one file a method."""
 
+from .abo import TrustRegion
+from .dp import ProxLinear
+from .gd import GradientDescent
+from .pg import ProximalGradient
 from .proposed import Proposed
 
-__all__ = ["Proposed"]
+__all__ = ["GradientDescent", "Proposed", "ProxLinear", "ProximalGradient", "TrustRegion"]

@@ -11,4 +11,6 @@ def against_bound(iterate: Iterate, lower_bound: Scalar) -> Iterate:
     gap = iterate.point.objective - lower_bound
     rounding = 8 * EPSILON * jnp.abs(lower_bound)
     verdicts = [Verdict.BELOW_BOUND, Verdict.OPTIMAL]
-    return iterate._replace(verdict=jnp.select([gap < -rounding, gap <= 0], verdicts, iterate.verdict))
+    return iterate._replace(
+        verdict=jnp.select([gap < -rounding, gap <= 0], verdicts, iterate.verdict)
+    )

@@ -23,5 +23,7 @@ def main() -> None:
         sys.exit(BAD_INPUT)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
-        print(f"error: {where}{error.strerror or error}. What was saved is intact.", file=sys.stderr)
+        print(
+            f"error: {where}{error.strerror or error}. What was saved is intact.", file=sys.stderr
+        )
         sys.exit(BAD_INPUT)

@@ -1,8 +1,13 @@
 """The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
-from typing import Annotated
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from ..runs.records import Record
 
 app = typer.Typer(
     help="Minimise g(x) + h(c(x)) with generalized Levenberg–Marquardt methods.",
@@ -61,6 +66,115 @@ def solve(overrides: Overrides = None) -> None:
     from .running import run_one, run_sweep
 
     raise typer.Exit(run_sweep(jobs, line, "sweep") if line.multirun else run_one(jobs[0]))
+
+
+@app.command(context_settings=_FOR_HYDRA)
+def sweep(
+    name: Annotated[str, typer.Argument(help="rho-min, lower-bound or solvers.")],
+    overrides: Overrides = None,
+) -> None:
+    """Run one of the paper's grids.
+
+    \b
+      lmrun sweep rho-min problem=wave
+      lmrun sweep solvers problem=wave solver=proposed,pg stop.seconds=1 out=outputs/wave
+
+    The same command with the same `out` runs only what is missing.
+    """
+    from ..runs.compose import CommandLine, compose
+    from ..runs.grids import grid_lines
+
+    line = CommandLine.parse(overrides or [], multirun=True)
+    grids = grid_lines(name, line).values()
+    if line.only_shows:
+        print(*(" ".join(["lmrun solve -m", *grid.overrides]) for grid in grids), sep="\n")
+        return
+    jobs = [job for grid in grids for job in compose(grid)]
+
+    from .running import run_sweep
+
+    raise typer.Exit(run_sweep(jobs, line, name))
+
+
+@app.command(context_settings=_FOR_HYDRA)
+def resume(
+    folder: Annotated[Path, typer.Argument(help="A run or a sweep.")], overrides: Overrides = None
+) -> None:
+    """Go on with a run or a sweep, or extend a run: lmrun resume DIR stop.seconds=600
+
+    This runs the code that the folder's config names.
+    """
+    from .resuming import resume_folder
+
+    raise typer.Exit(resume_folder(folder, overrides or []))
+
+
+@app.command(context_settings=_FOR_HYDRA)
+def figures(
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="rosenbrock-2d, comparison, rho-min or lower-bound; all by default. "
+            "Overrides such as seed=0,1,2 apply to every job.",
+            show_default=False,
+        ),
+    ] = None,
+    budget: Annotated[str, typer.Option(help="quick, hour or paper.")] = "quick",
+    out: Annotated[Path, typer.Option(help="For figures and runs.")] = Path("outputs/figures"),
+) -> None:
+    """Run what is missing, and draw the paper's figures."""
+    from .running import make_figures
+
+    raise typer.Exit(make_figures(names or [], budget, out))
+
+
+@app.command()
+def plot(
+    folders: Annotated[list[Path], typer.Argument(help="Runs or sweeps.")],
+    by: Annotated[
+        str, typer.Option("--by", "-x", "--x", help="seconds, iterations or oracles.")
+    ] = "seconds",
+    out: Annotated[
+        Path | None,
+        typer.Option(help="A .png, .pdf or .svg file [default: plot.png, in a lone folder]."),
+    ] = None,
+) -> None:
+    """Overlay the convergence of runs, without solving anything."""
+    from .. import checks
+    from ..plots.curves import X_AXES
+    from ..plots.overlay import draw_overlay
+
+    checks.one_of(*X_AXES)("axis", by)
+    out = out or (folders[0] if len(folders) == 1 else Path()) / "plot.png"
+    checks.one_of(".png", ".pdf", ".svg")("picture type", out.suffix.lower())
+    records, _ = _read(folders)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    draw_overlay(records, by, out)
+    print(out)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="A run or a sweep.")],
+    out: Annotated[Path | None, typer.Option(help="[default: report.html in the folder]")] = None,
+) -> None:
+    """Write one self-contained HTML page about a run or a sweep."""
+    from ..plots.report import write_report
+
+    out = out or folder / "report.html"
+    records, damage = _read([folder])
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_report(folder.resolve().name, records, damage, out)
+    print(out)
+
+
+def _read(folders: list[Path]) -> tuple[list["Record"], list[str]]:
+    from ..runs.records import read_runs
+
+    records, damage = read_runs(folders)
+    for message in damage:
+        print(f"warning: skipped a run: {message}", file=sys.stderr)
+    return records, damage
 
 
 @app.command("list")

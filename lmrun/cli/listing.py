@@ -18,6 +18,8 @@ def print_choices() -> None:
                 if group == "solver" and by_problem:
                     _print_key("", "", f"by problem: {', '.join(by_problem)}")
             print()
+    for group in ("sweep", "figure", "budget"):
+        print(*(f"{group} {name}: {e.summary}" for name, e in entries(group).items()), "", sep="\n")
     print("Every run")
     config = Entry((files("lmrun.conf") / "config.yaml").read_text(encoding="utf-8"))
     for parameter in config.parameters():

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..catalog import entries
 from ..runs.compose import CommandLine
 from ..runs.config import Job, instantiate
+from ..runs.figures import Figures
 from ..runs.folder import claim
 from ..runs.job import execute, holds_same_run
 from ..runs.ranking import cell_text, table
@@ -59,7 +61,8 @@ def run_sweep(jobs: Sequence[Job], line: CommandLine, label: str) -> int:
 
 
 def run_pending(sweep: Sweep, line: CommandLine) -> None:
-    pending = sweep.pending()
+    if not (pending := sweep.pending()):
+        return
     with sweep_progress(len(sweep.jobs), len(pending)) as job_ended:
         sweep.run(pending, line, job_ended)
 
@@ -79,3 +82,23 @@ def finish_sweep(sweep: Sweep, line: CommandLine) -> int:
         print(f"{record.status}: {record.folder.name}: {record.message}")
     print(f"{SUMMARY}, {OVERLAY} and the runs are in {sweep.folder}")
     return int(bool(unfinished))
+
+
+def make_figures(arguments: list[str], budget: str, out: Path) -> int:
+    line = CommandLine.parse(arguments, multirun=True)
+    names = [word for word in line.overrides if "=" not in word]
+    line = line.with_overrides(*(word for word in line.overrides if word not in names))
+    names = names or list(entries("figure"))
+    figures = Figures(out.expanduser().absolute(), budget, line, run_pending)
+    minutes = figures.estimate_seconds(names) / 60
+    say(f"Estimated time: up to {minutes:.0f} min, less for runs that are finished or end early.")
+    try:
+        for name in names:
+            print(f"{figures.make(name)}.pdf, .png and .csv", flush=True)
+    except KeyboardInterrupt:
+        say("Interrupted. The same command goes on from here.")
+        return INTERRUPTED
+    crashed = {record.folder: record for record in figures.used if not record.is_finished}
+    for record in crashed.values():
+        say(f"{record.status}: {record.folder}: {record.message}")
+    return int(bool(crashed))

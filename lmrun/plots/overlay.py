@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import mean
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from ..runs.config import varied_keys
-from ..runs.ranking import grouped, instance, ranked
+from ..runs.ranking import best_settings, grouped, setting_of
 from ..runs.records import Record
 from .curves import Curve, concurrency_note, draw_panel
 from .style import new_figure, plain, save_figure, setting, solver_look, styled
@@ -20,18 +19,19 @@ _MAX_LEGEND = 12
 _MAX_ROWS = 24
 
 
-def curves_of(records: Sequence[Record]) -> list[Curve]:
+def curves_of(records: Sequence[Record], keys: Sequence[str] | None = None) -> list[Curve]:
     """A curve for each setting. Where they are too many to name, each solver's best stand out."""
-    ranks = {r: rank for runs in grouped(records, instance) for rank, r in enumerate(ranked(runs))}
+    ranking = best_settings(records)
     by_solver = grouped(records, lambda record: str(record.parameters["solver"]))
-    settings = [grouped(runs, _setting_without_seed) for runs in by_solver]
+    settings = [grouped(runs, setting_of) for runs in by_solver]
     crowded = sum(map(len, settings)) > _MAX_LEGEND
     quota = max(1, _MAX_LEGEND // len(by_solver)) if crowded else _MAX_LEGEND
-    keys = [key for key in varied_keys(r.config for r in records) if key not in ("solver", "seed")]
+    if keys is None:
+        keys = [k for k in varied_keys(r.config for r in records) if k not in ("solver", "seed")]
 
     curves = []
     for groups in settings:
-        best = sorted(groups, key=lambda group: mean(ranks[record] for record in group))[:quota]
+        best = sorted(groups, key=ranking.index)[:quota]
         named = [group for group in groups if group in best]
         for group in groups:
             values = group[0].parameters
@@ -43,10 +43,6 @@ def curves_of(records: Sequence[Record]) -> list[Curve]:
             parts = [plain(name), *(setting(key, values[key]) for key in keys if key in values)]
             curves.append(Curve(group, ", ".join(parts), look, faint=group not in named))
     return curves
-
-
-def _setting_without_seed(record: Record) -> str:
-    return repr(record.parameters | {"seed": None})
 
 
 def _variant(color: Any, position: float, only_solver: bool) -> Any:

@@ -38,7 +38,9 @@ def restore(folder: Path, run: Run) -> None:
             arrays = dict(file)
         header = json.loads(arrays["header"].item())
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is damaged ({error}). Delete it to start the run again.") from None
+        raise InputError(
+            f"{path} is damaged ({error}). Delete it to start the run again."
+        ) from None
     require_known_version(path, header.get("format_version"))
 
     trace = read_trace(folder / TRACE, finished=False).head(header["rows"])

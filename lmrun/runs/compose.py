@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import shlex
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,8 +15,8 @@ from unittest.mock import patch
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString, RangeSweep
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.core.override_parser.types import Override, Quote, QuotedString, RangeSweep
+from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -43,6 +44,21 @@ def quoted(text: object) -> str:
 
 def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
+
+
+def value_of(override: str) -> Any:
+    return _parsed(override).value()
+
+
+def _parsed(word: str) -> Override:
+    try:
+        return OverridesParser.create().parse_override(word)
+    except HydraException:
+        key, equals, value = word.partition("=")
+        advice = f"Quote the value: {shlex.quote(f'{key}={quoted(value)}')}"
+        raise InputError(
+            f"cannot read {word!r}. {advice if equals else 'Write key=value.'}"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -138,7 +154,7 @@ def compose(line: CommandLine) -> list[Job]:
         overrides = [word for word in HydraConfig.get().overrides.task if key_of(word) != "out"]
         jobs.append(Job(_resolved(config, line), [*line.flag_words, *overrides]))
 
-    _check_overrides(line)
+    count_jobs(line)
     overrides = [word for word in line.overrides if word not in line.launcher_overrides]
     with TemporaryDirectory() as scratch:
         arguments = [*line.flag_words, *(["-m"] * line.multirun), *overrides, *quiet(scratch)]
@@ -164,7 +180,9 @@ def _explained(line: CommandLine, action: Callable[[], None]) -> None:
             raise
         nodes = [
             job.config[group]
-            for job in compose(line.with_overrides(*(o for o in line.overrides if key_of(o) == group)))
+            for job in compose(
+                line.with_overrides(*(o for o in line.overrides if key_of(o) == group))
+            )
         ]
         node = next((n for n in nodes if match[1].split(".")[1] not in n), nodes[0])
         keys = [f"{group}.{key}" for key in node if not key.startswith("_")]
@@ -172,16 +190,11 @@ def _explained(line: CommandLine, action: Callable[[], None]) -> None:
         raise unknown(kind, match[1], keys) from None
 
 
-def _check_overrides(line: CommandLine) -> None:
-    """Refuse what Hydra would answer obscurely, or would take hours to expand."""
+def count_jobs(line: CommandLine) -> int:
+    """The size of the grid. Refuses what Hydra would answer obscurely, or would take hours to expand."""
     sizes = []
     for word in line.overrides:
-        try:
-            override = OverridesParser.create().parse_override(word)
-        except (OverrideParseException, HydraException):
-            key, equals, value = word.partition("=")
-            advice = f"Quote the value: '{key}={quoted(value)}'" if equals else "Write key=value."
-            raise InputError(f"cannot read {word!r}. {advice}") from None
+        override = _parsed(word)
         sweep: Any = override._value
         if key_of(word) in ("problem", "solver") and isinstance(sweep, int | float | None):
             raise unknown(key_of(word), sweep, entries(key_of(word)))
@@ -193,6 +206,7 @@ def _check_overrides(line: CommandLine) -> None:
         raise InputError("the grid is empty.")
     if math.prod(sizes) > MAX_JOBS:
         raise InputError(f"the grid has {math.prod(sizes):,} jobs; a sweep takes {MAX_JOBS:,}.")
+    return math.prod(sizes)
 
 
 def _resolved(composed: DictConfig, line: CommandLine) -> Config:
@@ -215,7 +229,9 @@ def _resolved(composed: DictConfig, line: CommandLine) -> Config:
     if ".py" in str(problem.get("source")):
         problem["source"] = str(Path(problem["source"]).expanduser().absolute())
     targets = [str(config[group].get("_target_")) for group in ("problem", "solver")]
-    folders = [config["import_path"]] if isinstance(config["import_path"], str) else config["import_path"]
+    folders = (
+        [config["import_path"]] if isinstance(config["import_path"], str) else config["import_path"]
+    )
     if problem.get("source") or not all(target.startswith("lmrun.") for target in targets):
         folders = [*folders, line.flags.get("--config-dir") or ".", "."]
     config["import_path"] = list(dict.fromkeys(str(Path(f).absolute()) for f in folders))

@@ -3,9 +3,11 @@
 import hashlib
 import inspect
 import json
+import shlex
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,6 +31,18 @@ class Job(NamedTuple):
     config: Config
     #: The arguments of `lmrun solve` that give this config, apart from `out`.
     arguments: list[str]
+
+    def with_stop(self, **rules: float | None) -> "Job":
+        words = [f"stop.{k}={'null' if value is None else value}" for k, value in rules.items()]
+        config = self.config | {"stop": self.config["stop"] | rules}
+        return Job(config, self.arguments + words)  # in Hydra the last value of a key wins
+
+
+def repeat_command(arguments: Any, folder: Path) -> str:
+    """A shell command that runs the job again, in a new folder."""
+    if not (isinstance(arguments, list) and arguments):
+        arguments = [f"--config-path={folder}", "out=null"]
+    return shlex.join(["lmrun", "solve", *map(str, arguments)])
 
 
 def identity(config: Config) -> str:

@@ -24,7 +24,16 @@ ERROR = "error.txt"
 SWEEP = "sweep.json"
 
 #: The result comes first, so that a folder that is being cleared never looks finished.
-RUN_FILES = (RESULT, CHECKPOINT, ERROR, SOLUTION, TRACE, CONVERGENCE_PICTURE, SOLUTION_PICTURE, CONFIG)
+RUN_FILES = (
+    RESULT,
+    CHECKPOINT,
+    ERROR,
+    SOLUTION,
+    TRACE,
+    CONVERGENCE_PICTURE,
+    SOLUTION_PICTURE,
+    CONFIG,
+)
 
 
 def require_known_version(path: Path, version: object) -> None:

@@ -36,7 +36,9 @@ def holds_same_run(folder: Path, job: Job) -> Record | None:
     try:
         record = read_run(folder)
     except InputError as error:
-        raise InputError(f"{folder} holds files that are not this run's: {error} {advice}") from None
+        raise InputError(
+            f"{folder} holds files that are not this run's: {error} {advice}"
+        ) from None
     if identity(record.config) != identity(job.config):
         raise InputError(
             f"{folder} holds a different run. {advice} `lmrun resume` extends it instead."
@@ -100,7 +102,9 @@ def _remove(folder: Path, *files: str) -> None:
 class _Keeper:
     """The driver's monitor: flushes the trace, and writes a checkpoint every so often."""
 
-    def __init__(self, folder: Path, run: Run, period: float | None, display: Monitor | None) -> None:
+    def __init__(
+        self, folder: Path, run: Run, period: float | None, display: Monitor | None
+    ) -> None:
         self.folder, self.run, self.period, self.display = folder, run, period, display
         self.trace = TraceWriter(folder / names.TRACE, run.rows)
         self.rows_seen = len(run.rows)
@@ -131,7 +135,9 @@ def _interruptible(run: Run) -> Iterator[None]:
     def handle(number: int, frame: Any) -> None:
         if run.interruption and number == signal.SIGINT:
             raise KeyboardInterrupt
-        run.interrupt(f"Stopped by {signal.Signals(number).name}. `lmrun resume` goes on from here.")
+        run.interrupt(
+            f"Stopped by {signal.Signals(number).name}. `lmrun resume` goes on from here."
+        )
 
     in_main_thread = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from statistics import mean
 from typing import Any
 
 import pandas as pd
@@ -43,6 +44,18 @@ def ranked(records: Sequence[Record]) -> list[Record]:
     goal = max(*goals, 1e-20 if lowest >= 0 else -math.inf)
     sound.sort(key=lambda record: (seconds_to(record, goal), record.final["objective"]))
     return sound + [record for record in records if record not in sound]
+
+
+def setting_of(record: Record) -> str:
+    return repr(record.parameters | {"seed": None})
+
+
+def best_settings(records: Sequence[Record]) -> list[list[Record]]:
+    """Groups of runs that differ in their seed alone, in order of their mean rank."""
+    ranks = {r: rank for runs in grouped(records, instance) for rank, r in enumerate(ranked(runs))}
+    return sorted(
+        grouped(records, setting_of), key=lambda group: mean(map(ranks.__getitem__, group))
+    )
 
 
 def table(records: Sequence[Record]) -> pd.DataFrame:

@@ -53,7 +53,9 @@ class Sweep:
         """Name the jobs' folders. A name ends in the job's identity, by which it is found again."""
         if (folder / names.CONFIG).exists() or (folder / names.TRACE).exists():
             raise InputError(f"{folder} holds a single run. Choose another out for the sweep.")
-        keys = [k for k in varied_keys(job.config for job in jobs) if k not in ("problem", "solver")]
+        keys = [
+            k for k in varied_keys(job.config for job in jobs) if k not in ("problem", "solver")
+        ]
         existing = {path.name.rpartition("_")[2]: path.name for path in folder.glob("*_*")}
         named = {}
         for job in jobs:
@@ -67,7 +69,9 @@ class Sweep:
     def load(cls, folder: Path) -> Self:
         stored = read_json(folder / names.SWEEP).get("jobs")
         try:
-            return cls(folder, {Path(name).name: Job(**job) for name, job in dict(stored or 0).items()})
+            return cls(
+                folder, {Path(name).name: Job(**job) for name, job in dict(stored or 0).items()}
+            )
         except (TypeError, ValueError):
             raise InputError(f"{folder / names.SWEEP} is damaged: it lists no jobs.") from None
 
@@ -97,7 +101,9 @@ class Sweep:
         def task(config: DictConfig) -> None:
             _run_job(*jobs[config.job], _concurrency(HydraConfig.get().launcher, len(jobs)))
 
-        run_hydra(lambda config: None, [*launcher, *quiet("."), "hydra.job.chdir=false"])  # a dry run
+        run_hydra(
+            lambda config: None, [*launcher, *quiet("."), "hydra.job.chdir=false"]
+        )  # a dry run
         stored = {
             name: job._replace(config=job.config | {"overwrite": False})._asdict()
             for name, job in self.jobs.items()

@@ -96,5 +96,7 @@ def _column(path: Path, name: str, at: int, body: list[tuple[int, list[str]]]) -
         except ValueError:
             if name not in _REQUIRED:  # a column of the user's own notes
                 return np.array([cells[at] for _, cells in body])
-            raise InputError(f"{path}, line {line}: {cells[at]!r} is no value for {name}.") from None
+            raise InputError(
+                f"{path}, line {line}: {cells[at]!r} is no value for {name}."
+            ) from None
     return np.array(values)

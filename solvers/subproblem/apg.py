@@ -76,7 +76,9 @@ class Apg:
         def terminates() -> Array:
             change = model.gradient(y_image + step_image) - y_gradient
             tolerance = self.theta * mu * norm(x_next - x_k)
-            return norm(change + (mu - eta) * step) <= jnp.maximum(tolerance, self._noise(eta, x_next))
+            return norm(change + (mu - eta) * step) <= jnp.maximum(
+                tolerance, self._noise(eta, x_next)
+            )
 
         checked = bound_holds & ((t + 1) % self.check_every == 0)
         done = lax.cond(checked, terminates, lambda: jnp.array(False))

@@ -1,0 +1,3 @@
+# Each solver at its best grid point
+kind: best
+sweep: solvers

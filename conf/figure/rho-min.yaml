@@ -1,0 +1,3 @@
+# Sensitivity to rho_min
+kind: all
+sweep: rho-min

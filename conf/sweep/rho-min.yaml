@@ -1,0 +1,3 @@
+# The paper's method over its grid of rho_min
+grids:
+  proposed: ["solver.rho_min=1e-4,1e-3,1e-2,1e-1,1"]

@@ -1,0 +1,90 @@
+"""The paper's figures, each as PDF and PNG with the CSV of the points drawn."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..files import write_csv
+from ..runs.records import Record
+from .curves import Curve, concurrency_note, draw_panel, progress
+from .overlay import curves_of
+from .style import new_figure, plain, save_figure, styled
+
+_TITLES = {"rosenbrock": "Rosenbrock", "mnist": "MNIST", "nmf": "NMF", "wave": "Wave equation"}
+
+
+class Row(NamedTuple):
+    """One problem's runs, the parameters that its legend names, and remarks on the grids."""
+
+    problem: str
+    records: list[Record]
+    keys: list[str]
+    notes: list[str]
+
+
+@styled
+def draw_rows(rows: Sequence[Row], stem: Path) -> None:
+    figure = new_figure(10.5, 2.75 * len(rows))
+    for (left, right), row in zip(figure.subplots(len(rows), 2, squeeze=False), rows, strict=True):
+        curves = curves_of(row.records, row.keys)
+        draw_panel(left, curves, "seconds", "objective")
+        lines = draw_panel(right, curves, "seconds", "stationarity")
+        left.set_title(_TITLES.get(row.problem) or plain(row.problem), loc="left", weight="bold")
+        legend = right.legend(
+            lines + [Line2D([], [], linestyle="") for _ in row.notes],
+            [curve.caption for curve in curves] + [plain(note) for note in row.notes],
+            loc="upper left",
+            bbox_to_anchor=(1.02, 1.05),
+        )
+        for text in legend.get_texts()[len(curves) :]:
+            text.set(color="#555555", size=7.5)
+    records = [record for row in rows for record in row.records]
+    if note := concurrency_note(records, "seconds"):
+        figure.supxlabel(note, size=8.5)
+    points = [
+        _described(progress(record, "seconds"), record, row.keys)
+        for row in rows
+        for record in row.records
+    ]
+    _save(figure, pd.concat(points), stem)
+
+
+@styled
+def draw_paths(records: Sequence[Record], stem: Path) -> None:
+    figure = new_figure(9, 3.9)
+    plane, convergence = figure.subplots(1, 2)
+    x1, x2 = np.meshgrid(np.linspace(-0.15, 1.15, 300), np.linspace(-0.2, 1.2, 300))
+    heights = (x1 - 1) ** 2 + 100 * (x2 - x1**2) ** 2
+    plane.contour(x1, x2, heights, np.logspace(-2, 2.5, 10), colors="#cccccc", linewidths=0.6)
+    plane.set(xlabel="$x_1$", ylabel="$x_2$")
+    plane.grid(False)
+
+    curves: list[Curve] = curves_of(records, ["solver.rho_min"])
+    points = []
+    for curve in reversed(curves):  # the short path last, on top
+        (record,) = curve.records
+        if len(record.trace):
+            path = record.trace[record.trace["accepted"]]
+            size = 4.5 if len(path) < 100 else 2.5
+            plane.plot(path["x1"], path["x2"], marker="o", markersize=size, **curve.look._asdict())
+            points.append(_described(path[["iteration", "x1", "x2", "objective"]], record, []))
+    plane.plot(1, 1, "k*", markersize=9)
+    lines = draw_panel(convergence, curves, "iterations", "objective")
+    figure.legend(lines, [curve.caption for curve in curves], loc="outside upper center", ncols=2)
+    _save(figure, pd.concat(points or [pd.DataFrame()]), stem)
+
+
+def _described(points: pd.DataFrame, record: Record, keys: Sequence[str]) -> pd.DataFrame:
+    named = {key: record.parameters.get(key) for key in ("problem", "solver", *keys, "seed")}
+    return pd.DataFrame(named | {"status": record.status}, points.index).join(points)
+
+
+def _save(figure: Figure, points: pd.DataFrame, stem: Path) -> None:
+    for suffix in (".pdf", ".png"):
+        save_figure(figure, stem.with_name(stem.name + suffix))
+    write_csv(stem.with_name(stem.name + ".csv"), points)

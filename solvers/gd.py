@@ -1,0 +1,58 @@
+"""Gradient descent. Each iteration backtracks from the same first step to Armijo's condition."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from lmrun import InputError, checks
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles
+from lmrun.regularizers import Separable
+from lmrun.solver import Event, Info, Scalar, Solver
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    trial: Array
+    step_size: Scalar
+
+
+@dataclass(frozen=True)
+class GradientDescent(Solver[State]):
+    step_size: float = 1.0
+    shrink: float = 0.5
+    armijo: float = 1e-4
+
+    def __post_init__(self) -> None:
+        checks.validate(
+            self, step_size=checks.positive, shrink=checks.fraction, armijo=checks.fraction
+        )
+
+    def configure(self, oracles: Oracles, x0: Array) -> Self:
+        if not (isinstance(oracles.g, Separable) and oracles.g.is_zero):
+            raise InputError(
+                "gd needs g = 0, and this problem has a constraint or a regularizer. "
+                "Use pg, its proximal counterpart."
+            )
+        return self
+
+    def describe(self) -> str:
+        return "gradient descent with Armijo backtracking"
+
+    def init(self, oracles: Oracles, x0: Array) -> State:
+        return State(Iterate.start(oracles, x0), x0, self.step_size)
+
+    def step(self, oracles: Oracles, state: State, budget: Array) -> State:
+        iterate = state.iterate
+        backtracking = iterate.event == Event.REJECTED
+        size = jnp.where(backtracking, self.shrink * state.step_size, self.step_size)
+        trial = oracles.evaluate(iterate.point.x - size * iterate.gradient)
+
+        required = self.armijo * size * jnp.vdot(iterate.gradient, iterate.gradient)
+        sufficient = iterate.point.objective - trial.objective >= required
+        return State(iterate.settled(oracles, trial, sufficient), trial.x, size)
+
+    def info(self, state: State) -> Info:
+        return state.iterate.info(state.trial, step_size=state.step_size)

@@ -1,0 +1,67 @@
+import os
+import sys
+
+import jax
+import pytest
+from helpers import Outcome
+
+from lmrun.cli import main
+
+# Read before the fixture below hides it from the code under test.
+REAL_DATA = os.environ.get("LMRUN_DATA_DIR")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated_environment(tmp_path_factory):
+    """No test sees the user's cache or data, or reaches the network unless it says so."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LMRUN_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("LMRUN_OFFLINE", "1")
+        patch.delenv("LMRUN_DATA_DIR", raising=False)
+        patch.delenv("LMRUN_DATA_SOURCES", raising=False)
+        yield
+
+
+@pytest.fixture
+def real_data(monkeypatch):
+    if not REAL_DATA:
+        pytest.skip("set LMRUN_DATA_DIR to test on the real data")
+    monkeypatch.setenv("LMRUN_DATA_DIR", REAL_DATA)
+    return REAL_DATA
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """The real command line in an empty folder, in this process so that JAX starts once."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["lmrun", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as exit_:
+            main()
+        return Outcome(exit_.value.code or 0, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with every compilation, cached on disk or not."""
+    seen = []
+
+    def listener(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listener)

@@ -1,0 +1,49 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from lmrun.compiled import compile_solver
+from lmrun.prepare import prepare
+from lmrun.pytrees import strongly_typed
+from lmrun.solver import Verdict
+
+ROOT = Path(__file__).parent.parent
+LMRUN = [sys.executable, "-P", "-m", "lmrun"]
+SMALL_WAVE = ["problem=wave", "problem.cells=8", "problem.steps=16", "problem.observations=30"]
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+def in_subprocess(*arguments, cwd, prefix=(), **options):
+    command = [*prefix, *LMRUN, *map(str, arguments)]
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300, **options)
+    return Outcome(done.returncode, done.stdout, done.stderr)
+
+
+def result_of(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    return json.loads((Path(folder) / "result.json").read_text(), parse_constant=refuse)
+
+
+def states(problem, solver, steps, budget=10**6):
+    """The solver's states, with no driver and so no evaluations for the trace. Needs x64."""
+    oracles, x0, _ = prepare(problem)
+    solver = strongly_typed(solver.configure(oracles, x0))
+    code = compile_solver(solver, oracles, x0)
+    state = code.init(solver, oracles, x0)
+    for _ in range(steps):
+        yield jax.tree.map(lambda leaf: leaf.copy(), state)
+        if solver.info(state).verdict != Verdict.CONTINUE:
+            return
+        state, _ = code.advance(solver, oracles, state, budget, 0)
+    yield state
