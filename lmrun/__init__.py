@@ -9,7 +9,9 @@ __path__ = extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
     from . import losses as losses
+    from . import preconditioners as preconditioners
     from . import regularizers as regularizers
+    from .api import least_squares as least_squares
     from .api import solve as solve
     from .errors import InputError as InputError
     from .problem import Problem as Problem
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     from .stop import Stop as Stop
 
 # Names load on first use, so that `lmrun --help` does not wait for JAX.
-_MODULES = ("losses", "problems", "regularizers", "solvers")
+_MODULES = ("losses", "preconditioners", "problems", "regularizers", "solvers")
 _HOMES = {
     "InputError": "errors",
     "Problem": "problem",
@@ -27,9 +29,10 @@ _HOMES = {
     "Solver": "solver",
     "Status": "stop",
     "Stop": "stop",
+    "least_squares": "api",
     "solve": "api",
 }
-__all__ = [*_MODULES, *_HOMES]  # noqa: PLE0604
+__all__ = [*_MODULES, *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -61,7 +61,7 @@ def _advance(
     """Take a step, and more up to iteration `until`. Stop at a verdict or a pause, and say if so."""
 
     def goes_on(carry: tuple[Array, Any]) -> Array:
-        first, info = carry[0], solver.info(carry[1])
+        first, info = carry[0], solver.info(oracles, carry[1])
         plain = (info.event != Event.PAUSED) & (info.verdict == Verdict.CONTINUE)
         return first | (plain & (info.counts.iteration < until))
 
@@ -69,11 +69,11 @@ def _advance(
         return jnp.array(False), strongly_typed(solver.step(oracles, carry[1], budget))
 
     _, state = lax.while_loop(goes_on, step, (jnp.array(True), state))
-    return state, jnp.asarray(solver.info(state).event == Event.PAUSED)
+    return state, jnp.asarray(solver.info(oracles, state).event == Event.PAUSED)
 
 
 def _observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[dict[str, Any], Array]:
-    info = solver.info(state)
+    info = solver.info(oracles, state)
 
     def measure() -> tuple[Array, Array]:
         point = oracles.evaluate(info.x)

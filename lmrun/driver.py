@@ -12,13 +12,15 @@ from jax import Array
 
 from .compiled import compile_solver
 from .errors import InputError
+from .machine import single_threaded_blas
 from .pacing import Pacer
 from .precision import is_stationary
 from .prepare import prepare, require_finite
 from .problem import Problem
 from .pytrees import strongly_typed
+from .regularizers import Separable
 from .result import Result
-from .solver import Counts, Event, Solver, Verdict
+from .solver import Configurable, Counts, Event, Verdict
 from .stop import Ending, Status, Stop
 
 Row = dict[str, Any]
@@ -53,7 +55,7 @@ class Candidate(NamedTuple):
 class Run:
     """One solver on one problem. Create and use it under `jax.enable_x64`."""
 
-    def __init__(self, problem: Problem, solver: Solver[Any], stop: Stop) -> None:
+    def __init__(self, problem: Problem, solver: Configurable, stop: Stop) -> None:
         started = perf_counter()
         self.stop, self.track = stop, problem.track
         self.oracles, x0, self.warnings = prepare(problem)
@@ -108,9 +110,10 @@ class Run:
         return ending
 
     def _on_clock(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-        started = perf_counter()
-        output = jax.block_until_ready(function(self.solver, self.oracles, *arguments))
-        elapsed = perf_counter() - started
+        with single_threaded_blas():
+            started = perf_counter()
+            output = jax.block_until_ready(function(self.solver, self.oracles, *arguments))
+            elapsed = perf_counter() - started
         self.seconds += elapsed
         return output, elapsed
 
@@ -134,6 +137,7 @@ class Run:
         self.rows.append(row)
 
         here = Candidate(x, row["objective"], row["stationarity"])
+        self.latest = here
         if len(self.rows) == 1:
             self._check_start(here, verdict)
         self._remember(here, row["accepted"])
@@ -184,6 +188,9 @@ class Run:
         if not (accepted or here.objective <= self.best.objective):
             return None
         ending = self.stop.goal_met(here.objective, here.stationarity)
+        # The gradient mapping, unlike ω, can be 0 through rounding alone.
+        if not ending and here.stationarity == 0 and isinstance(self.oracles.g, Separable):
+            ending = Ending(Status.CONVERGED, "The point is exactly stationary.")
         if ending:
             self.best = here
         return ending
@@ -207,5 +214,6 @@ class Run:
             compile_seconds=self.compile_seconds,
             counts={name: last[name] for name in Counts._fields[1:]},
             trace=pd.DataFrame(self.rows),
-            warnings=list(self.warnings),
+            warnings=[*self.warnings, *self.solver.remarks(self.oracles, self.state)],
+            _oracles=self.oracles,
         )

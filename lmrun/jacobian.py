@@ -4,6 +4,7 @@
 tape in its state, so it pays for one forward pass per point however many steps use it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from .errors import InputError
 from .pytrees import Node
 from .tracing import Program, Traced, trace
 
@@ -73,7 +75,7 @@ class _Plan:
 
     def __init__(self, c: Program) -> None:
         def split(data: tuple[Any, ...], x: Array) -> tuple[Array, Tape]:
-            y, *products = _differentiate(Traced(c, data), x)
+            y, *products = differentiate(Traced(c, data), x)
             arrays = {id(a): a for a in data + products[0].data + products[1].data}
             slot = {key: index for index, key in enumerate(arrays)}
             self.forward, self.backward = (
@@ -87,16 +89,20 @@ class _Plan:
                 jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals
             )
 
-        self.record = trace(split, shapes(c.jaxpr.constvars), *shapes(c.jaxpr.invars))
+        inputs = shapes([*c.jaxpr.constvars, *c.jaxpr.invars])
+        self.record = trace(split, inputs[:-1], inputs[-1])
 
 
 _plan = lru_cache(maxsize=64)(_Plan)
 
 
-def _differentiate(c: Traced, x: Array) -> tuple[Array, Traced, Traced]:
+def differentiate(c: Callable[[Array], Array], x: Array) -> tuple[Array, Traced, Traced]:
     """c(x), u ↦ Ju and v ↦ Jᵀv."""
     y, push = jax.linearize(c, x)
-    backward = trace(lambda v: jax.linear_transpose(push, x)(v)[0], y)
+    try:
+        backward = trace(lambda v: jax.linear_transpose(push, x)(v)[0], y)
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f"c has no reverse-mode derivative: {error}") from error
     forward = trace(push, x)
     if "custom_lin" in forward.program.text:  # c has a reverse-mode rule only
         forward = trace(lambda u: jax.linear_transpose(backward, y)(u)[0], x)

@@ -25,6 +25,8 @@ class Loss(Node, ABC):
     quadratic: bool = False
     #: The Hessian is diagonal.
     elementwise: ClassVar[bool] = False
+    #: The absolute rounding error of the value, where that does not shrink with the value.
+    resolution: ClassVar[float] = 0.0
 
     @abstractmethod
     def value(self, y: Array) -> Array: ...
@@ -39,6 +41,17 @@ class Loss(Node, ABC):
     def curvature(self, y: Array, v: Array) -> Array:
         """The Hessian at y times v."""
         return jax.jvp(self.gradient, (y,), (v,))[1]
+
+    def curvature_root(self, y: Array, z: Array) -> Array:
+        """Rz, where RRᵀ is the Hessian. For a general loss this is right in size only."""
+        if self.elementwise:
+            return jnp.sqrt(self.curvature(y, jnp.ones_like(y))) * z
+        curved = self.curvature(y, z)
+        return curved * jnp.sqrt(jnp.maximum(z @ curved, 0) / jnp.maximum(curved @ curved, 1e-300))
+
+    def majorant(self, y: Array) -> Array | None:
+        """For a robust loss, the curvatures of parabolas that touch it at y and lie above it."""
+        return None
 
     def divergence(self, y: Array, v: Array) -> Array:
         """h(y + v) − h(y) − ⟨∇h(y), v⟩, accurate also where the three terms cancel."""
@@ -74,6 +87,56 @@ class Squares(Loss):
 
 
 @dataclass(frozen=True)
+class Huber(Loss):
+    """Σ of y² where |y| ≤ delta, and of 2·delta·|y| − delta² beyond."""
+
+    delta: float = 1.0
+    elementwise = True
+
+    def __post_init__(self) -> None:
+        checks.validate(self, delta=checks.positive)
+
+    def value(self, y: Array) -> Array:
+        inner = jnp.clip(y, -self.delta, self.delta)
+        return jnp.sum(inner * (2 * y - inner))
+
+    def majorant(self, y: Array) -> Array:
+        return 2 * self.delta / jnp.maximum(jnp.abs(y), self.delta)
+
+
+class PseudoHuber(Huber):
+    """Σ 2·delta²·(√(1 + (y/delta)²) − 1): like Huber's loss, and infinitely smooth."""
+
+    def value(self, y: Array) -> Array:
+        return jnp.sum(2 * y**2 / (1 + jnp.sqrt(1 + (y / self.delta) ** 2)))  # no cancellation
+
+    def majorant(self, y: Array) -> Array:
+        return 2 / jnp.sqrt(1 + (y / self.delta) ** 2)
+
+
+@dataclass(frozen=True)
+class Logistic(Loss):
+    """The mean of log(1 + exp(∓y)) over the logits y, for labels 1 and 0 (or −1)."""
+
+    labels: Any
+    elementwise = True
+    resolution = 2.0**-52
+
+    def __post_init__(self) -> None:
+        checks.validate(self, labels=as_float_tree)
+        if not any(np.isin(self.labels, (negative, 1)).all() for negative in (0, -1)):
+            raise InputError("labels must be 0 and 1, or −1 and 1.")
+
+    def bind(self, outputs: Layout) -> Self:
+        if np.size(self.labels) != outputs.size:
+            raise InputError(f"there are {np.size(self.labels)} labels for {outputs.size} logits.")
+        return self.replace(labels=np.ravel(self.labels))
+
+    def value(self, y: Array) -> Array:
+        return jnp.mean(jax.nn.softplus(jnp.where(self.labels > 0, -y, y)))
+
+
+@dataclass(frozen=True)
 class SoftmaxCrossEntropy(Loss):
     """The mean over examples of −log softmax(logits)[label].
 
@@ -82,6 +145,7 @@ class SoftmaxCrossEntropy(Loss):
     """
 
     labels: Any
+    resolution = 2.0**-52
 
     def __post_init__(self) -> None:
         checks.validate(self, labels=as_float_tree)
@@ -101,6 +165,11 @@ class SoftmaxCrossEntropy(Loss):
     def value(self, y: Array) -> Array:
         log_probabilities = jax.nn.log_softmax(y.reshape(self.labels.shape))
         return -jnp.sum(self.labels * log_probabilities) / len(self.labels)
+
+    def curvature_root(self, y: Array, z: Array) -> Array:
+        p = jax.nn.softmax(y.reshape(self.labels.shape))
+        scaled = jnp.sqrt(p / len(p)) * z.reshape(p.shape)
+        return (scaled - p * scaled.sum(axis=1, keepdims=True)).ravel()
 
 
 @dataclass(frozen=True)

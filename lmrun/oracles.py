@@ -8,7 +8,8 @@ from jax import Array
 
 from .jacobian import AutodiffJacobian, GivenJacobian, Tape
 from .losses import Loss
-from .pytrees import Layout, Node, static
+from .problem import Problem
+from .pytrees import Layout, Node, host_only, static
 from .regularizers import Regularizer
 
 
@@ -30,6 +31,8 @@ class Oracles(Node):
     g: Regularizer
     variables: Layout = static()
     outputs: Layout = static()
+    #: For `Solver.configure`, which may trace the problem's hooks.
+    problem: Problem = host_only()
 
     def evaluate(self, x: Array) -> Point:
         """F(x) and the linearisation at x: one evaluation of c."""

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .oracles import Oracles, Point
+from .regularizers import Separable
 from .solver import EPSILON
 
 
@@ -29,7 +30,7 @@ def is_stationary(oracles: Oracles, x: Array) -> Array:
     """
     point = oracles.evaluate(x)
     gradient = oracles.gradient(point)
-    slope = oracles.stationarity(x, gradient)
+    slope = _slope(oracles, point, gradient)
     longest = jnp.maximum(
         1e-10 * jnp.abs(point.objective) / slope**2, 1e4 * EPSILON * jnp.linalg.norm(x) / slope
     )
@@ -41,4 +42,15 @@ def is_stationary(oracles: Oracles, x: Array) -> Array:
         return blocked | (step * (change @ move) > move @ move)
 
     # Where the slope is tiny the longest step leaves the neighbourhood: try shorter ones too.
-    return lax.map(turns_upwards, longest * 1e-3 ** jnp.arange(5)).any()
+    return (slope == 0) | lax.map(turns_upwards, longest * 1e-3 ** jnp.arange(5)).any()
+
+
+def _slope(oracles: Oracles, point: Point, gradient: Array) -> Array:
+    """ω(x), or the gradient mapping for a step that is short in the problem's own units."""
+    if isinstance(oracles.g, Separable):
+        return oracles.stationarity(point.x, gradient)
+    x, steepness = point.x, jnp.linalg.norm(gradient)
+    reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(point.objective) / steepness)
+    step = jnp.where((steepness > 0) & (reach > 0), 1e-6 * reach / steepness, 1.0)
+    mapping = jnp.linalg.norm(x - oracles.g.prox(x - step * gradient, step)) / step
+    return jnp.maximum(mapping, 1e-9 * steepness)

@@ -21,6 +21,7 @@ class Problem:
         args: Extra arguments of `c` and of the hooks, such as data.
         jvp: `jvp(x, u, *args)` returns ∇c(x)u, in place of automatic differentiation.
         vjp: `vjp(x, v, *args)` returns ∇c(x)ᵀv. It goes together with `jvp`.
+        preconditioner: For `auto`; see `lmrun.preconditioners`.
         metrics: `metrics(x)` returns named numbers that describe a solution.
         track: `track(x)` returns named numbers that become columns of the trace.
         arrays: `arrays(x)` returns the named arrays that a run saves.
@@ -35,6 +36,7 @@ class Problem:
     args: tuple[Any, ...] = ()
     jvp: Callable[..., Any] | None = None
     vjp: Callable[..., Any] | None = None
+    preconditioner: Callable[..., Callable[[Any], Any]] | None = None
     metrics: Callable[[Any], Mapping[str, float]] | None = None
     track: Callable[[Any], Mapping[str, float]] | None = None
     arrays: Callable[[Any], Mapping[str, Any]] | None = None

@@ -1,7 +1,7 @@
 """Pytree helpers: dataclasses that pass through `jit`, and users' trees as flat vectors."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, Self, TypeVar
 
@@ -20,19 +20,27 @@ def static(**options: Any) -> Any:
     return field(metadata={"static": True}, **options)
 
 
+def host_only() -> Any:
+    """Mark a field of a `Node` that compiled code never sees: there it is None."""
+    return field(default=None, repr=False, compare=False, metadata={"host_only": True})
+
+
 class Node:
-    """Base of dataclasses that are pytrees: numbers and arrays are traced, text and flags not."""
+    """Base of classes that are pytrees: numbers and arrays are traced, text and flags are not."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        declared = getattr(self, "__dataclass_fields__", {})
         traced, fixed = {}, {}
-        for entry in fields(self):
-            value = getattr(self, entry.name)
-            is_fixed = entry.metadata.get("static") or isinstance(value, str | bool)
-            (fixed if is_fixed else traced)[entry.name] = value
+        for name, value in sorted(vars(self).items()):
+            marks = declared[name].metadata if name in declared else {}
+            if "static" in marks or isinstance(value, str | bool):
+                fixed[name] = value
+            elif "host_only" not in marks:
+                traced[name] = value
         return list(traced.values()), (tuple(traced), tuple(fixed.items()))
 
     @classmethod
@@ -60,12 +68,12 @@ def strongly_typed(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
 
 
-def _is_number_list(value: Any) -> bool:
+def is_number_list(value: Any) -> bool:
     return (
         isinstance(value, list | tuple)
         and not hasattr(value, "_fields")
         and len(value) > 0
-        and all(np.isscalar(entry) or _is_number_list(entry) for entry in value)
+        and all(np.isscalar(entry) or is_number_list(entry) for entry in value)
     )
 
 
@@ -78,7 +86,7 @@ def as_float_tree(name: str, tree: Any) -> Any:
         except (TypeError, ValueError):
             raise InputError(f"{name} must hold real numbers, not {leaf!r:.60}.") from None
 
-    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+    return jax.tree.map(convert, tree, is_leaf=is_number_list)
 
 
 @dataclass(frozen=True)
@@ -118,6 +126,12 @@ class Layout:
             raise InputError(
                 f"{name} has shape {jax.tree.map(np.shape, values)}, which does not fit {expected}."
             ) from None
+
+    def name(self, chosen: Any) -> str:
+        """The first few entries of x that the mask `chosen` selects, for a message."""
+        indices = np.flatnonzero(chosen)
+        more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
+        return ", ".join(f"x{self.locate(index)}" for index in indices[:5]) + more
 
     def locate(self, index: int) -> str:
         """The subscripts, such as `['w'][0, 2]`, of an entry of the vector."""

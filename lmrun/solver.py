@@ -65,7 +65,15 @@ class Info(NamedTuple):
     columns: Mapping[str, Scalar] | None = None
 
 
-class Solver(Node, ABC, Generic[State]):
+class Configurable(ABC):
+    """What users pass as `solver`: a `Solver`, or something that chooses one for each problem."""
+
+    @abstractmethod
+    def configure(self, oracles: Oracles, x0: Array) -> "Solver[Any]":
+        """The solver to run on this problem. Raise `InputError` here to refuse the problem."""
+
+
+class Solver(Node, Configurable, Generic[State]):
     """A frozen dataclass of parameters with three pure methods, which the driver compiles.
 
     Numeric parameters are traced, so a sweep over them compiles once.
@@ -76,12 +84,15 @@ class Solver(Node, ABC, Generic[State]):
     trials_per_sample: ClassVar[int] = 20
 
     def configure(self, oracles: Oracles, x0: Array) -> "Solver[Any]":
-        """The solver to run on this problem. Raise `InputError` here to refuse the problem."""
         return self
 
     def describe(self) -> str:
         """The method that runs, for the summary."""
         return type(self).__name__
+
+    def remarks(self, oracles: Oracles, state: State) -> list[str]:
+        """Warnings about the final state. This is not compiled."""
+        return []
 
     @abstractmethod
     def init(self, oracles: Oracles, x0: Array) -> State:
@@ -95,5 +106,5 @@ class Solver(Node, ABC, Generic[State]):
         """
 
     @abstractmethod
-    def info(self, state: State) -> Info:
+    def info(self, oracles: Oracles, state: State) -> Info:
         """Describe the state. This runs off the clock."""

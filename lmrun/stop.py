@@ -55,8 +55,6 @@ class Stop:
     def goal_met(self, objective: float, stationarity: float) -> Ending | None:
         if self.objective is not None and objective <= self.objective:
             return Ending(Status.TARGET_REACHED, f"The objective reached {self.objective:g}.")
-        if stationarity == 0:
-            return Ending(Status.CONVERGED, "The point is exactly stationary.")
         if self.stationarity is not None and stationarity <= self.stationarity:
             return Ending(Status.CONVERGED, f"Stationarity reached {self.stationarity:g}.")
         return None

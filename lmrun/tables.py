@@ -11,7 +11,7 @@ from itertools import islice
 from .errors import InputError
 
 #: In order of preference: a comma beside semicolons or tabs is a decimal comma.
-_SEPARATORS = ("\t", ";", "::", "|", ",", " ")
+_SEPARATORS = ("\t", ";", "::", ",", "|", " ")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -46,7 +46,7 @@ def rows(name: object, text: str) -> Iterator[tuple[int, list[str]]]:
     if separator == "::":
         text, separator = text.replace("::", "\t"), "\t"
     lines = io.StringIO(text, newline=None)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=False)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]

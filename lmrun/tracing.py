@@ -4,12 +4,13 @@ This is what lets one compiled solver serve every data set of the same shape, an
 linearisation outlive the compiled call that made it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr
 
 from .pytrees import Node, static
@@ -47,8 +48,10 @@ class Traced(Node):
     data: tuple[Any, ...] = ()
 
     def __call__(self, *inputs: Any) -> Any:
-        values = jax.core.eval_jaxpr(self.program.jaxpr, self.data, *jax.tree.leaves(inputs))
-        return jax.tree.unflatten(jax.tree.structure(self.outputs), values)
+        jaxpr, arrays = self.program.jaxpr, [*self.data, *jax.tree.leaves(inputs)]
+        constants = len(jaxpr.constvars)
+        values = jax.core.eval_jaxpr(jaxpr, arrays[:constants], *arrays[constants:])
+        return self.program.outputs[0].unflatten(values)
 
     @property
     def outputs(self) -> Any:
@@ -57,9 +60,62 @@ class Traced(Node):
         return structure.unflatten(shapes)
 
 
-def trace(function: Callable[..., Any], *inputs: Any, source: Any = None) -> Traced:
-    """Run `function` once on the shapes of `inputs`. `source` is the user's function inside it."""
-    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
-    leaves, structure = jax.tree.flatten(shapes)
-    program = Program(closed.jaxpr, (structure, tuple(leaves)), source)
-    return Traced(program, tuple(closed.consts))
+def trace(
+    function: Callable[..., Any], *inputs: Any, source: Any = None, args: Sequence[Any] = ()
+) -> Traced:
+    """Run `function(*inputs, *args)` once on shapes. `source` is the user's function inside it.
+
+    The arrays and floats in `args` become data, so that new values need no new program. Should
+    the function need their values, for a mask or for NumPy, it gets them.
+    """
+    leaves, structure = jax.tree.flatten(tuple(args))
+    places = [at for at, leaf in enumerate(leaves) if _is_data(leaf)]
+
+    def with_data(data: Sequence[Any], *inputs: Any) -> Any:
+        given = dict(zip(places, data, strict=True))
+        return function(
+            *inputs, *structure.unflatten(given.get(*pair) for pair in enumerate(leaves))
+        )
+
+    make = partial(jax.make_jaxpr, return_shape=True)
+    data = [leaves[at] for at in places]
+    try:
+        closed, shapes = make(with_data)(data, *inputs)
+    except (TypeError, IndexError, ValueError):
+        if not data:
+            raise
+        closed = None
+    if closed is None:
+        (closed, shapes), data = make(lambda *xs: function(*xs, *args))(*inputs), []
+    outputs, output_structure = jax.tree.flatten(shapes)
+    program = Program(closed.jaxpr, (output_structure, tuple(outputs)), source)
+    return Traced(program, (*closed.consts, *data))
+
+
+def _is_data(leaf: Any) -> bool:
+    is_array = isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind in "biuf"
+    return is_array or isinstance(leaf, float)
+
+
+@dataclass(frozen=True)
+class Staged(Node):
+    """A function that returns functions: the costly outer part runs once, the inner ones often."""
+
+    outer: Traced
+    inner: tuple[Program, ...] = static()
+
+    def __call__(self, *inputs: Any) -> list[Traced]:
+        return [Traced(*pair) for pair in zip(self.inner, self.outer(*inputs), strict=True)]
+
+
+def stage(
+    function: Callable[..., Sequence[Traced]], *inputs: Any, source: Any, args: Sequence[Any]
+) -> Staged:
+    programs: list[Program] = []
+
+    def outer(*arguments: Any) -> list[tuple[Any, ...]]:
+        inner = function(*arguments)
+        programs[:] = [traced.program for traced in inner]
+        return [traced.data for traced in inner]
+
+    return Staged(trace(outer, *inputs, source=source, args=args), tuple(programs))

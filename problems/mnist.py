@@ -13,6 +13,7 @@ from jax import Array
 
 from lmrun import InputError, Problem, checks
 from lmrun.losses import SoftmaxCrossEntropy
+from lmrun.preconditioners import KroneckerFactored
 
 from .datasets import mnist
 from .datasets.mnist import Images, ImageSet
@@ -96,6 +97,7 @@ class Mnist:
             args=(_scaled(train.pixels),),
             h=SoftmaxCrossEntropy(train.labels),
             x0=x0,
+            preconditioner=KroneckerFactored(),
             metrics=lambda x: {
                 f"{name}_accuracy": np.mean(_classify(apply, x, part) == part.labels)
                 for name, part in parts.items()

@@ -15,9 +15,10 @@ from jax import Array
 
 from lmrun import InputError, Problem, checks
 from lmrun.losses import Squares
+from lmrun.preconditioners import RowWise
 from lmrun.regularizers import Ridge
 
-from .datasets import movielens, ratings
+from .datasets import movielens, rating_files, ratings
 from .datasets.ratings import Ratings, RatingSet
 from .datasets.sources import source_list
 from .factor_products import Graph, Numba, PureJax
@@ -35,6 +36,10 @@ class Nmf:
     items: int = 1682
     ratings: int = 100_000
     kernels: str = "auto"
+    user_column: str | None = None
+    item_column: str | None = None
+    rating_column: str | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         checks.validate(
@@ -48,6 +53,10 @@ class Nmf:
             users=checks.integer(1, 2**30),
             items=checks.integer(1, 2**30),
             ratings=checks.integer(1),
+            **dict.fromkeys(
+                ("user_column", "item_column", "rating_column", "encoding"),
+                checks.optional(checks.text),
+            ),
             kernels=checks.one_of("auto", "numba", "jax"),
         )
         if self.data == "synthetic":
@@ -69,6 +78,9 @@ class Nmf:
     def load(self, seed: int) -> RatingSet:
         if self.data == "synthetic":
             return ratings.synthetic(self.users, self.items, self.ratings, self.fold, seed)
+        if self.path:
+            columns = self.user_column, self.item_column, self.rating_column
+            return rating_files.read(Path(self.path), self.fold, seed, columns, self.encoding)
         return movielens.official(self.fold, self.sources)
 
     def build(self, seed: int = 0) -> Problem:
@@ -86,6 +98,7 @@ class Nmf:
             h=Squares(1 / len(train.scores)),
             g=Ridge(self.ridge, lower=0.0),
             x0=np.random.default_rng(seed).uniform(0, 1e-3, (rows, self.rank)),
+            preconditioner=RowWise(partial(_pairs, users), users),
             metrics=partial(_metrics, data),
             arrays=lambda x: {
                 "U": x[:users],
@@ -114,6 +127,10 @@ class _Model:
 
 # One instance each, so that every build has the same functions and shares compiled code.
 _MODELS = {products: _Model(products) for products in (Numba, PureJax)}
+
+
+def _pairs(users: int, graph: Graph, scores: Array) -> tuple[Array, Array]:
+    return graph.heads, graph.tails - users
 
 
 def _predictions(data: RatingSet, x: np.ndarray) -> dict[str, tuple[Ratings, np.ndarray]]:

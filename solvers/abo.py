@@ -135,7 +135,7 @@ class TrustRegion(Solver[State]):
         hessian = state.hessian.updated(s, after.gradient - before.gradient)
         return State(after, hessian, state.inner, jnp.minimum(factor * state.delta, 1e100), ratio)
 
-    def info(self, state: State) -> Info:
+    def info(self, oracles: Oracles, state: State) -> Info:
         return state.iterate.info(state.inner.x, delta=state.delta, ratio=state.ratio)
 
 

@@ -56,7 +56,7 @@ class ProxLinear(Solver[State]):
             lax.cond(done, lambda: _moved(oracles, iterate, inner.x), iterate.paused), inner
         )
 
-    def info(self, state: State) -> Info:
+    def info(self, oracles: Oracles, state: State) -> Info:
         return state.iterate.info(state.inner.x, mu=self.mu)
 
 

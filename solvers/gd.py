@@ -54,5 +54,5 @@ class GradientDescent(Solver[State]):
         sufficient = iterate.point.objective - trial.objective >= required
         return State(iterate.settled(oracles, trial, sufficient), trial.x, size)
 
-    def info(self, state: State) -> Info:
+    def info(self, oracles: Oracles, state: State) -> Info:
         return state.iterate.info(state.trial, step_size=state.step_size)

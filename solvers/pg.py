@@ -50,5 +50,5 @@ class ProximalGradient(Solver[State]):
         iterate = iterate.spent(proxes=1).settled(oracles, trial, bound_holds)
         return State(iterate, trial.x, lipschitz)
 
-    def info(self, state: State) -> Info:
+    def info(self, oracles: Oracles, state: State) -> Info:
         return state.iterate.info(state.trial, lipschitz=state.lipschitz)

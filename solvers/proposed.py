@@ -91,5 +91,5 @@ class Proposed(Solver[State]):
         model = linearized(oracles, iterate.point, iterate.gradient)
         return Apg(model, mu, self.theta, self.alpha_bar, self.beta_bar, self.check_every)
 
-    def info(self, state: State) -> Info:
+    def info(self, oracles: Oracles, state: State) -> Info:
         return state.iterate.info(state.inner.x, mu=state.mu, rho=state.rho, eta=state.inner.eta)

@@ -35,6 +35,14 @@ def result_of(folder):
     return json.loads((Path(folder) / "result.json").read_text(), parse_constant=refuse)
 
 
+def infos(problem, solver, steps, budget=10**6):
+    """Like `states`, but what each state tells the driver."""
+    oracles, x0, _ = prepare(problem)
+    configured = solver.configure(oracles, x0)
+    for state in states(problem, solver, steps, budget):
+        yield configured.info(oracles, jax.block_until_ready(state))
+
+
 def states(problem, solver, steps, budget=10**6):
     """The solver's states, with no driver and so no evaluations for the trace. Needs x64."""
     oracles, x0, _ = prepare(problem)
@@ -43,7 +51,7 @@ def states(problem, solver, steps, budget=10**6):
     state = code.init(solver, oracles, x0)
     for _ in range(steps):
         yield jax.tree.map(lambda leaf: leaf.copy(), state)
-        if solver.info(state).verdict != Verdict.CONTINUE:
+        if solver.info(oracles, state).verdict != Verdict.CONTINUE:
             return
         state, _ = code.advance(solver, oracles, state, budget, 0)
     yield state

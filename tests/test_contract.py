@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import states
+from helpers import infos
 
 import lmrun
 from lmrun import Problem, Stop
@@ -118,12 +118,10 @@ def test_counts_are_the_real_calls(x64, name, h):
         h=h,
         x0=np.full(3, -1.0),
     )
-    solver = solver_for(name)
-    run = states(problem, solver, 12, budget=7)
-    first = solver.info(jax.block_until_ready(next(run))).counts
-    before = calls.copy()  # a solver may probe the problem's structure before it starts
+    run = infos(problem, solver_for(name), 12, budget=7)
+    first, before = next(run).counts, calls.copy()
     *_, last = run
-    counts = solver.info(jax.block_until_ready(last)).counts
+    counts = last.counts
     assert counts.iteration > 0
     for key in ("c_evals", "jvps", "vjps"):
         assert calls[key] - before[key] == getattr(counts, key) - getattr(first, key)
@@ -132,9 +130,8 @@ def test_counts_are_the_real_calls(x64, name, h):
 
 def test_pauses_do_not_change_the_iterates(x64, name):
     def iterates(budget, steps):
-        solver = default_solver(name)
-        infos = map(solver.info, states(Rosenbrock(6).build(), solver, steps, budget))
-        return [np.array(info.x) for info in infos if info.event != Event.PAUSED]
+        run = infos(Rosenbrock(6).build(), default_solver(name), steps, budget)
+        return [np.array(info.x) for info in run if info.event != Event.PAUSED]
 
     whole, pieces = iterates(10**6, 3), iterates(97, 40)
     np.testing.assert_array_equal(pieces[: len(whole)], whole)

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 from ..errors import InputError
+from ..machine import keep_freed_memory
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -15,6 +16,7 @@ def main() -> None:
     def interrupt(number: int, frame: Any) -> None:
         raise KeyboardInterrupt
 
+    keep_freed_memory()
     signal.signal(signal.SIGTERM, interrupt)
     try:
         app(prog_name="lmrun")

@@ -77,7 +77,7 @@ class CommandLine:
         for word in words:
             flag, _, value = word.partition("=")
             if not word.startswith("-"):
-                overrides.append(_with_quoted_path(word, multirun))
+                overrides.append(_with_quoted_path(_with_plus(word), multirun))
             elif flag in _BARE_FLAGS:
                 flags[flag] = value or None
             elif flag not in (*_FOLDER_FLAGS, *_VALUE_FLAGS):
@@ -105,6 +105,11 @@ class CommandLine:
 
     def with_overrides(self, *overrides: str) -> Self:
         return replace(self, overrides=overrides)
+
+
+def _with_plus(override: str) -> str:
+    """The keys under problem.args are the user's own, so Hydra must add them unasked."""
+    return "++" + override if override.startswith(("problem.args.", "problem.args=")) else override
 
 
 def _with_quoted_path(override: str, multirun: bool) -> str:

@@ -19,7 +19,7 @@ from ..stop import Stop
 
 if TYPE_CHECKING:
     from ..problem import Problem
-    from ..solver import Solver
+    from ..solver import Configurable
 
 Config = dict[str, Any]
 
@@ -46,7 +46,8 @@ def repeat_command(arguments: Any, folder: Path) -> str:
 
 
 def identity(config: Config) -> str:
-    defining = {key: _canonical(value) for key, value in flatten(config).items()}
+    # Without nulls, so that a new optional key does not turn finished jobs into new ones.
+    defining = {k: _canonical(value) for k, value in flatten(config).items() if value is not None}
     return hashlib.sha256(json.dumps(defining, sort_keys=True).encode()).hexdigest()[:10]
 
 
@@ -101,13 +102,13 @@ def from_yaml(text: str) -> Config:
 
 class Parts(NamedTuple):
     build_problem: Callable[[], "Problem"]
-    solver: "Solver[Any]"
+    solver: "Configurable"
     stop: Stop
 
 
 def instantiate(config: Config) -> Parts:
     """Validate a config. No data is loaded before `build_problem` is called."""
-    from ..solver import Solver
+    from ..solver import Configurable
 
     seed = checks.integer(0, 2**32 - 1)("seed", config["seed"])
     checks.boolean("overwrite", config["overwrite"])
@@ -117,7 +118,7 @@ def instantiate(config: Config) -> Parts:
     sys.path.extend(folder for folder in config["import_path"] if folder not in sys.path)
 
     solver = _create("solver", config["solver"])
-    if not isinstance(solver, Solver):
+    if not isinstance(solver, Configurable):
         raise InputError(f"{config['solver']['_target_']} must be a subclass of lmrun.Solver.")
     if not hasattr(_create("problem", config["problem"]), "build"):
         raise InputError(f"{config['problem']['_target_']} must have a method build(seed).")

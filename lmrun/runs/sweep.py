@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 
 from ..errors import InputError
 from ..files import write_csv, write_text
+from ..machine import keep_freed_memory
 from ..plots.overlay import draw_overlay
 from ..stop import Status
 from . import folder as names
@@ -169,6 +170,7 @@ def _concurrency(launcher: Any, jobs: int) -> int:
 
 
 def _run_job(job: Job, folder: Path, concurrency: int) -> None:
+    keep_freed_memory()  # a worker has not been through the command line
     with names.claim(folder, ""):
         before = Sweep(folder.parent, {folder.name: job}).record(folder.name)
         resume = len(before.trace) > 0 and not before.error and not job.config["overwrite"]

@@ -48,11 +48,13 @@ class Apg:
         eta = jnp.maximum(eta, self.alpha_bar * self.mu)
         return strongly_typed(ApgState(x_k, image, jnp.zeros_like(x_k), image, eta))
 
-    def run(self, state: ApgState, counts: Counts, budget: Array) -> tuple[ApgState, Counts]:
+    def run(
+        self, state: ApgState, counts: Counts, budget: Array, max_steps: float = jnp.inf
+    ) -> tuple[ApgState, Counts]:
         """Make trials until x̄ lies in S_{k,μ}, but at most `budget` of them."""
         limit = counts.proxes + budget  # a trial makes one prox
         return lax.while_loop(
-            lambda carry: ~carry[0].done & (carry[1].proxes < limit),
+            lambda carry: ~carry[0].done & (carry[0].t < max_steps) & (carry[1].proxes < limit),
             lambda carry: self._trial(*carry),
             (state, counts),
         )

@@ -1,6 +1,5 @@
-"""Convex regularizers and constraints: the g in g(x) + h(c(x))."""
+"""Regularizers that act on each variable alone: boxes, ℓ1 and ridge terms."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,31 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .errors import InputError
-from .pytrees import Layout, Node, as_float_tree
-
-
-class Regularizer(Node, ABC):
-    """A closed convex function with a proximal map."""
-
-    #: A lower bound g* on the function, or None where none is known.
-    infimum: Any = 0.0
-
-    @abstractmethod
-    def value(self, x: Array) -> Array:
-        """g(x), which is +∞ outside a constraint."""
-
-    @abstractmethod
-    def prox(self, x: Array, step: Array | float) -> Array:
-        """The minimiser over z of g(z) + ‖z − x‖² / (2·step)."""
-
-    def bind(self, variables: Layout) -> Self:
-        """This regularizer as a function of the flattened x, checked against its shape."""
-        return self
-
-    def residual(self, x: Array, gradient: Array) -> Array:
-        """A vector that vanishes where x is stationary: here the gradient mapping of step 1."""
-        return x - self.prox(x - gradient, 1.0)
+from ..errors import InputError
+from ..pytrees import Layout, as_float_tree
+from .base import Regularizer
 
 
 @dataclass(frozen=True)
@@ -51,6 +28,8 @@ class Separable(Regularizer):
 
     def __post_init__(self) -> None:
         for name, part in self._parts().items():
+            if name in ("lower", "upper") and part is not None:
+                part = _without_none(part, -np.inf if name == "lower" else np.inf)
             part = as_float_tree(name, part)
             leaves = jax.tree.leaves(part)
             if name in ("l1", "l2") and not all(np.all((w >= 0) & (w < np.inf)) for w in leaves):
@@ -101,6 +80,15 @@ class Separable(Regularizer):
             terms = jnp.where(x > self.upper, jnp.inf, terms)
         return jnp.sum(terms)
 
+    def change(self, x: Array, to: Array) -> Array:
+        """Term by term, so that a tiny change is not lost beside g itself."""
+        terms = jnp.zeros(())
+        if self.l1 is not None:
+            terms += self.l1 * (jnp.abs(to) - jnp.abs(x))
+        if self.l2 is not None:
+            terms += self.l2 * (to - x) * (to + x)
+        return jnp.sum(terms)
+
     def prox(self, x: Array, step: Array | float) -> Array:
         if self.l1 is not None:
             x = x - jnp.clip(x, -step * self.l1, step * self.l1)
@@ -120,6 +108,12 @@ class Separable(Regularizer):
         if self.upper is not None:
             gradient = jnp.where(x >= self.upper, jnp.maximum(gradient, 0), gradient)
         return gradient
+
+
+def _without_none(bounds: Any, unbounded: float) -> Any:
+    return jax.tree.map(
+        lambda b: unbounded if b is None else b, bounds, is_leaf=lambda b: b is None
+    )
 
 
 class Box(Separable):
@@ -148,3 +142,10 @@ class Ridge(Separable):
 
     def __init__(self, weight: Any, lower: Any = None, upper: Any = None) -> None:
         super().__init__(l2=weight, lower=lower, upper=upper)
+
+
+class ElasticNet(Separable):
+    """l1·‖x‖₁ + l2·‖x‖², optionally on a box."""
+
+    def __init__(self, l1: Any, l2: Any, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(l1, l2, lower, upper)

@@ -1,0 +1,61 @@
+"""What the benchmark scripts share."""
+
+import json
+import resource
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from statistics import median
+from time import perf_counter
+from typing import Any
+
+from lmrun.machine import keep_freed_memory
+
+keep_freed_memory()  # as the command line does; peers run under it too
+
+import jax  # noqa: E402
+
+from lmrun.runs.compose import CommandLine, compose  # noqa: E402
+from lmrun.runs.config import instantiate  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+
+
+def configured(*overrides: str) -> tuple[Any, Any]:
+    """The problem and the solver that `lmrun solve` would run."""
+    build_problem, solver, _ = instantiate(compose(CommandLine.parse(overrides))[0].config)
+    return build_problem(), solver
+
+
+def seconds_per_call(function: Callable[..., Any], *arguments: Any, calls: int = 15) -> float:
+    compiled, times = jax.jit(function), []
+    for _ in range(calls + 1):
+        started = perf_counter()
+        jax.block_until_ready(compiled(*arguments))
+        times.append(perf_counter() - started)
+    return median(times[1:])
+
+
+def peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+
+
+def in_child(script: str, task: Any) -> Any:
+    """Run `script --child TASK` in a process of its own, so that peak memory is the task's."""
+    command = [sys.executable, script, "--child", json.dumps(task)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def serve_child(work: Callable[..., Any]) -> None:
+    """The other side of `in_child`. Does nothing in the parent."""
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(work(**json.loads(sys.argv[2])), default=float))
+        sys.exit()
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)

@@ -1,0 +1,38 @@
+"""Two settings of the process that decide much of the speed on a CPU."""
+
+import ctypes
+import os
+import platform
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning XLA's scratch memory to the kernel after every compiled call.
+
+    Otherwise each call faults its pages in again: on the NMF problem, a third of `auto`'s time.
+    Call this before JAX starts its threads. It lasts for the whole process, so the library never
+    does it by itself; the command line does. An allocator that the user has tuned is left alone.
+    """
+    tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if platform.libc_ver()[0] == "glibc" and not tuned:
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_ARENA_MAX, 1)  # the other arenas map whatever exceeds 64 MB
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """After a small factorisation, BLAS threads would spin on the cores that XLA needs."""
+    return _blas().limit(limits=1)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")

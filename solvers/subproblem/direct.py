@@ -1,0 +1,142 @@
+"""What the methods that factorise B share: scaling, and a correction for the curvature of c."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles, Point
+from lmrun.pytrees import strongly_typed
+from lmrun.solver import Event, Scalar
+
+from .method import Advice, Method, Trial, metric
+
+
+class Solution(NamedTuple):
+    x: Array
+    predicted: Scalar  # the model's decrease, without the damping
+    solves: Scalar = 1
+
+
+class Work(NamedTuple):
+    matrix: Array  # B, in the method's own form
+    diagonal: Array
+    scale: Array  # the diagonal's recent maximum
+    squared: Array  # D²
+    center: Array  # x_k and the gradient there, for the last subproblem
+    gradient: Array
+    solution: Solution
+    mu: Scalar = 0.0
+    built_at: Scalar = 0  # the iteration that `matrix` is from
+    contracting: Scalar = True  # the last step promised far less than the one before it
+    done: Scalar = True
+
+
+class Direct(Method):
+    never_pauses = True
+    #: Take the diagonal's word for the scale of a variable, and put no price on relative changes.
+    bold = True
+    #: B costs so much more than a step that it is kept while it serves.
+    reuses = False
+
+    @abstractmethod
+    def build(
+        self, oracles: Oracles, iterate: Iterate, caution: Scalar
+    ) -> tuple[Iterate, Array, Array]:
+        """B in some form, and its diagonal."""
+
+    @abstractmethod
+    def minimise(
+        self, g: Any, matrix: Array, damping: Array, x: Array, gradient: Array
+    ) -> Solution:
+        """Solve the subproblem around x, where `damping` is μD²."""
+
+    def updated(self, matrix: Array, step: Array, change: Array) -> Array:
+        """A B that is reused, after a `step` that changed the gradient by `change`."""
+        return matrix
+
+    def init(self, oracles: Oracles, iterate: Iterate, advice: Advice) -> tuple[Iterate, Work]:
+        iterate, matrix, diagonal = self.build(oracles, iterate, advice.caution)
+        x = iterate.point.x
+        return iterate, Work(
+            matrix, diagonal, diagonal, diagonal, x, iterate.gradient, Solution(x, 0.0)
+        )
+
+    def advance(
+        self, oracles: Oracles, iterate: Iterate, work: Work, advice: Advice, budget: Array
+    ) -> tuple[Iterate, Work]:
+        x, k = iterate.point.x, iterate.counts.iteration
+        stale = work.built_at < k
+        if self.reuses:  # the gradient is always exact, so an old B can only slow the run
+            serves = work.contracting & (jnp.abs(advice.agreement - 1) < 0.25)
+            stale &= ~serves | advice.careful | (iterate.event == Event.REJECTED)
+
+        def rebuilt() -> tuple[Iterate, Work]:
+            counted, matrix, diagonal = self.build(oracles, iterate, advice.caution)
+            scale = jnp.maximum(work.scale / (1 if self.bold else 2), diagonal)
+            return counted, work._replace(matrix=matrix, diagonal=diagonal, scale=scale, built_at=k)
+
+        def kept() -> tuple[Iterate, Work]:
+            if not self.reuses:
+                return iterate, work
+            step, change = x - work.center, iterate.gradient - work.gradient
+            return iterate, work._replace(matrix=self.updated(work.matrix, step, change))
+
+        iterate, work = lax.cond(stale, rebuilt, kept)
+        work = work._replace(center=x, gradient=iterate.gradient)
+
+        scale = work.scale if self.bold else _restrained(work, x, advice.gap)
+        scale = jnp.where(advice.careful, work.diagonal, scale)
+        squared = metric(scale, oracles.g.residual(x, iterate.gradient), advice.gap)
+
+        solution = self.minimise(oracles.g, work.matrix, advice.mu * squared, x, iterate.gradient)
+        contracting = (k == 0) | (solution.predicted < 0.1 * work.solution.predicted)
+        work = work._replace(
+            squared=squared, mu=advice.mu, solution=solution, contracting=contracting
+        )
+        return iterate.spent(inner_iterations=solution.solves), strongly_typed(work)
+
+    def current(self, oracles: Oracles, iterate: Iterate, work: Work) -> Array:
+        return work.solution.x
+
+    def trial(self, oracles: Oracles, iterate: Iterate, work: Work) -> tuple[Iterate, Work, Trial]:
+        """Where the model was poor, solve once more with the error that c showed at the trial.
+
+        This bends the step along a curved valley, as geodesic acceleration does, without second
+        derivatives.
+        """
+        center, predicted = iterate.point, work.solution.predicted
+        plain = oracles.evaluate(work.solution.x)
+        step = plain.x - center.x
+
+        def corrected() -> tuple[Iterate, Point]:
+            bend = plain.c - center.c - oracles.jvp(center, step)
+            gradient = iterate.gradient + oracles.vjp(center, oracles.h.curvature(center.c, bend))
+            x, _, solves = self.minimise(
+                oracles.g, work.matrix, work.mu * work.squared, center.x, gradient
+            )
+            is_small = work.squared @ (x - plain.x) ** 2 <= work.squared @ step**2 / 4
+            bent = lax.cond(is_small, oracles.evaluate, lambda _: plain, x)
+            counted = iterate.spent(inner_iterations=solves, c_evals=is_small, jvps=1, vjps=1)
+            return counted, lax.cond(bent.objective < plain.objective, lambda: bent, lambda: plain)
+
+        shortfall = predicted - (center.objective - plain.objective)
+        was_poor = (shortfall > 0.25 * predicted) & (predicted > 1e-10 * jnp.abs(center.objective))
+        was_poor &= work.built_at == iterate.counts.iteration
+        iterate, point = lax.cond(was_poor, corrected, lambda: (iterate, plain))
+        length = work.squared @ (point.x - center.x) ** 2
+        work = work._replace(solution=work.solution._replace(x=point.x))
+        return iterate, work, Trial(point, predicted, length)
+
+
+def _restrained(work: Work, x: Array, gap: Scalar) -> Array:
+    """A scale under which no variable makes a large relative change cheaply.
+
+    Scaling by the diagonal alone lets a parameter of little influence, such as the rate of an
+    exponential, run off to where it has none. The cap lets a variable pass through 0.
+    """
+    relative = jnp.where(x == 0, 0, jnp.minimum(1 / x**2, 1e200))
+    like_strongest = jnp.minimum(jnp.max(work.diagonal * x**2) * relative, 1e6 * work.diagonal)
+    return jnp.maximum(work.scale, jnp.maximum(like_strongest, 0.1 * gap * relative))

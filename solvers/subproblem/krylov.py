@@ -1,0 +1,86 @@
+"""Preconditioned conjugate gradients for (JᵀHJ + diag(damping))·u = r, on the free variables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.pytrees import strongly_typed
+from lmrun.solver import Scalar
+
+Operator = Callable[[Array], Array]
+
+
+class Krylov(NamedTuple):
+    """`r` lags one step behind, so that the last step of a truncated solve needs no VJP."""
+
+    u: Array
+    r: Array
+    p: Array
+    pushed: Array  # Ju
+    curved: Array  # HJp
+    alpha: Scalar = 0.0
+    rz: Scalar = 1.0
+    first_rz: Scalar = 1.0
+    gain: Scalar = 0.0  # the decrease of the damped model
+    steps: Scalar = 0
+    solved: Scalar = False
+
+    @classmethod
+    def start(cls, r: Array, like_c: Array) -> Self:
+        zero, zero_c = jnp.zeros_like(r), jnp.zeros_like(like_c)
+        return strongly_typed(cls(zero, r, zero, zero_c, zero_c))
+
+    def cast(self, dtype: Any) -> Self:
+        """The long vectors in another precision. Those the size of c stay float64, as h needs."""
+        return self._replace(u=self.u.astype(dtype), r=self.r.astype(dtype), p=self.p.astype(dtype))
+
+
+@dataclass(frozen=True)
+class System:
+    """`damping` decides the precision: the operators take and return vectors of its type."""
+
+    jvp: Operator
+    vjp: Operator
+    hessian: Operator
+    precondition: Operator
+    damping: Array
+    free: Array
+
+    def run(self, state: Krylov, until: Scalar) -> Krylov:
+        state = state.cast(self.damping.dtype)
+        return lax.while_loop(lambda k: ~k.solved & (k.steps < until), self._step, state).cast(
+            float
+        )
+
+    def _step(self, k: Krylov) -> Krylov:
+        dtype = k.u.dtype
+        back = lax.cond(k.steps > 0, lambda: self.vjp(k.curved.astype(dtype)), lambda: k.p)
+        r = k.r - k.alpha.astype(dtype) * self.free * (back + self.damping * k.p)
+        z = self.precondition(r)
+        rz = (r @ z).astype(float)
+        p = z + (rz / k.rz).astype(dtype) * k.p
+
+        pushed = self.jvp(p).astype(float)
+        curved = self.hessian(pushed)
+        alpha = jnp.where(rz == 0, 0, rz / (pushed @ curved + _weighted_square(self.damping, p)))
+        first_rz = jnp.where(k.steps == 0, rz, k.first_rz)
+        return Krylov(
+            u=k.u + alpha.astype(dtype) * p,
+            r=r,
+            p=p,
+            pushed=k.pushed + alpha * pushed,
+            curved=curved,
+            alpha=alpha,
+            rz=rz,
+            first_rz=first_rz,
+            gain=k.gain + alpha * rz / 2,
+            steps=k.steps + 1,
+            solved=~(rz > 1e-8 * first_rz),
+        )
+
+
+def _weighted_square(weights: Array, v: Array) -> Array:
+    return (weights * v) @ v if weights.ndim else weights * (v @ v)

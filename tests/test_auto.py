@@ -1,0 +1,279 @@
+"""`auto` against certified values, published minima and independent solvers."""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import nist_problems
+import numpy as np
+import pytest
+from helpers import infos
+from scipy.optimize import lsq_linear, minimize, nnls
+from scipy.special import expit
+
+import lmrun
+from lmrun import Stop, least_squares
+from lmrun.losses import Huber, Logistic
+from lmrun.problems.mnist import Mnist
+from lmrun.problems.nmf import Nmf
+from lmrun.problems.rosenbrock import Rosenbrock
+from lmrun.regularizers import L1, Ridge
+from lmrun.solver import Event
+from lmrun.solvers import Auto
+
+METHODS = ["dense", "cg", "apg"]
+
+
+@pytest.mark.parametrize("name", sorted(nist_problems.MODELS))
+def test_nist(real_data, name):
+    regression = nist_problems.load(Path(real_data, "nist"), name)
+    for start in regression.starts:
+        result = least_squares(regression.residual, start, regression.args)
+        assert (result.status, result.warnings) == ("converged", [])
+        assert nist_problems.digits(result.x, regression.certified) >= 9
+        if name != "Lanczos1":  # its residuals are at the rounding level of the data
+            assert nist_problems.digits(result.standard_errors(), regression.deviations) >= 4
+
+
+def watson(x):
+    t, j = np.arange(1, 30)[:, None] / 29, np.arange(len(x))
+    fit = (j * t ** (j - 1.0)) @ x - (t**j @ x) ** 2 - 1
+    return [fit, x[0], x[1] - x[0] ** 2 - 1]
+
+
+def helical_valley(x):
+    turn = jnp.arctan(x[1] / x[0]) / (2 * np.pi) + 0.5 * (x[0] < 0)
+    return [10 * (x[2] - 10 * turn), 10 * (jnp.hypot(x[0], x[1]) - 1), x[2]]
+
+
+def brown_dennis(x):
+    t = np.arange(1, 21) / 5
+    return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+
+def broyden_banded(x):
+    terms = jnp.pad(x * (1 + x), (5, 1))
+    return x * (2 + 5 * x**2) + 1 - sum(terms[k : k + len(x)] for k in (0, 1, 2, 3, 4, 6))
+
+
+def powell_singular(x):
+    a, b, c, d = x
+    return [a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2]
+
+
+def wood(x):
+    a, b, c, d = x
+    coupling = [10**0.5 * (b + d - 2), (b - d) / 10**0.5]
+    return [10 * (b - a**2), 1 - a, 90**0.5 * (d - c**2), 1 - c, *coupling]
+
+
+I3, I10 = np.arange(1, 4), np.arange(1, 11)
+# Moré, Garbow and Hillstrom (1981): residuals, start, published minima.
+MGH = {
+    "Freudenstein and Roth": (
+        lambda x: [
+            x[0] - 13 + ((5 - x[1]) * x[1] - 2) * x[1],
+            x[0] - 29 + ((x[1] + 1) * x[1] - 14) * x[1],
+        ],
+        [0.5, -2],
+        [0, 48.9842],
+    ),
+    "Powell badly scaled": (
+        lambda x: [1e4 * x[0] * x[1] - 1, jnp.exp(-x).sum() - 1.0001],
+        [0, 1],
+        [0],
+    ),
+    "Brown badly scaled": (lambda x: [x[0] - 1e6, x[1] - 2e-6, x[0] * x[1] - 2], [1, 1], [0]),
+    "Beale": (lambda x: np.array([1.5, 2.25, 2.625]) - x[0] * (1 - x[1] ** I3), [1, 1], [0]),
+    "Jennrich and Sampson": (
+        lambda x: 2 + 2 * I10 - jnp.exp(I10 * x[0]) - jnp.exp(I10 * x[1]),
+        [0.3, 0.4],
+        [124.362],
+    ),
+    "helical valley": (helical_valley, [-1, 0, 0], [0]),
+    "Powell singular": (powell_singular, [3, -1, 0, 1], [0]),
+    "Wood": (wood, [-3, -1, -3, -1], [0]),
+    "Brown and Dennis": (brown_dennis, [25, 5, -5, -1], [85822.2]),
+    "Watson": (watson, np.zeros(9), [1.39976e-6]),
+    "penalty I": (lambda x: [1e-5**0.5 * (x - 1), x @ x - 0.25], I10, [7.08765e-5]),
+    "Broyden banded": (broyden_banded, -np.ones(300), [0]),
+    "linear, rank 1": (lambda x: I10 * (np.arange(1, 6) @ x) - 1, np.ones(5), [90 / 42]),
+}
+
+
+@pytest.mark.parametrize("name", MGH)
+def test_more_garbow_hillstrom(name):
+    residual, start, minima = MGH[name]
+    moves = np.random.default_rng(0).uniform(0.95, 1.05, (2, len(start)))
+    for factor in (1, *moves):
+        result = least_squares(residual, np.multiply(start, factor))
+        assert result.status == "converged"
+        assert any(result.objective == pytest.approx(m, rel=1e-5, abs=1e-20) for m in minima)
+        assert (np.diff(result.trace["objective"][result.trace["accepted"]]) <= 0).all()
+
+
+def linear(x, a, b):
+    return a @ x - b
+
+
+def instances(rows=60, columns=30):
+    for seed in range(5):
+        random = np.random.default_rng(seed)
+        a = random.normal(size=(rows, columns)) + seed / 2 * random.normal(size=(rows, 1))
+        yield a, 3 * random.normal(size=rows)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_bounded_least_squares_agrees_with_scipy(method):
+    for a, b in instances():
+        for bounds, exact in (
+            ((0, np.inf), nnls(a, b)[0]),
+            ((-0.1, 0.2), lsq_linear(a, b, (-0.1, 0.2), "bvls", tol=1e-14).x),
+        ):
+            result = least_squares(linear, np.zeros(30), (a, b), bounds, solver=Auto(method))
+            assert result.success
+            np.testing.assert_allclose(result.x, exact, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_lasso_agrees_with_coordinate_descent(method):
+    for a, b in instances(20, 30):
+        exact, squares = np.zeros(30), np.sum(a**2, axis=0)
+        for j in np.tile(np.arange(30), 1500):
+            pull = a[:, j] @ (b - a @ exact) + squares[j] * exact[j]
+            exact[j] = np.sign(pull) * max(abs(pull) - 2.5, 0) / squares[j]
+        result = least_squares(linear, np.ones(30), (a, b), regularizer=L1(5), solver=Auto(method))
+        assert result.success
+        np.testing.assert_allclose(result.x, exact, atol=1e-7)
+        np.testing.assert_array_equal(result.x == 0, exact == 0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_logistic_regression_agrees_with_newtons_method(method):
+    for a, b in instances():
+        labels, exact = b > 0, np.zeros(30)
+        for _ in range(30):
+            p = expit(a @ exact)
+            hessian = (a.T * p * (1 - p)) @ a / 60 + 0.02 * np.eye(30)
+            exact -= np.linalg.solve(hessian, a.T @ (p - labels) / 60 + 0.02 * exact)
+        result = least_squares(
+            linear,
+            np.zeros(30),
+            (a, 0.0),
+            loss=Logistic(labels),
+            regularizer=Ridge(0.01),
+            solver=Auto(method),
+        )
+        assert result.success
+        np.testing.assert_allclose(result.x, exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_huber_with_mostly_outliers(method):
+    for a, b in instances(60, 8):
+        result = least_squares(
+            linear, np.full(8, 50), (a, b), loss=Huber(0.05), solver=Auto(method)
+        )
+        assert result.success
+        assert np.linalg.norm(a.T @ np.clip(a @ result.x - b, -0.05, 0.05)) < 1e-6
+
+
+def test_a_loss_of_ones_own_with_no_known_bound():
+    """Poisson regression, whose objective is negative at the minimum."""
+    (a, b), *_ = instances(60, 4)
+    counts = np.round(20 * np.abs(b))
+    result = least_squares(linear, np.zeros(4), (a, -2.0), loss=lambda y: jnp.exp(y) - counts * y)
+    exact = minimize(lambda x: np.sum(np.exp(a @ x + 2) - counts * (a @ x + 2)), np.zeros(4))
+    assert result.success
+    assert result.objective == pytest.approx(exact.fun, rel=1e-12)
+    assert exact.fun < 0
+
+
+def smoothing(x, y):
+    return [x - y, 5 * jnp.diff(x, 2)]
+
+
+def test_a_banded_problem_with_bounds_agrees_with_scipy():
+    y = np.sin(np.arange(150) / 9) + np.random.default_rng(0).normal(0, 0.2, 150)
+    result = least_squares(smoothing, np.zeros(150), (y,), bounds=(-0.5, 0.7))
+    assert "half-bandwidth 2" in result.method
+    matrix = np.vstack([np.eye(150), 5 * np.diff(np.eye(150), 2, axis=0)])
+    exact = lsq_linear(matrix, np.pad(y, (0, 148)), (-0.5, 0.7), "bvls", tol=1e-14).x
+    assert result.success
+    np.testing.assert_allclose(result.x, exact, atol=1e-9)
+
+
+def test_one_far_entry_is_not_taken_for_a_band():
+    result = least_squares(lambda x: [x - 1, x[0] * x[-1] - 4], np.full(600, 3.0))
+    assert "CG" in result.method
+    assert result.success
+
+
+@pytest.mark.parametrize("method", ["dense", "banded", "cg"])
+def test_the_units_of_x_do_not_matter(method):
+    def residual(x, units):
+        return Rosenbrock(8).build().c(x / units) - 0.1
+
+    units = 10.0 ** np.array([-9, 6, 0, 3, -4, 9, -7, 1])
+    plain, scaled = (
+        least_squares(residual, 0.8 * u, (u,), solver=Auto(method)) for u in (units**0, units)
+    )
+    assert plain.success
+    assert scaled.success
+    np.testing.assert_allclose(scaled.x / units, plain.x, rtol=1e-7)
+
+
+def test_float32_products_reach_float64_accuracy():
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(n, 200)))[0] for n in (700, 200))
+    a, truth = left * np.logspace(0, -2.5, 200) @ right, random.normal(size=200)
+    result = least_squares(linear, np.zeros(200), (a, a @ truth), solver=Auto("cg"))
+    assert "float32" in result.method
+    assert result.success
+    np.testing.assert_allclose(result.x, truth, atol=1e-9)
+
+
+HOOKED = {
+    "mnist": Mnist(samples=300, hidden=(24, 16), data="synthetic"),
+    "nmf": Nmf(rank=60, data="synthetic", users=80, items=90, ratings=1500),
+}
+
+
+@pytest.mark.parametrize("name", HOOKED)
+def test_the_hooks_save_products(name):
+    problem, stop = HOOKED[name].build(0), Stop(objective=1e-5, iterations=300)
+    hooked, plain = (lmrun.solve(problem, Auto(preconditioner=p), stop) for p in (True, False))
+    assert hooked.status == "target_reached"
+    assert hooked.counts["jvps"] < plain.counts["jvps"]
+    assert name != "nmf" or hooked.x.min() >= 0
+
+
+def test_an_exact_preconditioner_of_ones_own_solves_in_one_cg_step():
+    (a, b), *_ = instances()
+
+    def exact(site, a, b):
+        return lambda v: jnp.linalg.solve(2 * a.T @ a + site.damping * jnp.eye(30), v)
+
+    result = least_squares(
+        linear, np.zeros(30), (a, b), preconditioner=exact, stop=Stop(iterations=3)
+    )
+    assert result.counts["inner_iterations"] <= 2 * 3  # the second step finds nothing left
+
+
+@pytest.mark.parametrize("method", ["cg", "apg"])
+def test_pauses_do_not_change_the_iterates(x64, method):
+    def iterates(budget, steps):
+        run = infos(Rosenbrock(30).build(), Auto(method), steps, budget)
+        return [np.array(info.x) for info in run if info.event != Event.PAUSED]
+
+    whole = iterates(10**6, 3)
+    np.testing.assert_array_equal(iterates(3, 60)[:4], whole)
+
+
+def test_the_method_follows_the_structure():
+    stop = Stop(iterations=0)
+    assert "dense" in lmrun.solve(Rosenbrock(5).build(), stop=stop).method
+    assert "banded" in lmrun.solve(Rosenbrock(500).build(), stop=stop).method
+    ball = lmrun.regularizers.Ball()
+    assert "Algorithm 2" in least_squares(jnp.cos, [0.1], regularizer=ball, stop=stop).method
+    with pytest.raises(ValueError, match="separable"):
+        least_squares(jnp.cos, [0.1], regularizer=ball, solver=Auto("cg"))
