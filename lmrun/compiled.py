@@ -86,4 +86,4 @@ def _observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[dict[st
         objective, stationarity = lax.cond(info.event == Event.ACCEPTED, lambda: known, measure)
     row = {"objective": objective, "stationarity": stationarity, **info.counts._asdict()}
     row |= {"event": info.event, "verdict": info.verdict, **(info.columns or {})}
-    return strongly_typed(row), info.x
+    return row, info.x

@@ -119,8 +119,10 @@ class Layout:
         if getattr(values, "shape", None) == (self.size,):
             return values
         try:
-            parts = zip(self.structure.flatten_up_to(values), self.shapes, strict=True)
-            return np.concatenate([np.broadcast_to(part, shape).ravel() for part, shape in parts])
+            parts = _cut(values, self.structure)
+            return np.concatenate(
+                [np.broadcast_to(*pair).ravel() for pair in zip(parts, self.shapes, strict=True)]
+            )
         except (TypeError, ValueError):
             expected = self.structure.unflatten(self.shapes)
             raise InputError(
@@ -143,6 +145,19 @@ class Layout:
                 return jax.tree_util.keystr(path) + (str(position) if shape else "")
             index -= math.prod(shape)
         raise IndexError(index)
+
+
+def _cut(values: Any, structure: Any) -> list[Any]:
+    """One part of `values` for each leaf of `structure`. A number serves a whole branch."""
+    children = structure.children()
+    if not children or getattr(values, "shape", None) == ():
+        return [values] * structure.num_leaves
+    if not isinstance(values, np.ndarray):  # an array was a list of numbers, one a branch
+        node = values
+        values, level = jax.tree.flatten(node, is_leaf=lambda inner: inner is not node)
+        if level.node_data()[1] != structure.node_data()[1]:
+            raise ValueError("the keys differ")
+    return [part for pair in zip(values, children, strict=True) for part in _cut(*pair)]
 
 
 def ravel(tree: Any) -> Array:

@@ -108,10 +108,10 @@ class Adaptive(Solver[State]):
                 blind & (state.blind == 0),
                 ~accepted,
                 agreement < 0.25,
-                jnp.abs(agreement - 1) < 1e-3,
+                jnp.abs(agreement - 1) < 1e-9,  # c is linear
                 agreement > 0.75,
             ],
-            [jnp.minimum(1e-16 / mu, 1), 4.0, 2.0, 0.1, self.method.shrink],
+            [jnp.minimum(1e-16 / mu, 1), 4.0, 2.0, 1e-4, self.method.shrink],
             1.0,
         )
         progressed = accepted & ~blind

@@ -138,7 +138,7 @@ def test_bounded_least_squares_agrees_with_scipy(method):
 def test_lasso_agrees_with_coordinate_descent(method):
     for a, b in instances(20, 30):
         exact, squares = np.zeros(30), np.sum(a**2, axis=0)
-        for j in np.tile(np.arange(30), 1500):
+        for j in np.tile(np.arange(30), 4000):
             pull = a[:, j] @ (b - a @ exact) + squares[j] * exact[j]
             exact[j] = np.sign(pull) * max(abs(pull) - 2.5, 0) / squares[j]
         result = least_squares(linear, np.ones(30), (a, b), regularizer=L1(5), solver=Auto(method))

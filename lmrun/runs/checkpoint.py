@@ -20,6 +20,10 @@ from .folder import CHECKPOINT, FORMAT_VERSION, TRACE, require_known_version
 from .trace_file import read_trace
 
 
+class UnusableCheckpoint(InputError):
+    """The run cannot go on from this checkpoint, but it can start again."""
+
+
 def save(folder: Path, run: Run) -> None:
     """Call when the state is that of the trace's last row, and the trace is on disk."""
     best = {"best": run.best, "best_iterate": run.best_iterate}
@@ -38,7 +42,7 @@ def restore(folder: Path, run: Run) -> None:
             arrays = dict(file)
         header = json.loads(arrays["header"].item())
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(
+        raise UnusableCheckpoint(
             f"{path} is damaged ({error}). Delete it to start the run again."
         ) from None
     require_known_version(path, header.get("format_version"))
@@ -46,9 +50,11 @@ def restore(folder: Path, run: Run) -> None:
     trace = read_trace(folder / TRACE, finished=False).head(header["rows"])
     first = run.rows[0]
     if len(trace) < header["rows"] or not set(first) <= set(trace):
-        raise InputError(f"{folder / TRACE} lacks rows or columns that the checkpoint needs.")
+        raise UnusableCheckpoint(
+            f"{folder / TRACE} lacks rows or columns that the checkpoint needs."
+        )
     if not math.isclose(trace["objective"][0], first["objective"], rel_tol=1e-9):
-        raise InputError(
+        raise UnusableCheckpoint(
             f"the problem has changed since {folder} was written: F(x0) was "
             f"{trace['objective'][0]:.10g} and is now {first['objective']:.10g}."
         )
@@ -62,7 +68,7 @@ def restore(folder: Path, run: Run) -> None:
         if retape and ".tape." in name:
             return like
         if name not in arrays or arrays[name].shape != np.shape(like):
-            raise InputError(f"{path} does not fit this solver and problem: see {name}.")
+            raise UnusableCheckpoint(f"{path} does not fit this solver and problem: see {name}.")
         return jnp.array(arrays[name], jnp.result_type(like))
 
     def with_new_tape(node: Any) -> Any:

@@ -28,6 +28,7 @@ class Record:
     config: Config
     result: dict[str, Any]  # empty until the run has ended
     error: str = ""
+    has_trace: bool = True
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -36,7 +37,7 @@ class Record:
     @cached_property
     def trace(self) -> pd.DataFrame:
         path = self.folder / names.TRACE
-        if not (self.result or path.exists()):
+        if not (self.has_trace and (self.result or path.exists())):
             return pd.DataFrame()
         return _parsed(path, lambda path: read_trace(path, finished=bool(self.result)))
 

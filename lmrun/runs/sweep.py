@@ -19,6 +19,7 @@ from ..machine import keep_freed_memory
 from ..plots.overlay import draw_overlay
 from ..stop import Status
 from . import folder as names
+from .checkpoint import UnusableCheckpoint
 from .compose import CommandLine, quiet, run_hydra
 from .config import Job, flatten, identity, instantiate, to_yaml, varied_keys
 from .job import execute
@@ -83,7 +84,7 @@ class Sweep:
             if identity(record.config) == identity(self.jobs[name].config):
                 record.trace  # noqa: B018  (a finished run has a readable trace)
                 return record
-        return Record(self.folder / name, self.jobs[name].config, {})
+        return Record(self.folder / name, self.jobs[name].config, {}, has_trace=False)
 
     def pending(self) -> list[str]:
         return [
@@ -173,9 +174,12 @@ def _run_job(job: Job, folder: Path, concurrency: int) -> None:
     keep_freed_memory()  # a worker has not been through the command line
     with names.claim(folder, ""):
         before = Sweep(folder.parent, {folder.name: job}).record(folder.name)
-        resume = len(before.trace) > 0 and not before.error and not job.config["overwrite"]
+        resume = len(before.trace) > 0 and not job.config["overwrite"]
         try:
-            record = execute(job, folder, resume, concurrency=concurrency)
+            try:
+                record = execute(job, folder, resume, concurrency=concurrency)
+            except UnusableCheckpoint:
+                record = execute(job, folder, False, concurrency=concurrency)
         except Exception as error:
             _record_crash(job, folder, error)
             return

@@ -32,7 +32,8 @@ class Work(NamedTuple):
     norm: Scalar = 1.0
     mu: Scalar = 0.0
     gap: Scalar = 1.0
-    careful: Scalar = False
+    overdamped: Scalar = False  # these two stay on once they are on
+    ending: Scalar = False
     stretch: Scalar = 1.0
     done: Scalar = True
 
@@ -46,7 +47,7 @@ class ConjugateGradients(Method):
 
     @property
     def first_rho(self) -> float:
-        return 1e-2 if self.products.has_hook else 1.0
+        return 1e-2 if self.products.has_hook else 0.1
 
     @property
     def least_effort(self) -> float:
@@ -156,19 +157,19 @@ class ConjugateGradients(Method):
             single=jnp.where(is_new, single, work.single),
             mu=advice.mu,
             gap=advice.gap,
-            careful=advice.careful,
+            overdamped=work.overdamped | (advice.mu > 3),
+            ending=work.ending | advice.careful,
         )
 
     def _metric(self, work: Work, face: Face) -> Array:
-        """D². One number for all variables, until the end of the run.
-
-        With its own diagonal entry, a weak variable (a rarely used weight of a network) takes
-        steps far beyond where the model holds.
+        """D². Each variable's own curvature frees the steps from units. But in some problems it
+        lets weak variables (a network's rarely used weights) move far beyond where the model
+        holds, which shows as a large μ. From then until the end of the run one number serves all.
         """
         if self.products.has_hook:
             return work.diagonal
-        diagonal = metric(work.diagonal, face.residual, work.gap)
-        return jnp.where(work.careful, diagonal, work.diagonal.mean())
+        own = metric(work.diagonal, face.residual, work.gap)
+        return jnp.where(work.overdamped & ~work.ending, work.diagonal.mean(), own)
 
     def current(self, oracles: Oracles, iterate: Iterate, work: Work) -> Array:
         face = Face.at(oracles.g, iterate.point.x, iterate.gradient)

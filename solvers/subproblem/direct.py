@@ -138,5 +138,5 @@ def _restrained(work: Work, x: Array, gap: Scalar) -> Array:
     exponential, run off to where it has none. The cap lets a variable pass through 0.
     """
     relative = jnp.where(x == 0, 0, jnp.minimum(1 / x**2, 1e200))
-    like_strongest = jnp.minimum(jnp.max(work.diagonal * x**2) * relative, 1e6 * work.diagonal)
-    return jnp.maximum(work.scale, jnp.maximum(like_strongest, 0.1 * gap * relative))
+    like_strongest = jnp.minimum(jnp.max(work.diagonal * x**2) * relative, 1e3 * work.diagonal)
+    return jnp.maximum(work.scale, jnp.maximum(like_strongest, gap * relative))

@@ -1,0 +1,36 @@
+"""Time per step and peak memory as the problems grow. Each row runs in a process of its own."""
+
+import common
+
+import lmrun
+
+_SYNTHETIC = "problem=nmf problem.data=synthetic problem.ratings=1000000"
+SIZES = {
+    "rosenbrock, d = 10⁴": "problem=rosenbrock",
+    "rosenbrock, d = 10⁵": "problem=rosenbrock problem.dim=100000",
+    "rosenbrock, d = 10⁶": "problem=rosenbrock problem.dim=1000000",
+    "mnist, 6,000 images": "problem=mnist",
+    "mnist, 60,000 images": "problem=mnist problem.samples=60000",
+    "nmf, 10⁵ ratings": "problem=nmf",
+    "nmf, 10⁶ ratings, 6,040 × 3,706": f"{_SYNTHETIC} problem.users=6040 problem.items=3706",
+    "nmf, 10⁶ ratings, 200,000 × 50,000, rank 20": f"{_SYNTHETIC} problem.users=200000 problem.items=50000 problem.rank=20",
+    "wave, 64 × 256": "problem=wave",
+    "wave, 200 × 800": "problem=wave problem.cells=200 problem.steps=800 problem.observations=400",
+}
+
+
+def measure(overrides: str, solver: str) -> list[str]:
+    problem, method = common.configured(*overrides.split(), f"solver={solver}")
+    result = lmrun.solve(problem, method, lmrun.Stop(seconds=3, objective=1e-20))
+    steps = result.counts["proxes" if solver == "proposed" else "inner_iterations"]
+    return [f"{1e3 * result.seconds / steps:.3g}", f"{common.peak_megabytes():.0f}"]
+
+
+if __name__ == "__main__":
+    common.serve_child(measure)
+    rows = []
+    for name, overrides in SIZES.items():
+        tasks = ({"overrides": overrides, "solver": solver} for solver in ("auto", "proposed"))
+        rows.append([name, *(cell for task in tasks for cell in common.in_child(__file__, task))])
+    header = ["size", "auto: ms an inner step", "peak MB", "proposed: ms a trial", "peak MB"]
+    common.print_table(header, rows)
