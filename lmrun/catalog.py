@@ -1,4 +1,4 @@
-"""The problems, solvers, sweeps and figures that `conf/` lists. The core knows them by name only."""
+"""What `conf/` lists. The core knows problems, solvers, sweeps and figures by name only."""
 
 import re
 from importlib.resources import files

@@ -58,7 +58,7 @@ def _init(solver: Solver[Any], oracles: Oracles, x0: Array) -> Any:
 def _advance(
     solver: Solver[Any], oracles: Oracles, state: Any, budget: Array, until: Array
 ) -> tuple[Any, Array]:
-    """Take a step, and more up to iteration `until`. Stop at a verdict or a pause, and say if so."""
+    """Take a step, and more up to iteration `until`, a verdict or a pause. Say if it paused."""
 
     def goes_on(carry: tuple[Array, Any]) -> Array:
         first, info = carry[0], solver.info(oracles, carry[1])

@@ -38,7 +38,7 @@ class Iterate(NamedTuple):
     def settled(self, oracles: Oracles, trial: Point, test_passed: Array) -> Self:
         """Accept `trial` if it passed the solver's test and lowers F; else reject it."""
 
-        def rejected() -> Self:
+        def rejected() -> "Iterate":
             stalled = lost_in_rounding(oracles, self.point, self.gradient, trial.x)
             verdict = jnp.where(stalled, Verdict.STALLED, Verdict.CONTINUE)
             return self.spent(c_evals=1)._replace(event=Event.REJECTED, verdict=verdict)

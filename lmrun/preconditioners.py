@@ -72,7 +72,7 @@ class KroneckerFactored:
             lambda n: _run_layers(site.c, site.x, n), zeros, has_aux=True
         )
         (gradients,) = pull_back(site.probe)
-        blocks = {}
+        blocks: dict[Any, tuple[_Spectrum, _Spectrum]] = {}
         for path in zeros:
             inputs = _Spectrum.of(layers[path][0]) if blocks else site.fixed
             outputs = _Spectrum.of(gradients[path].reshape(-1, gradients[path].shape[-1]))
@@ -83,7 +83,7 @@ class KroneckerFactored:
         }
 
         def solve(v: Any) -> Any:
-            named, structure = jax.tree.flatten_with_path(v)
+            named = jax.tree.leaves_with_path(v)
             leaves = {
                 tuple(jax.tree_util.keystr((k,), simple=True) for k in p): a for p, a in named
             }
@@ -95,7 +95,7 @@ class KroneckerFactored:
                     matrix = a.vectors @ (rotated / divisors[path]) @ g.vectors.T
                     parts = matrix[: len(leaves[keys[0]])], matrix[-1]
                     solved |= dict(zip(keys, parts, strict=False))
-            return structure.unflatten(solved.values())
+            return jax.tree.unflatten(jax.tree.structure(v), solved.values())
 
         return solve
 
@@ -157,7 +157,7 @@ class RowWise:
         def solve(tree: Any) -> Any:
             solved = [solver(part) for solver, part in zip(solvers, split(tree), strict=True)]
             if self.rows is None:
-                return jax.tree.structure(tree).unflatten(solved)
+                return jax.tree.unflatten(jax.tree.structure(tree), solved)
             return jnp.concatenate(solved)
 
         return solve

@@ -154,6 +154,7 @@ def _cut(values: Any, structure: Any) -> list[Any]:
         return [values] * structure.num_leaves
     if not isinstance(values, np.ndarray):  # an array was a list of numbers, one a branch
         node = values
+        level: Any
         values, level = jax.tree.flatten(node, is_leaf=lambda inner: inner is not node)
         if level.node_data()[1] != structure.node_data()[1]:
             raise ValueError("the keys differ")

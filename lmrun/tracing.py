@@ -68,6 +68,7 @@ def trace(
     The arrays and floats in `args` become data, so that new values need no new program. Should
     the function need their values, for a mask or for NumPy, it gets them.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(tuple(args))
     places = [at for at, leaf in enumerate(leaves) if _is_data(leaf)]
 
@@ -77,7 +78,7 @@ def trace(
             *inputs, *structure.unflatten(given.get(*pair) for pair in enumerate(leaves))
         )
 
-    make = partial(jax.make_jaxpr, return_shape=True)
+    make: Any = partial(jax.make_jaxpr, return_shape=True)
     data = [leaves[at] for at in places]
     try:
         closed, shapes = make(with_data)(data, *inputs)

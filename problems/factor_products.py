@@ -118,7 +118,7 @@ def _vjp(
                 target[k] += va * a[k]
 
 
-_THREADS = numba.config.NUMBA_NUM_THREADS
+_THREADS = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 _PARALLEL_WORK = 500_000  # below this, waking a thread costs more than it saves
 # Python's threads sleep between calls; Numba's own would spin on the cores that XLA needs.
 _pool = ThreadPoolExecutor(max(1, _THREADS - 1))
@@ -127,9 +127,10 @@ _pool = ThreadPoolExecutor(max(1, _THREADS - 1))
 def _call(kernel: Any, shape: tuple[int, ...], *inputs: Array) -> Array:
     result = jax.ShapeDtypeStruct(shape, inputs[0].dtype)
     # Compile now, while tracing, rather than on the solver's clock.
+    operands: list[Any] = [result, *inputs]
     arrays = [
         numba.types.Array(numba.from_dtype(a.dtype), a.ndim, "C", readonly=a is not result)
-        for a in (result, *inputs)
+        for a in operands
     ]
     kernel.compile((numba.int64, numba.int64, *arrays))
     return buffer_callback(_callback(kernel), result, vmap_method="sequential")(*inputs)

@@ -32,7 +32,7 @@ class Proposed(Solver[State]):
     """The paper's method. docs/methods.md describes the parameters."""
 
     rho_min: float = 1e-2
-    lower_bound: float | None = None
+    lower_bound: Scalar = None
     theta: float = 0.5
     alpha: float = 2.0
     alpha_bar: float = 2.0

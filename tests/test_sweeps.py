@@ -171,7 +171,7 @@ PID_MODEL = """import os, lmrun
 from lmrun.problems.wave import Wave
 from dataclasses import replace
 def build():
-    return replace(Wave(8, 16, 30).build(), metrics=lambda x: {"pid": os.getpid(), "parent": os.getppid()})
+    return replace(Wave(8, 16, 30).build(), metrics=lambda x: {"parent": os.getppid()})
 """
 
 

@@ -64,7 +64,7 @@ class Curve:
         runs = [points for r in self.records if len(points := progress(r, x_axis))]
         style = self.look._asdict() | ({"alpha": 0.25, "linewidth": 0.7} if self.faint else {})
         if len(runs) <= 1:
-            x, y = (runs[0][x_axis], runs[0][quantity]) if runs else ([], [])
+            x, y = runs[0][[x_axis, quantity]].to_numpy(float).T if runs else np.empty((2, 0))
             return axes.plot(x, y, marker="o" if len(x) == 1 else "", **style)[0]
         # Each run holds its last value until its next point, and after its end.
         x = _thinned(pd.concat(runs).sort_values(x_axis))[x_axis].unique()

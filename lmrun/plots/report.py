@@ -24,7 +24,8 @@ body { font: 15px/1.5 system-ui, sans-serif; max-width: 76rem; margin: 2rem auto
 img { max-width: 100%; }
 .wide { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap; border-bottom: 1px solid #ddd; }
+th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap;
+         border-bottom: 1px solid #ddd; }
 th:last-child, td:last-child { text-align: left; }
 pre { background: #f5f5f5; padding: .6rem; white-space: pre-wrap; }
 summary { cursor: pointer; }

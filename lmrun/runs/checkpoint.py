@@ -58,7 +58,7 @@ def restore(folder: Path, run: Run) -> None:
             f"the problem has changed since {folder} was written: F(x0) was "
             f"{trace['objective'][0]:.10g} and is now {first['objective']:.10g}."
         )
-    rows = trace[list(first)].astype({name: type(value) for name, value in first.items()})
+    rows: Any = trace[list(first)].astype({name: type(value) for name, value in first.items()})
 
     # What a tape holds is JAX's choice: under another version it is recorded anew.
     retape = header["jax"] != jax.__version__

@@ -15,7 +15,7 @@ from unittest.mock import patch
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString, RangeSweep
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -196,14 +196,14 @@ def _explained(line: CommandLine, action: Callable[[], None]) -> None:
 
 
 def count_jobs(line: CommandLine) -> int:
-    """The size of the grid. Refuses what Hydra would answer obscurely, or would take hours to expand."""
+    """The size of the grid. Refuses what Hydra would answer obscurely or take hours to expand."""
     sizes = []
     for word in line.overrides:
         override = _parsed(word)
         sweep: Any = override._value
         if key_of(word) in ("problem", "solver") and isinstance(sweep, int | float | None):
             raise unknown(key_of(word), sweep, entries(key_of(word)))
-        if isinstance(sweep, RangeSweep):
+        if hasattr(sweep, "step"):  # a range
             sizes.append(math.ceil((sweep.stop - sweep.start) / (sweep.step or math.inf)))
         elif override.is_choice_sweep():
             sizes.append(len(sweep.list))

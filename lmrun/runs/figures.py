@@ -1,4 +1,4 @@
-"""The runs behind the paper's figures: which ones a budget asks for, and which of them are drawn."""
+"""The runs behind the paper's figures: which ones a budget asks for, and which are drawn."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

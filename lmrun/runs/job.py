@@ -17,7 +17,7 @@ from ..files import cache_dir, write_text
 from ..stop import Status
 from . import checkpoint
 from . import folder as names
-from .config import Job, identity, instantiate, to_yaml
+from .config import Config, Job, identity, instantiate, to_yaml
 from .records import Record, read_run
 from .results import write_results
 from .trace_file import TraceWriter
@@ -27,7 +27,7 @@ _FLUSH_SECONDS = 0.25
 
 
 def holds_same_run(folder: Path, job: Job) -> Record | None:
-    """What `folder` holds of this job. Anything else in it is an error, unless `overwrite` is on."""
+    """What `folder` holds of this job. Another run in it is an error, unless `overwrite` is on."""
     if (folder / names.SWEEP).exists():
         raise InputError(f"{folder} holds a sweep. Choose another out.")
     if job.config["overwrite"] or not any((folder / name).exists() for name in names.RUN_FILES):
@@ -51,7 +51,7 @@ def execute(
 ) -> Record:
     """Run `job` in a folder that this process has claimed; with `resume`, from its checkpoint."""
     use_compilation_cache()
-    config = job.config | {"out": str(folder), "overwrite": False}
+    config: Config = job.config | {"out": str(folder), "overwrite": False}
     resume = resume and (folder / names.CHECKPOINT).exists()
     with jax.enable_x64(True):
         build_problem, solver, stop = instantiate(config)

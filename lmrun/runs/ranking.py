@@ -31,7 +31,7 @@ def instance(record: Record) -> str:
 
 def seconds_to(record: Record, objective: float) -> float:
     trace = record.trace
-    times = trace["seconds"][trace["objective"] <= objective] if len(trace) else []
+    times: Any = trace["seconds"][trace["objective"] <= objective] if len(trace) else []
     return min(times, default=math.inf)
 
 

@@ -61,7 +61,7 @@ class Record:
     def final(self) -> dict[str, float]:
         """Objective, stationarity, seconds and counts; of an unfinished run, those so far."""
         keys = "objective", "stationarity", "seconds", "iterations", *COUNTS[1:]
-        known = self.result
+        known: Any = self.result
         if not known and len(self.trace):
             known = self.trace.tail(1).to_dict("records")[0]
             known["iterations"] = known["iteration"]

@@ -1,7 +1,6 @@
 """Many jobs in one folder, started through a Hydra launcher."""
 
 import json
-import math
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -69,11 +68,9 @@ class Sweep:
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        stored = read_json(folder / names.SWEEP).get("jobs")
+        stored: Any = read_json(folder / names.SWEEP).get("jobs")
         try:
-            return cls(
-                folder, {Path(name).name: Job(**job) for name, job in dict(stored or 0).items()}
-            )
+            return cls(folder, {Path(name).name: Job(**job) for name, job in dict(stored).items()})
         except (TypeError, ValueError):
             raise InputError(f"{folder / names.SWEEP} is damaged: it lists no jobs.") from None
 
@@ -101,7 +98,8 @@ class Sweep:
         launcher = [*line.flag_words, *line.launcher_overrides]
 
         def task(config: DictConfig) -> None:
-            _run_job(*jobs[config.job], _concurrency(HydraConfig.get().launcher, len(jobs)))
+            job, folder = jobs[config.job]
+            _run_job(job, folder, _concurrency(HydraConfig.get().launcher, len(jobs)))
 
         run_hydra(
             lambda config: None, [*launcher, *quiet("."), "hydra.job.chdir=false"]
@@ -166,7 +164,7 @@ def _concurrency(launcher: Any, jobs: int) -> int:
     """The most jobs that the launcher may run at once."""
     if launcher._target_.endswith(".BasicLauncher"):
         return 1
-    limit = launcher.get("n_jobs") or launcher.get("array_parallelism") or math.inf
+    limit = launcher.get("n_jobs") or launcher.get("array_parallelism") or jobs
     return min(jobs, limit if limit > 0 else max(1, usable_cores() + 1 + limit))
 
 

@@ -36,7 +36,8 @@ def ratings_in(name: str, text: str, columns: Columns) -> Iterator[Rating]:
     rows = tables.rows(name, text)
     top = list(islice(rows, _MAX_TITLE_ROWS))
     places, start, has_header = _find_columns(name, top, columns)
-    width = len(top[start - has_header][1])
+    first_line, first_cells = top[start - has_header]
+    width = len(first_cells)
     unclear: Rating | None = None
     comma_is_decimal = found = False
 
@@ -44,7 +45,7 @@ def ratings_in(name: str, text: str, columns: Columns) -> Iterator[Rating]:
         where = f"{name}, line {line}"
         if any(cells[width:]) or (not has_header and max(places) < len(cells) < width):
             raise InputError(
-                f"{where}: {len(cells)} cells, where line {top[start - has_header][0]} has {width}. "
+                f"{where}: {len(cells)} cells, where line {first_line} has {width}. "
                 "A decimal comma needs quotes, or semicolons between the cells."
             )
         user, item, cell = values = [cells[at] if at < len(cells) else "" for at in places]

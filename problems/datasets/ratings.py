@@ -1,6 +1,6 @@
 """Ratings, as the factorisation problem takes them."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,10 @@ class Ratings(NamedTuple):
     items: np.ndarray
     scores: np.ndarray
 
-    def take(self, positions: np.ndarray) -> Self:
+    def take(self, positions: np.ndarray) -> "Ratings":
         """Some of the ratings, sorted by user and then by item."""
         order = positions[np.lexsort((self.items[positions], self.users[positions]))]
-        return self._make(column[order] for column in self)
+        return Ratings(*(column[order] for column in self))
 
 
 class RatingSet(NamedTuple):

@@ -72,7 +72,7 @@ class Method(Node, ABC):
 
 
 def loss_hessian(h: Loss, c: Array, caution: Scalar) -> Callable[[Array], Array]:
-    """v ↦ Hv. A robust loss is flat at its outliers, so far from a solution its majorant is used."""
+    """v ↦ Hv. A robust loss is flat at outliers, so far from a solution its majorant is used."""
     majorant = h.majorant(c)
     if majorant is None:
         return lambda v: h.curvature(c, v)

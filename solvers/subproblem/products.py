@@ -63,18 +63,16 @@ class Products(Node):
         ) -> list[Traced]:
             found = _single_products(oracles, x, like_c, args) if single else []
             if hook:
-                tree, probes = variables.unravel(x), outputs.unravel(probe)
-                solve = hook(
-                    Site(
-                        tree,
-                        damping,
-                        *map(variables.unravel, (free, room)),
-                        probes,
-                        lambda x: problem.c(x, *args),
-                        fixed,
-                    ),
-                    *args,
+                site = Site(
+                    x=variables.unravel(x),
+                    damping=damping,
+                    free=variables.unravel(free),
+                    room=variables.unravel(room),
+                    probe=outputs.unravel(probe),
+                    c=lambda x: problem.c(x, *args),
+                    fixed=fixed,
                 )
+                solve = hook(site, *args)
                 found.append(trace(lambda v: _packed(solve(variables.unravel(v))).astype(dtype), x))
             return found
 
@@ -123,7 +121,7 @@ def _single_products(oracles: Oracles, x: Array, like_c: Any, args: Any) -> list
 
 
 def _packed(tree: Any) -> Array:
-    """`ravel`. XLA's CPU code for a concatenation, once fused with its inputs, is not vectorised."""
+    """`ravel`. XLA's CPU code for a concatenation fused with its inputs is not vectorised."""
     first, *others = map(jnp.ravel, jax.tree.leaves(tree))
     vector, start = jnp.pad(first, (0, sum(map(len, others)))), len(first)
     for part in others:

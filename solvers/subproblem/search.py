@@ -50,7 +50,8 @@ def search(
         keep = first.objective <= second.objective
         return lax.cond(keep, lambda: (first, guess), lambda: (second, t))
 
-    return Found(*lax.cond(retry, better_of_two, lambda: (first, guess)), at_one, retry)
+    point, length = lax.cond(retry, better_of_two, lambda: (first, guess))
+    return Found(point, length, at_one, retry)
 
 
 def _best_length(decrease: Callable[[Array], Array], at_one: Array) -> tuple[Array, Array]:
