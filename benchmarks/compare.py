@@ -51,7 +51,7 @@ _RATES = {
     "rosenbrock": (0.01, 0.1),
     "wave": (0.03, 0.1, 0.3),
     "mnist": (0.01, 0.03),
-    "nmf": (0.01, 0.03, 0.1),
+    "nmf": (0.03, 0.1, 0.3),
 }
 _LINEAR = {
     "rosenbrock": ("20", "100", "1000"),
@@ -67,8 +67,8 @@ ENTRANTS = {
     "optax Adam": Entrant(tuple(CASES), peers.optax_adam, _RATES),
     "optimistix LM": Entrant(LEAST_SQUARES, peers.optimistix_lm, _LINEAR),
     "SciPy L-BFGS-B, float32": Entrant(("mnist",), peers.scipy_lbfgsb, dtype=np.float32),
-    "optax L-BFGS, float32": Entrant(("wave", "mnist"), peers.optax_lbfgs, dtype=np.float32),
-    "optax Adam, float32": Entrant(("nmf",), peers.optax_adam, {"nmf": (0.01, 0.03)}, np.float32),
+    "optax L-BFGS, float32": Entrant(UNCONSTRAINED, peers.optax_lbfgs, dtype=np.float32),
+    "optax Adam, float32": Entrant(("nmf",), peers.optax_adam, {"nmf": (0.1, 0.3)}, np.float32),
 }
 
 

@@ -5,6 +5,7 @@ import common
 import lmrun
 
 _SYNTHETIC = "problem=nmf problem.data=synthetic problem.ratings=1000000"
+_WIDE = "problem.users=200000 problem.items=50000"
 SIZES = {
     "rosenbrock, d = 10⁴": "problem=rosenbrock",
     "rosenbrock, d = 10⁵": "problem=rosenbrock problem.dim=100000",
@@ -13,9 +14,7 @@ SIZES = {
     "mnist, 60,000 images": "problem=mnist problem.samples=60000",
     "nmf, 10⁵ ratings": "problem=nmf",
     "nmf, 10⁶ ratings, 6,040 × 3,706": f"{_SYNTHETIC} problem.users=6040 problem.items=3706",
-    "nmf, 10⁶ ratings, 200,000 × 50,000, rank 20": (
-        f"{_SYNTHETIC} problem.users=200000 problem.items=50000 problem.rank=20"
-    ),
+    "nmf, 10⁶ ratings, 200,000 × 50,000, rank 20": (f"{_SYNTHETIC} {_WIDE} problem.rank=20"),
     "wave, 64 × 256": "problem=wave",
     "wave, 200 × 800": "problem=wave problem.cells=200 problem.steps=800 problem.observations=400",
 }

@@ -1,5 +1,7 @@
 """Tests for the limit of float64, where backtracking would otherwise go on for ever."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,30 +27,45 @@ def lost_in_rounding(oracles: Oracles, point: Point, gradient: Array, trial: Arr
 def is_stationary(oracles: Oracles, x: Array) -> Array:
     """Whether F turns upwards again within a step so short that F or x can hardly register it.
 
-    This tells a solver that rounding has stopped at a solution from one that is stuck elsewhere,
-    and it does not depend on the unit of F or on a common unit of x.
+    This tells a solver that rounding has stopped at a solution from one that is stuck elsewhere.
+    The steepest descent sees only the variables with the smallest units, so for a separable g the
+    steepest descent in relative changes is tried as well.
     """
     point = oracles.evaluate(x)
     gradient = oracles.gradient(point)
-    slope = _slope(oracles, point, gradient)
-    longest = jnp.maximum(
-        1e-10 * jnp.abs(point.objective) / slope**2, 1e4 * EPSILON * jnp.linalg.norm(x) / slope
-    )
+    if not isinstance(oracles.g, Separable):
+        slope = _mapping_norm(oracles, point, gradient)
+        return _turns_upwards(oracles, point, gradient, 1.0, slope)
 
-    def turns_upwards(step: Array) -> Array:
-        probe = oracles.g.prox(x - step * gradient, step)
+    def along(units: Array) -> Array:
+        slope = jnp.linalg.norm(units * oracles.g.residual(x, gradient))
+        return _turns_upwards(oracles, point, gradient, units, slope)
+
+    return lax.map(along, jnp.stack([jnp.ones_like(x), jnp.abs(x)])).all()
+
+
+def _turns_upwards(
+    oracles: Oracles, point: Point, gradient: Array, units: Any, slope: Array
+) -> Array:
+    x, size = point.x, jnp.abs(point.objective)
+
+    def length(v: Array) -> Array:
+        return jnp.linalg.norm(jnp.where(units > 0, v / units, 0))
+
+    longest = jnp.maximum(1e-10 * size / slope**2, 1e4 * EPSILON * length(x) / slope)
+
+    def within(step: Array) -> Array:
+        probe = oracles.g.prox(x - step * units**2 * gradient, step * units**2)
         move, change = probe - x, oracles.gradient(oracles.evaluate(probe)) - gradient
-        blocked = (step == longest) & (move @ move / step <= 1e-12 * jnp.abs(point.objective))
-        return blocked | (step * (change @ move) > move @ move)
+        descent = length(move) ** 2 / step
+        return (change @ move > descent) | ((step == longest) & (descent <= 1e-12 * size))
 
     # Where the slope is tiny the longest step leaves the neighbourhood: try shorter ones too.
-    return (slope == 0) | lax.map(turns_upwards, longest * 1e-3 ** jnp.arange(5)).any()
+    return (slope == 0) | lax.map(within, longest * 1e-3 ** jnp.arange(7)).any()
 
 
-def _slope(oracles: Oracles, point: Point, gradient: Array) -> Array:
-    """ω(x), or the gradient mapping for a step that is short in the problem's own units."""
-    if isinstance(oracles.g, Separable):
-        return oracles.stationarity(point.x, gradient)
+def _mapping_norm(oracles: Oracles, point: Point, gradient: Array) -> Array:
+    """The gradient mapping's norm, for a step that is short in the problem's own units."""
     x, steepness = point.x, jnp.linalg.norm(gradient)
     reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(point.objective) / steepness)
     step = jnp.where((steepness > 0) & (reach > 0), 1e-6 * reach / steepness, 1.0)

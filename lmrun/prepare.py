@@ -1,5 +1,6 @@
 """From a user's `Problem` to `Oracles`: checks, flattening and tracing."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -89,6 +90,19 @@ def _explaining_tracer_errors() -> Iterator[None]:
         ) from None
 
 
+def _check_signature(name: str, function: Callable[..., Any], inputs: int, args: int) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # not every callable has one
+        return
+    try:
+        signature.bind(*range(inputs + args))
+    except TypeError as error:
+        raise InputError(
+            f"{name} does not take x and the {args} values of args: {error}."
+        ) from None
+
+
 def _trace_jacobian(
     problem: Problem, variables: Layout
 ) -> tuple[AutodiffJacobian | GivenJacobian, Any]:
@@ -105,6 +119,7 @@ def _trace_jacobian(
             results.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), result))
             return ravel(result).astype(float)
 
+        _check_signature(name, function, len(inputs), len(args))
         shapes = [jax.ShapeDtypeStruct((layout.size,), float) for layout in inputs]
         return trace(on_vectors, shapes, source=function, args=args)
 

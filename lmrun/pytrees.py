@@ -26,7 +26,7 @@ def host_only() -> Any:
 
 
 class Node:
-    """Base of classes that are pytrees: numbers and arrays are traced, text and flags are not."""
+    """Base of pytree classes. Numbers and arrays are traced; text, flags and functions are not."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -37,7 +37,8 @@ class Node:
         traced, fixed = {}, {}
         for name, value in sorted(vars(self).items()):
             marks = declared[name].metadata if name in declared else {}
-            if "static" in marks or isinstance(value, str | bool):
+            is_function = callable(value) and not isinstance(value, Node)
+            if "static" in marks or is_function or isinstance(value, str | bool):
                 fixed[name] = value
             elif "host_only" not in marks:
                 traced[name] = value

@@ -122,14 +122,14 @@ def instances(rows=60, columns=30):
         yield a, 3 * random.normal(size=rows)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_bounded_least_squares_agrees_with_scipy(method):
-    for a, b in instances():
+@pytest.mark.parametrize(("method", "size"), [("dense", 12), *((m, 30) for m in METHODS)])
+def test_bounded_least_squares_agrees_with_scipy(method, size):
+    for a, b in instances(60, size):
         for bounds, exact in (
             ((0, np.inf), nnls(a, b)[0]),
             ((-0.1, 0.2), lsq_linear(a, b, (-0.1, 0.2), "bvls", tol=1e-14).x),
         ):
-            result = least_squares(linear, np.zeros(30), (a, b), bounds, solver=Auto(method))
+            result = least_squares(linear, np.zeros(size), (a, b), bounds, solver=Auto(method))
             assert result.success
             np.testing.assert_allclose(result.x, exact, atol=1e-8)
 

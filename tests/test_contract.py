@@ -89,6 +89,12 @@ def test_a_wrong_derivative_is_no_success(name):
     assert result.objective == pytest.approx(4)
 
 
+def test_a_variable_hidden_by_its_unit_is_no_false_success(name):
+    problem = Problem(c=lambda x: [x[0] - 1, x[0] + 1, 1e-14 * x[1] - 2], x0=[0.5, 1e14])
+    result = lmrun.solve(problem, solver_for(name), Stop(iterations=2000))
+    assert result.success == (result.objective == pytest.approx(2))
+
+
 @pytest.mark.parametrize("h", [Squares(), lambda y: jnp.sum(jnp.cosh(y))], ids=["squares", "cosh"])
 def test_counts_are_the_real_calls(x64, name, h):
     calls = Counter()

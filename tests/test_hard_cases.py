@@ -93,6 +93,7 @@ def test_a_parameter_without_influence_is_named():
         (lambda x: np.exp(x), [1.0], {}, "jax.numpy"),
         (lambda x: math.exp(x[0]), [1.0], {}, "jax.numpy"),
         (lambda x: x if x[0] > 0 else -x, [1.0], {}, "jax.numpy.where"),
+        (lambda x, t: x, [1.0], {}, "the 0 values of args"),
         (lambda x: None, [1.0], {}, "must return at least one value"),
         (lambda x: 1j * x, [1.0], {}, "real ones only"),
         (jnp.sin, [1.0], {"solver": "newton"}, "unknown solver 'newton'.*auto"),

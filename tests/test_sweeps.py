@@ -13,6 +13,7 @@ from helpers import SMALL_WAVE, in_subprocess, result_of
 from lmrun.plots.curves import concurrency_note
 from lmrun.plots.overlay import overlay
 from lmrun.runs.compose import CommandLine, count_jobs
+from lmrun.runs.config import varied_keys
 from lmrun.runs.grids import grid_lines
 from lmrun.runs.ranking import ranked
 from lmrun.runs.records import Record, read_runs
@@ -97,6 +98,11 @@ def test_seeds_become_a_median_and_a_band(cli):
     for axis in ("seconds", "oracles"):
         assert cli("plot", "grid", "--by", axis, "--out", f"{axis}.pdf").status == 0
     assert cli("plot", "grid", "--by", "flops").status == 2
+
+
+def test_a_key_that_two_solvers_share_is_not_varied():
+    solvers = [{"_name_": "a", "alpha": 1}, *({"_name_": "b", "alpha": 2, "mu": m} for m in (1, 2))]
+    assert varied_keys({"solver": solver} for solver in solvers) == ["solver", "solver.mu"]
 
 
 def test_the_ranking_rule():

@@ -72,12 +72,16 @@ def flatten(config: Config) -> dict[str, Any]:
 
 
 def varied_keys(configs: Iterable[Config]) -> list[str]:
-    """The keys that have different values in different configs."""
-    values: dict[str, set[str]] = {}
-    for config in configs:
-        for key, value in flatten(config).items():
-            values.setdefault(key, set()).add(repr(_canonical(value)))
-    return [key for key, seen in values.items() if len(seen) > 1 and not key.endswith("._target_")]
+    """The keys whose values differ. A solver's keys are compared within that solver, since two
+    solvers may use one name for different things; and likewise a problem's."""
+    flats = [flatten(config) for config in configs]
+
+    def varies(key: str) -> bool:
+        group, dot, _ = key.partition(".")
+        pairs = {(str(dot and flat.get(group)), repr(_canonical(flat.get(key)))) for flat in flats}
+        return len(pairs) > len({owner for owner, _ in pairs})
+
+    return list(filter(varies, dict.fromkeys(key for flat in flats for key in flat)))
 
 
 class _Dumper(yaml.SafeDumper):

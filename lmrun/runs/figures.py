@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..catalog import entry
+from ..errors import InputError
 from ..plots.paper import Row, draw_paths, draw_rows
 from .compose import CommandLine, compose, count_jobs, key_of
 from .config import Job, varied_keys
@@ -103,6 +104,8 @@ class Figures:
             sweep = Sweep.plan(folder, jobs)
             self.run_pending(sweep, self.line)
             records = [sweep.record(name) for name in sweep.jobs]
+        if all(record.error for record in records):  # missing data, most likely
+            raise InputError(f"no job on {group} could run: {records[0].error.strip()}")
         self.used += records
         return records
 
