@@ -3,7 +3,7 @@
     python benchmarks/compare.py [PROBLEM ...] [--seeds 3] [--only auto] [--set problem.rank=100]
 
 Every entrant runs in a process of its own. One that has a grid (Adam's rate) tries it on the first
-seed and keeps its best. An entrant that misses every target there is not run on the other seeds.
+seed and keeps its best. Once an entrant misses every target on a seed, the others are skipped.
 """
 
 import argparse

@@ -20,9 +20,13 @@ SIZES = {
 }
 
 
-def measure(overrides: str, solver: str) -> list[str]:
+#: Long enough that the start does not weigh on the mean; 3 s for the other sizes.
+SECONDS = {"mnist, 60,000 images": 20}
+
+
+def measure(overrides: str, solver: str, seconds: float) -> list[str]:
     problem, method = common.configured(*overrides.split(), f"solver={solver}")
-    result = lmrun.solve(problem, method, lmrun.Stop(seconds=3, objective=1e-20))
+    result = lmrun.solve(problem, method, lmrun.Stop(seconds, objective=1e-20))
     steps = result.counts["proxes" if solver == "proposed" else "inner_iterations"]
     return [f"{1e3 * result.seconds / steps:.3g}", f"{common.peak_megabytes():.0f}"]
 
@@ -31,7 +35,8 @@ if __name__ == "__main__":
     common.serve_child(measure)
     rows = []
     for name, overrides in SIZES.items():
-        tasks = ({"overrides": overrides, "solver": solver} for solver in ("auto", "proposed"))
+        task = {"overrides": overrides, "seconds": SECONDS.get(name, 3)}
+        tasks = (task | {"solver": solver} for solver in ("auto", "proposed"))
         rows.append([name, *(cell for task in tasks for cell in common.in_child(__file__, task))])
     header = ["size", "auto: ms an inner step", "peak MB", "proposed: ms a trial", "peak MB"]
     common.print_table(header, rows)

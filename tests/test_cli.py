@@ -59,7 +59,9 @@ def test_a_run_writes_its_folder(cli, tmp_path):
 
 @pytest.mark.parametrize("solver", sorted(entries("solver").keys() - {"gd"}))
 def test_every_solver_saves_feasible_factors(cli, solver):
-    assert cli("solve", *TINY_NMF, f"solver={solver}", "stop.seconds=0.05", "out=run").status == 0
+    curvature = ["solver.lipschitz=100"] * (solver == "dp")  # the default suits MovieLens only
+    arguments = *TINY_NMF, f"solver={solver}", *curvature, "stop.seconds=0.05", "out=run"
+    assert cli("solve", *arguments).status == 0
     solution = np.load("run/solution.npz")
     assert (solution["U"].shape, solution["V"].shape) == ((20, 3), (30, 3))
     assert min(solution["U"].min(), solution["V"].min()) >= 0

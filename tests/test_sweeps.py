@@ -113,7 +113,7 @@ def test_the_ranking_rule():
         return made
 
     expected = [
-        record("quick", "time_limit", 1.000001, 1),
+        record("quick", "time_limit", 1.0000001, 1),
         record("slow", "converged", 1.0, 2),
         record("short", "time_limit", 1.1, 0.1),
         record("lucky", "diverged", 0.5, 0.1),

@@ -8,3 +8,5 @@ sources: null # where to look for MNIST, in order: [data_dir,cache,official,inde
 
 tuned:
   proposed: {rho_min: 1.0e-2}
+  dp: {mu: 1.0e-1, lipschitz: 1.0e-1}
+  pg: {lipschitz_min: 1.0e-2}

@@ -17,3 +17,5 @@ kernels: auto # numba, jax, or auto: numba on a CPU
 
 tuned:
   proposed: {rho_min: 1.0e-4}
+  dp: {mu: 1.0e-3, lipschitz: 1.0e-1}
+  pg: {lipschitz_min: 1.0e-4}

@@ -5,3 +5,5 @@ start: 0.5 # every entry of x0, or a list of them
 
 tuned:
   proposed: {rho_min: 1.0e-1}
+  dp: {mu: 1.0, lipschitz: 1.0e+4}
+  pg: {lipschitz_min: 1.0e-2}

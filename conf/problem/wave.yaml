@@ -7,3 +7,5 @@ noise: 0.01 # standard deviation of the observations' noise
 
 tuned:
   proposed: {rho_min: 1.0e-2}
+  dp: {mu: 1.0e-3, lipschitz: 1.0e-1}
+  pg: {lipschitz_min: 1.0e-3}

@@ -16,14 +16,14 @@ _MAX_POINTS = 400
 
 
 def progress(record: Record, x_axis: str) -> pd.DataFrame:
-    """The iterates, and the other points that beat everything since the last iterate."""
+    """The iterates, and after the last one the points that improve on it."""
     trace = record.trace
     if not len(trace):
         return pd.DataFrame(columns=[x_axis, "objective", "stationarity"], dtype=float)
     shown = trace["accepted"]
     if x_axis != "iterations":
-        since_iterate = trace["objective"].groupby(trace["accepted"].cumsum())
-        shown = shown | (trace["objective"] <= since_iterate.cummin())
+        tail = trace["objective"].where(shown.cumsum() == shown.sum())
+        shown = shown | (tail <= tail.cummin())
     x = {
         "seconds": trace["seconds"],
         "iterations": trace["iteration"],

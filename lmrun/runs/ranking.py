@@ -12,8 +12,8 @@ from .records import Record
 
 RULE = (
     "Runs that reach the goal rank by their time to it, then the others by final objective, then "
-    "those that failed. The goal is the lowest objective of all, to a relative 1e-5, or "
-    "stop.objective, or 1e-20, whichever is largest."
+    "those that failed. The goal is the lowest objective of all, plus 5% of it or 1e-7 of the "
+    "decrease to it, whichever is less; but not below stop.objective or 1e-20."
 )
 
 
@@ -40,7 +40,9 @@ def ranked(records: Sequence[Record]) -> list[Record]:
     sound = [r for r in records if not r.has_failed and math.isfinite(r.final["objective"])]
     lowest = min((record.final["objective"] for record in sound), default=0.0)
     targets = [record.parameters.get("stop.objective") for record in sound]
-    goals = [lowest + 1e-5 * abs(lowest), *(t for t in targets if isinstance(t, int | float))]
+    start = max((record.trace["objective"].iloc[0] for record in sound), default=0.0)
+    tolerance = min(0.05 * abs(lowest), 1e-7 * (start - lowest))
+    goals = [lowest + tolerance, *(t for t in targets if isinstance(t, int | float))]
     goal = max(*goals, 1e-20 if lowest >= 0 else -math.inf)
     sound.sort(key=lambda record: (seconds_to(record, goal), record.final["objective"]))
     return sound + [record for record in records if record not in sound]
