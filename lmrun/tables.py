@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
@@ -22,22 +23,32 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def decode(name: object, content: bytes, encoding: str | None = None) -> str:
-    """Text by its byte-order mark, else as UTF-16 or UTF-8 if it is that, else as Windows-1252."""
+    """Text by its byte-order mark, else in `encoding`, else in what it appears to be."""
     marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    if not (marked or encoding) and b"\0" in content[:64]:
-        marked = "utf-16-be" if content[:64:2].count(0) > content[1:64:2].count(0) else "utf-16-le"
-    for codec in [marked or encoding] if marked or encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = content.decode(codec or "")
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise InputError(f"unknown encoding {codec!r}.") from None
-        if "\0" not in text:
-            return text.lstrip("\ufeff").rstrip("\x1a")
-    raise InputError(
-        f"{name} is not {marked or encoding or 'a'} text file. Save it as CSV in UTF-8."
-    )
+    codec = marked or encoding or _guess(name, content)
+    try:
+        text = content.decode(codec)
+    except LookupError:
+        raise InputError(f"unknown encoding {codec!r}.") from None
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(
+            f"{name}, line {line}: a byte is not valid in {codec}. Save the file as UTF-8, or for "
+            "ratings name its code page with problem.encoding."
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{name} holds a zero byte, so it is not a text file.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _guess(name: object, content: bytes) -> str:
+    even, odd = content[:64:2].count(0), content[1:64:2].count(0)
+    if max(even, odd) > len(content[:64]) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if content.isascii() or not content.decode("utf-8", "ignore").isascii():
+        return "utf-8"  # a file that is so only in part must fail, since no code page would fit
+    print(f"warning: {name} is not UTF-8, and is read as Windows-1252.", file=sys.stderr)
+    return "cp1252"
 
 
 def rows(name: object, text: str) -> Iterator[tuple[int, list[str]]]:

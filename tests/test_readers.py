@@ -93,6 +93,8 @@ def test_garbage_is_read_or_refused_but_never_crashes(tmp_path_factory, content)
         ("user,item,rating,score\n1,2,3,4\n", "line 1: 'rating' and 'score'"),
         ("who,item,rating\n1,2,3\n", "no user column.*problem.user_column"),
         ('1,2,3,"a\n1,3,4,b\n', "line 2"),
+        ("1,2,3\n#N/A,2,3\n", "line 2: the user id '#N/A'"),
+        ("1,1.23457E+11,3\n", "line 1: the item id"),
         ("user,item,rating\n", "no rows"),
         ("", "no rows"),
     ],
@@ -100,6 +102,15 @@ def test_garbage_is_read_or_refused_but_never_crashes(tmp_path_factory, content)
 def test_what_is_wrong_is_named(tmp_path, text, message):
     (tmp_path / "r.csv").write_text(text)
     with pytest.raises(InputError, match=f"r.csv.*{message}"):
+        load(tmp_path / "r.csv")
+
+
+def test_a_guessed_code_page_is_announced_and_a_mixed_file_refused(tmp_path, capsys):
+    (tmp_path / "r.csv").write_bytes("Zoë,1,2\n".encode("cp1252"))
+    assert list(load(tmp_path / "r.csv").user_ids) == ["Zoë"]
+    assert "Windows-1252" in capsys.readouterr().err
+    (tmp_path / "r.csv").write_bytes("Zoë,1,2\n".encode() + "Zoë,2,2\n".encode("cp1252"))
+    with pytest.raises(InputError, match="line 2: a byte"):
         load(tmp_path / "r.csv")
 
 

@@ -1,5 +1,6 @@
 """The command line: parsing and printing only."""
 
+import io
 import signal
 import sys
 from typing import Any
@@ -16,6 +17,8 @@ def main() -> None:
     def interrupt(number: int, frame: Any) -> None:
         raise KeyboardInterrupt
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a locale without Greek must not lose a result
+        sys.stdout.reconfigure(errors="backslashreplace")
     keep_freed_memory()
     signal.signal(signal.SIGTERM, interrupt)
     try:

@@ -16,6 +16,7 @@ from .rating_table import Columns, ratings_in
 from .ratings import Ratings, RatingSet, split
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt", ".inter")
+_INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?")
 
 
 def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | None) -> RatingSet:
@@ -34,6 +35,13 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
     (user_ids, user_rows), (item_ids, item_rows) = (_order(list(seen)) for seen in ids)
     ratings = Ratings(user_rows[users.astype(int)], item_rows[items.astype(int)], scores)
     places, names = np.array(origins), list(contents)
+
+    for role, seen, codes in zip(("user", "item"), ids, (users, items), strict=True):
+        if (text := _broken_id(list(seen))) is not None:
+            file, line = places[np.argmax(codes == seen[text])]
+            raise InputError(
+                f"{names[file]}, line {line}: the {role} id {text!r} is missing or has lost digits."
+            )
 
     by_pair = np.lexsort((ratings.items, ratings.users))
     repeats = (np.diff(ratings.users[by_pair]) == 0) & (np.diff(ratings.items[by_pair]) == 0)
@@ -56,12 +64,21 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
     )
 
 
+def _broken_id(ids: list[str]) -> str | None:
+    """What a spreadsheet or a data frame leaves of a numeric id that is too long, or missing."""
+    others = [text for text in ids if not _INTEGER.fullmatch(text)]
+    rounded = [text for text in others if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", text)]
+    missing = [text for text in others if re.fullmatch(r"(?i)nan|n/?a|null|none|inf|#.+", text)]
+    suspects = rounded or (missing if len(missing) == len(others) < len(ids) else [])
+    return suspects[0] if suspects else None
+
+
 def _order(ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The distinct ids, and the row of each of `ids`.
 
     Integers are sorted. Text stays in order of appearance, which no encoding or case changes.
     """
-    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?", text) for text in ids):
+    if all(map(_INTEGER.fullmatch, ids)):
         return np.unique([int(re.split("[.,]", text)[0]) for text in ids], return_inverse=True)
     return np.array(ids), np.arange(len(ids))
 
