@@ -106,7 +106,7 @@ def test_more_garbow_hillstrom(name):
     moves = np.random.default_rng(0).uniform(0.95, 1.05, (2, len(start)))
     for factor in (1, *moves):
         result = least_squares(residual, np.multiply(start, factor))
-        assert result.status == "converged"
+        assert (result.status, result.iterations < 500) == ("converged", True)
         assert any(result.objective == pytest.approx(m, rel=1e-5, abs=1e-20) for m in minima)
         assert (np.diff(result.trace["objective"][result.trace["accepted"]]) <= 0).all()
 

@@ -13,8 +13,8 @@ from lmrun.oracles import Oracles
 from lmrun.pytrees import strongly_typed
 from lmrun.solver import Scalar
 
-from .direct import Direct, Solution
-from .method import Face, has_edges, loss_hessian
+from .direct import Direct, Solution, Work
+from .method import Advice, Face, has_edges, loss_hessian
 
 #: Numbers that the columns computed at one time may hold between them.
 _BATCH_NUMBERS = 2_000_000
@@ -46,6 +46,22 @@ class Dense(Direct):
             root = _root(columns @ jax.vmap(hessian)(columns).T)
         return iterate.spent(jvps=size), root, jnp.sum(root**2, axis=0)
 
+    def serves(self, work: Work, advice: Advice, iteration: Array) -> Scalar:
+        """With large residuals the curvature of c matters, which B lacks and secant updates learn.
+
+        The sign is slow progress under heavy damping.
+        """
+        learning = (work.built_at < iteration - 1) & (advice.agreement > 0.25)
+        return (advice.caution < 0.03) & (learning | (advice.mu > 1e-3))
+
+    def updated(self, matrix: Array, step: Array, change: Array) -> Array:
+        """The BFGS update, which on the root of B has rank one."""
+        pushed = matrix @ step
+        modelled, observed = pushed @ pushed, step @ change
+        row = (jnp.sqrt(modelled / observed) * change - pushed @ matrix) / modelled
+        is_sound = (modelled > 0) & (observed > 0.1 * modelled) & jnp.isfinite(row).all()
+        return jnp.where(is_sound, matrix + jnp.outer(pushed, row), matrix)
+
     def minimise(
         self, g: Any, matrix: Array, damping: Array, x: Array, gradient: Array
     ) -> Solution:
@@ -59,15 +75,10 @@ class DenseReused(Dense):
 
     first_rho = 1e-4
     bold = True
-    reuses = True
 
-    def updated(self, matrix: Array, step: Array, change: Array) -> Array:
-        """The BFGS update, which on the root of B has rank one."""
-        pushed = matrix @ step
-        modelled, observed = pushed @ pushed, step @ change
-        row = (jnp.sqrt(modelled / observed) * change - pushed @ matrix) / modelled
-        is_sound = (modelled > 0) & (observed > 0.1 * modelled) & jnp.isfinite(row).all()
-        return jnp.where(is_sound, matrix + jnp.outer(pushed, row), matrix)
+    def serves(self, work: Work, advice: Advice, iteration: Array) -> Scalar:
+        converging = work.contracting & (jnp.abs(advice.agreement - 1) < 0.25)
+        return converging | super().serves(work, advice, iteration)
 
 
 def _root(matrix: Array) -> Array:

@@ -24,6 +24,7 @@ class Work(NamedTuple):
     matrix: Array  # B, in the method's own form
     diagonal: Array
     scale: Array  # the diagonal's recent maximum
+    reach: Array  # the recent maximum of |x|
     squared: Array  # D²
     center: Array  # x_k and the gradient there, for the last subproblem
     gradient: Array
@@ -38,8 +39,6 @@ class Direct(Method):
     never_pauses = True
     #: Take the diagonal's word for the scale of a variable, and put no price on relative changes.
     bold = True
-    #: B costs so much more than a step that it is kept while it serves.
-    reuses = False
 
     @abstractmethod
     def build(
@@ -53,25 +52,27 @@ class Direct(Method):
     ) -> Solution:
         """Solve the subproblem around x, where `damping` is μD²."""
 
+    def serves(self, work: Work, advice: Advice, iteration: Array) -> Scalar:
+        """Whether to update B rather than build it anew. The gradient is exact either way."""
+        return False
+
     def updated(self, matrix: Array, step: Array, change: Array) -> Array:
-        """A B that is reused, after a `step` that changed the gradient by `change`."""
+        """A B that is kept, after a `step` that changed the gradient by `change`."""
         return matrix
 
     def init(self, oracles: Oracles, iterate: Iterate, advice: Advice) -> tuple[Iterate, Work]:
         iterate, matrix, diagonal = self.build(oracles, iterate, advice.caution)
         x = iterate.point.x
         return iterate, Work(
-            matrix, diagonal, diagonal, diagonal, x, iterate.gradient, Solution(x, 0.0)
+            matrix, diagonal, diagonal, jnp.abs(x), diagonal, x, iterate.gradient, Solution(x, 0.0)
         )
 
     def advance(
         self, oracles: Oracles, iterate: Iterate, work: Work, advice: Advice, budget: Array
     ) -> tuple[Iterate, Work]:
         x, k = iterate.point.x, iterate.counts.iteration
-        stale = work.built_at < k
-        if self.reuses:  # the gradient is always exact, so an old B can only slow the run
-            serves = work.contracting & (jnp.abs(advice.agreement - 1) < 0.25)
-            stale &= ~serves | advice.careful | (iterate.event == Event.REJECTED)
+        may_keep = ~advice.careful & (iterate.event == Event.ACCEPTED)
+        stale = (work.built_at < k) & ~(may_keep & self.serves(work, advice, k))
 
         def rebuilt() -> tuple[Iterate, Work]:
             counted, matrix, diagonal = self.build(oracles, iterate, advice.caution)
@@ -79,13 +80,13 @@ class Direct(Method):
             return counted, work._replace(matrix=matrix, diagonal=diagonal, scale=scale, built_at=k)
 
         def kept() -> tuple[Iterate, Work]:
-            if not self.reuses:
-                return iterate, work
             step, change = x - work.center, iterate.gradient - work.gradient
             return iterate, work._replace(matrix=self.updated(work.matrix, step, change))
 
         iterate, work = lax.cond(stale, rebuilt, kept)
-        work = work._replace(center=x, gradient=iterate.gradient)
+        work = work._replace(
+            center=x, gradient=iterate.gradient, reach=jnp.maximum(jnp.abs(x), work.reach / 2)
+        )
 
         scale = work.scale if self.bold else _restrained(work, x, advice.gap)
         scale = jnp.where(advice.careful, work.diagonal, scale)
@@ -135,8 +136,13 @@ def _restrained(work: Work, x: Array, gap: Scalar) -> Array:
     """A scale under which no variable makes a large relative change cheaply.
 
     Scaling by the diagonal alone lets a parameter of little influence, such as the rate of an
-    exponential, run off to where it has none. The cap lets a variable pass through 0.
+    exponential, run off to where it has none. The cap and the memory of a variable's size let it
+    approach 0 and pass through.
     """
-    relative = jnp.where(x == 0, 0, jnp.minimum(1 / x**2, 1e200))
-    like_strongest = jnp.minimum(jnp.max(work.diagonal * x**2) * relative, 1e3 * work.diagonal)
-    return jnp.maximum(work.scale, jnp.maximum(like_strongest, gap * relative))
+
+    def inverse_square(size: Array) -> Array:
+        return jnp.where(size == 0, 0, jnp.minimum(1 / size**2, 1e200))
+
+    strongest = jnp.max(work.diagonal * x**2)
+    like_strongest = jnp.minimum(strongest * inverse_square(x), 1e3 * work.diagonal)
+    return jnp.maximum(work.scale, jnp.maximum(like_strongest, gap * inverse_square(work.reach)))
