@@ -87,6 +87,14 @@ def test_divergence_is_a_result_and_a_crash_is_not(cli, tmp_path):
     assert cli("resume", "b").status == 0
 
 
+def test_repeating_a_sweep_keeps_a_run_that_was_extended(cli):
+    cli("solve", "-m", *GRID, "out=grid")
+    (folder,) = Path("grid").glob("*rho_min-1_*")
+    cli("resume", folder, "stop.iterations=5")
+    assert cli("solve", "-m", *GRID, "out=grid").status == 0
+    assert result_of(folder)["iterations"] == 5
+
+
 def test_seeds_become_a_median_and_a_band(cli):
     cli("solve", "-m", *GRID, "seed=0,1,2", "out=grid")
     records, _ = read_runs([Path("grid")])

@@ -57,11 +57,12 @@ def claim(out: object, label: str) -> Iterator[Path]:
 
     Folders that were made for it are removed again if nothing was written.
     """
-    folder = Path("outputs" if out is None else str(out)).expanduser().absolute()
+    is_new = out in (None, "")
+    folder = Path("outputs" if is_new else str(out)).expanduser().absolute()
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if out is None:
+        if is_new:
             folder = _new_folder(folder, f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(label)}")
             made.insert(0, folder)
         lock = FileLock(folder / ".lock", timeout=0)

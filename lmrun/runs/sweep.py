@@ -78,7 +78,9 @@ class Sweep:
         """What the job's folder holds. A missing or damaged one counts as not yet run."""
         with suppress(InputError):
             record = read_run(self.folder / name)
-            if identity(record.config) == identity(self.jobs[name].config):
+            planned = self.jobs[name].config
+            # A run that the user has extended by hand is still this job, and must not be redone.
+            if identity(record.config | {"stop": planned["stop"]}) == identity(planned):
                 record.trace  # noqa: B018  (a finished run has a readable trace)
                 return record
         return Record(self.folder / name, self.jobs[name].config, {}, has_trace=False)
