@@ -15,6 +15,7 @@ from lmrun.losses import SoftmaxCrossEntropy, Squares
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.regularizers import L1, Box
 from lmrun.solver import Event
+from lmrun.solvers import Auto
 
 pytestmark = pytest.mark.parametrize("name", entries("solver"))
 TARGET = np.array([2.0, 0.5, 1.25])
@@ -124,14 +125,17 @@ def test_counts_are_the_real_calls(x64, name, h):
         h=h,
         x0=np.full(3, -1.0),
     )
-    run = infos(problem, solver_for(name), 12, budget=7)
-    first, before = next(run).counts, calls.copy()
-    *_, last = run
-    counts = last.counts
-    assert counts.iteration > 0
-    for key in ("c_evals", "jvps", "vjps"):
-        assert calls[key] - before[key] == getattr(counts, key) - getattr(first, key)
-        assert before[key] == getattr(first, key)
+    others = [Auto("cg"), Auto("apg")] if name == "auto" else []
+    for solver in (solver_for(name), *others):
+        calls.clear()
+        run = infos(problem, solver, 12, budget=7)
+        first, before = next(run).counts, calls.copy()
+        *_, last = run
+        counts = last.counts
+        assert counts.iteration > 0
+        for key in ("c_evals", "jvps", "vjps"):
+            assert calls[key] - before[key] == getattr(counts, key) - getattr(first, key)
+            assert before[key] == getattr(first, key)
 
 
 def test_pauses_do_not_change_the_iterates(x64, name):

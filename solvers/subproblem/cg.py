@@ -26,15 +26,15 @@ from .search import search
 class Work(NamedTuple):
     krylov: Krylov
     diagonal: Array  # a random estimate of B's; with a preconditioner hook, one number
-    fixed: Any
-    effort: Scalar
-    single: Scalar
-    norm: Scalar = 1.0
+    fixed: Any  # from the hook's set-up
+    effort: Scalar  # the CG steps that a subproblem may take
+    single: Scalar  # products are still float32
+    norm: Scalar = 1.0  # of the right side, which CG sees divided by it
     mu: Scalar = 0.0
     gap: Scalar = 1.0
     overdamped: Scalar = False  # these two stay on once they are on
     ending: Scalar = False
-    stretch: Scalar = 1.0
+    stretch: Scalar = 1.0  # the length along the step to try first
     done: Scalar = True
 
 
@@ -139,15 +139,9 @@ class ConjugateGradients(Method):
 
     def _adapted(self, work: Work, advice: Advice, is_new: Array) -> Work:
         """The effort and the precision for a new subproblem."""
-        error, exhausted = (
-            jnp.abs(advice.agreement - 1),
-            ~work.krylov.solved & (work.krylov.steps > 0),
-        )
-        factor = jnp.select(
-            [(error < 0.1) & exhausted, advice.agreement < 0.5],
-            [1.5, 1 / 1.5],
-            1.0,
-        )
+        was_cut_short = ~work.krylov.solved & (work.krylov.steps > 0)
+        deserved_more = was_cut_short & (jnp.abs(advice.agreement - 1) < 0.1)
+        factor = jnp.select([deserved_more, advice.agreement < 0.5], [1.5, 1 / 1.5], 1.0)
         effort = jnp.clip(factor * work.effort, self.least_effort, 10_000)
         effort = jnp.where(advice.careful, jnp.maximum(effort, 50), effort)
         # Long solves mean a condition number at which float32 no longer tells the truth.
