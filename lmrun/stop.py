@@ -17,10 +17,6 @@ class Status(StrEnum):
     NON_FINITE = "non_finite"
     INTERRUPTED = "interrupted"
 
-    @property
-    def is_failure(self) -> bool:
-        return self in (Status.DIVERGED, Status.NON_FINITE)
-
 
 class Ending(NamedTuple):
     status: Status
