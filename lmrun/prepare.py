@@ -62,9 +62,10 @@ def cast_arguments(problem: Problem, dtype: Any) -> tuple[Any, ...]:
         return numbers and any(isinstance(entry, float) for entry in value)
 
     def cast(leaf: Any) -> Any:
-        if not (is_float_list(leaf) or hasattr(leaf, "__array__")) or isinstance(leaf, jax.Array):
-            is_real = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
-            return leaf.astype(dtype) if is_real else leaf
+        if isinstance(leaf, jax.Array):
+            return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        if not (is_float_list(leaf) or hasattr(leaf, "__array__")):
+            return leaf
         array = np.asarray(leaf)
         return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array[()]
 

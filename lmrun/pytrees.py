@@ -69,12 +69,12 @@ def strongly_typed(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
 
 
-def is_number_list(value: Any) -> bool:
+def _is_number_list(value: Any) -> bool:
     return (
         isinstance(value, list | tuple)
         and not hasattr(value, "_fields")
         and len(value) > 0
-        and all(np.isscalar(entry) or is_number_list(entry) for entry in value)
+        and all(np.isscalar(entry) or _is_number_list(entry) for entry in value)
     )
 
 
@@ -87,7 +87,7 @@ def as_float_tree(name: str, tree: Any) -> Any:
         except (TypeError, ValueError):
             raise InputError(f"{name} must hold real numbers, not {leaf!r:.60}.") from None
 
-    return jax.tree.map(convert, tree, is_leaf=is_number_list)
+    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
 
 
 @dataclass(frozen=True)

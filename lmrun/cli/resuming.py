@@ -30,16 +30,13 @@ def resume_folder(path: Path, arguments: list[str]) -> int:
 
 def _resume_run(folder: Path, line: CommandLine) -> int:
     record = read_run(folder)
-    arguments = record.result.get("arguments") or []
-    job = Job(record.config, arguments)
+    job = Job(record.config, record.result.get("arguments") or [])
     instantiate(job.config)
     keys = [f"stop.{name}" for name in job.config["stop"]]
     for word in line.overrides:
         if key_of(word) not in keys:
             raise unknown("key for resume:", key_of(word), keys)
         job = job.with_stop(**{key_of(word).removeprefix("stop."): value_of(word)})
-    if not arguments:  # the overrides alone would not repeat the run
-        job = job._replace(arguments=[])
 
     if record.is_finished and job.config == record.config:
         say("This run is finished. To extend it, give a larger budget, such as stop.seconds=600.")

@@ -35,7 +35,8 @@ class Job(NamedTuple):
     def with_stop(self, **rules: float | None) -> "Job":
         words = [f"stop.{k}={'null' if value is None else value}" for k, value in rules.items()]
         config = self.config | {"stop": self.config["stop"] | rules}
-        return Job(config, self.arguments + words)  # in Hydra the last value of a key wins
+        # In Hydra the last value of a key wins. Alone, the new words would not repeat the run.
+        return Job(config, self.arguments + words if self.arguments else [])
 
 
 def repeat_command(arguments: Any, folder: Path) -> str:
@@ -49,6 +50,11 @@ def identity(config: Config) -> str:
     # Without nulls, so that a new optional key does not turn finished jobs into new ones.
     defining = {k: _canonical(value) for k, value in flatten(config).items() if value is not None}
     return hashlib.sha256(json.dumps(defining, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def instance_of(config: Config) -> str:
+    """The problem and the seed: runs that share them share their data, and can be compared."""
+    return repr((config["problem"], config.get("seed")))
 
 
 def _canonical(value: Any) -> Any:

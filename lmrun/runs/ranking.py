@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from .config import varied_keys
+from .config import instance_of, varied_keys
 from .records import Record
 
 RULE = (
@@ -25,8 +25,7 @@ def grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> lis
 
 
 def instance(record: Record) -> str:
-    """Only runs on the same problem with the same seed are comparable."""
-    return repr((record.config["problem"], record.config.get("seed")))
+    return instance_of(record.config)
 
 
 def seconds_to(record: Record, objective: float) -> float:

@@ -20,7 +20,7 @@ from ..stop import Status
 from . import folder as names
 from .checkpoint import UnusableCheckpoint
 from .compose import CommandLine, quiet, run_hydra
-from .config import Job, flatten, identity, instantiate, to_yaml, varied_keys
+from .config import Job, flatten, identity, instance_of, instantiate, to_yaml, varied_keys
 from .job import execute
 from .ranking import cell_text, table
 from .records import Record, read_json, read_run
@@ -37,8 +37,7 @@ def validated(jobs: Sequence[Job]) -> list[Job]:
         raise InputError("out is the folder of the whole sweep, and must be the same for all jobs.")
     by_instance: dict[str, dict[str, Job]] = {}
     for job in jobs:
-        instance = repr((job.config["problem"], job.config["seed"]))
-        by_instance.setdefault(instance, {}).setdefault(identity(job.config), job)
+        by_instance.setdefault(instance_of(job.config), {}).setdefault(identity(job.config), job)
     return [job for group in by_instance.values() for job in group.values()]
 
 
@@ -121,7 +120,8 @@ class Sweep:
                 raise
             except Exception as error:  # a worker was killed, or the launcher failed
                 for name in pending:
-                    if not (self.record(name).result or self.record(name).error):
+                    record = self.record(name)
+                    if not (record.result or record.error):
                         _record_crash(self.jobs[name], self.folder / name, error)
 
     @contextmanager

@@ -37,9 +37,8 @@ def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
     """
     random, size = np.random.default_rng(0), x0.size
     start = np.asarray(x0)
-    x = start + 0.01 * np.where(start == 0, 1, start) * random.uniform(
-        0.5, 1, size
-    )  # no zeros by chance
+    # Away from x0, where an entry of B may be zero by chance.
+    x = start + 0.01 * np.where(start == 0, 1, start) * random.uniform(0.5, 1, size)
     places = np.arange(size)
 
     def times(v: np.ndarray) -> np.ndarray:
@@ -104,9 +103,8 @@ def _solve(bands: list[Array], right: Array) -> Array:
         return right / bands[0]
     if len(bands) == 2:
         diagonal, above = bands
-        return lax.linalg.tridiagonal_solve(jnp.roll(above, 1), diagonal, above, right[:, None])[
-            :, 0
-        ]
+        below = jnp.roll(above, 1)
+        return lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
     result = jax.ShapeDtypeStruct(right.shape, right.dtype)
     return buffer_callback(_lapack_solve, result)(jnp.stack(bands, axis=1), right)
 

@@ -48,11 +48,8 @@ class Products(Node):
     @classmethod
     def _traced(cls, oracles: Oracles, dtype: Any) -> Self:
         problem, variables, outputs = oracles.problem, oracles.variables, oracles.outputs
-        hook, single, args = (
-            problem.preconditioner,
-            dtype == jnp.float32,
-            cast_arguments(problem, dtype),
-        )
+        hook, single = problem.preconditioner, dtype == jnp.float32
+        args = cast_arguments(problem, dtype)
         like_x, like_c = (jax.ShapeDtypeStruct((n.size,), dtype) for n in (variables, outputs))
 
         def setup(x: Array, *args: Any) -> Any:
@@ -125,8 +122,6 @@ def _packed(tree: Any) -> Array:
     first, *others = map(jnp.ravel, jax.tree.leaves(tree))
     vector, start = jnp.pad(first, (0, sum(map(len, others)))), len(first)
     for part in others:
-        vector, start = (
-            jax.lax.dynamic_update_slice(vector, part.astype(vector.dtype), (start,)),
-            start + len(part),
-        )
+        vector = jax.lax.dynamic_update_slice(vector, part.astype(vector.dtype), (start,))
+        start += len(part)
     return vector
