@@ -36,7 +36,7 @@ CASES = {
     "mnist": Case((1e-4, 1e-6), 15.0),
     "nmf": Case((1e-3, 1e-5), 15.0),
 }
-LEAST_SQUARES, LARGE = ("rosenbrock", "wave"), ("mnist", "nmf")
+LEAST_SQUARES, HOOKED = ("rosenbrock", "wave"), ("wave", "mnist", "nmf")
 UNCONSTRAINED = (*LEAST_SQUARES, "mnist")
 
 
@@ -59,7 +59,7 @@ _LINEAR = {
 }  # QR, or CG's step limit
 ENTRANTS = {
     "auto": Entrant(tuple(CASES), ("solver=auto",)),
-    "auto, no hook": Entrant(LARGE, ("solver=auto", "solver.preconditioner=false")),
+    "auto, no hook": Entrant(HOOKED, ("solver=auto", "solver.preconditioner=false")),
     "proposed": Entrant(tuple(CASES), ("solver=proposed",)),
     "SciPy L-BFGS-B": Entrant(tuple(CASES), peers.scipy_lbfgsb),
     "SciPy least_squares": Entrant(LEAST_SQUARES, peers.scipy_least_squares),
@@ -76,15 +76,13 @@ def measure(name: str, entrant: str, seeds: int, overrides: list[str]) -> dict[s
     case, entry = CASES[name], ENTRANTS[entrant]
     options, runs, first_setup = list(entry.grid[name]) if entry.grid else [None], [], math.nan
     for seed in range(seeds):
-        solver_overrides = entry.run if isinstance(entry.run, tuple) else ()
-        problem, solver = common.configured(
-            f"problem={name}", f"seed={seed}", *overrides, *solver_overrides
-        )
+        problem, solver = _instance(name, entrant, seed, overrides)
         targets = _targets(case, problem)
         tried = []
         for option in options:
             started = perf_counter()
-            curves = _curves(entry, option, problem, solver, targets[-1], case)
+            run = _runner(entry, option, problem, solver, targets[-1], case.limit)
+            curves = _curves(run, targets[-1], case.repeats)
             if math.isnan(first_setup):
                 first_setup = perf_counter() - started - sum(curve[-1][0] for curve in curves)
             scored = [(_arrivals(curve, targets), curve) for curve in curves]
@@ -104,22 +102,55 @@ def _targets(case: Case, problem: lmrun.Problem) -> list[float]:
     return [minimum * (1 + target) for target in case.targets]
 
 
-def _curves(
-    entry: Entrant, option: Any, problem: Any, solver: Any, target: float, case: Case
-) -> list[Any]:
-    curves, contest = [], peers.Contest(problem, target, case.limit, entry.dtype)
-    while len(curves) < case.repeats:
+def _runner(
+    entry: Entrant, option: Any, problem: Any, solver: Any, target: float, limit: float
+) -> Callable[[], list[Any]]:
+    """A function that makes one run and returns its curve."""
+    contest = peers.Contest(problem, target, limit, entry.dtype)
+
+    def run() -> list[Any]:
         if isinstance(entry.run, tuple):
-            trace = lmrun.solve(problem, solver, lmrun.Stop(case.limit, objective=target)).trace
+            trace = lmrun.solve(problem, solver, lmrun.Stop(limit, objective=target)).trace
             calls = trace["c_evals"] + trace["jvps"] + trace["vjps"]
-            curves.append(list(zip(trace["seconds"], trace["objective"], calls, strict=True)))
-        else:
-            with suppress(peers.Over):
-                entry.run(contest, *([] if option is None else [option]))
-            curves.append(contest.curve)
-        if not any(point[1] <= target for point in curves[-1]):
-            break
+            return list(zip(trace["seconds"], trace["objective"], calls, strict=True))
+        with suppress(peers.Over):
+            entry.run(contest, *([] if option is None else [option]))
+        return contest.curve
+
+    return run
+
+
+def _curves(run: Callable[[], list[Any]], target: float, repeats: int) -> list[Any]:
+    curves = [run()]
+    while len(curves) < repeats and any(point[1] <= target for point in curves[-1]):
+        curves.append(run())
     return curves
+
+
+def duel(name: str, options: dict[str, Any], seeds: int, overrides: list[str]) -> dict[str, Any]:
+    """Median seconds to the last target for each seed, with the entrants taking turns.
+
+    A shared machine changes speed between two processes by more than short runs differ.
+    """
+    case, medians = CASES[name], {entrant: [] for entrant in options}
+    for seed in range(seeds):
+        runs = {}
+        for entrant, option in options.items():
+            problem, solver = _instance(name, entrant, seed, overrides)
+            targets = _targets(case, problem)[-1:]
+            runs[entrant] = _runner(
+                ENTRANTS[entrant], option, problem, solver, *targets, case.limit
+            )
+        turns = [[_arrivals(run(), targets)[0][0] for run in runs.values()] for _ in range(31)]
+        for entrant, seconds in zip(runs, np.median(turns, axis=0), strict=True):
+            medians[entrant].append(seconds)
+    return medians
+
+
+def _instance(name: str, entrant: str, seed: int, overrides: list[str]) -> tuple[Any, Any]:
+    run = ENTRANTS[entrant].run
+    own = run if isinstance(run, tuple) else ()
+    return common.configured(f"problem={name}", f"seed={seed}", *overrides, *own)
 
 
 def _arrivals(curve: list[Any], targets: list[float]) -> list[tuple[float, int]]:
@@ -157,12 +188,25 @@ def report(name: str, results: dict[str, Any]) -> None:
     header = [cell for target in case.targets for cell in (f"seconds to {target:g}", "calls")]
     common.print_table([name, *header, "compile, s", "peak MB"], rows)
 
+
+def report_ratios(task: dict[str, Any], results: dict[str, Any]) -> None:
+    name, case = task["name"], CASES[task["name"]]
     rivals = {e: r for e, r in results.items() if callable(ENTRANTS[e].run) and "float32" not in e}
     for target in range(len(case.targets) if rivals and "auto" in results else 0):
         times = {entrant: median(_seconds(result, target)) for entrant, result in rivals.items()}
         best = min(times, key=times.__getitem__)
-        ratio = times[best] / median(_seconds(results["auto"], target))
-        print(f"{name}, {case.targets[target]:g}: {best} takes {ratio:.2f} times as long as auto\n")
+        seconds = {e: _seconds(r, target) for e, r in results.items() if e == best or "auto" in e}
+        if case.repeats > 1 and math.isfinite(times[best]):
+            options = {entrant: results[entrant]["option"] for entrant in seconds}
+            seconds = common.in_child(__file__, task | {"options": options})
+            print("Taking turns:", *(f"{e} {median(s):.3g} s;" for e, s in seconds.items()))
+        theirs = seconds.pop(best)
+        for entrant, ours in seconds.items():
+            by_seed = ", ".join(f"{a / b:.2f}" for a, b in zip(theirs, ours, strict=False))
+            print(
+                f"{name}, {case.targets[target]:g}: {best} takes "
+                f"{median(theirs) / median(ours):.2f} times as long as {entrant} ({by_seed})\n"
+            )
 
 
 @styled
@@ -195,7 +239,7 @@ def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
 
 
 def main() -> None:
-    common.serve_child(measure)
+    common.serve_child(lambda **task: (duel if "options" in task else measure)(**task))
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -215,6 +259,7 @@ def main() -> None:
             if name in ENTRANTS[entrant].problems
         }
         report(name, results[name])
+        report_ratios(task, results[name])
     draw(results, options.out)
     print(f"The curves of the first seed are in {options.out}")
 

@@ -7,7 +7,7 @@ everything that they will use, so that compilation stays off the clock for them 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any
 
@@ -20,11 +20,15 @@ import scipy.sparse
 from jax import Array, lax
 
 from lmrun import Problem
+from lmrun.bursts import MAX_STEPS
 from lmrun.machine import single_threaded_blas
 from lmrun.oracles import Oracles
 from lmrun.prepare import cast_arguments, prepare
 from lmrun.pytrees import ravel
 from lmrun.solvers.subproblem.banded import detect_bandwidth
+from lmrun.xla import compiler_options
+
+_jit = partial(jax.jit, compiler_options=compiler_options())  # as lmrun's own solvers have
 
 
 class Over(Exception):
@@ -86,7 +90,7 @@ class Contest:
 
 def scipy_lbfgsb(contest: Contest) -> None:
     objective, data, x0 = contest.smooth
-    both = jax.jit(jax.value_and_grad(objective))
+    both = vars(contest).setdefault("code", _jit(jax.value_and_grad(objective)))
 
     def function(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = both(x.astype(contest.dtype, copy=False), data)
@@ -107,8 +111,8 @@ def scipy_lbfgsb(contest: Contest) -> None:
 
 
 def _chunks(contest: Contest, step: Callable[..., Any], state: Any, data: Any) -> None:
-    """Run `step(state, data) -> (state, F, calls)`; small problems go five steps a call."""
-    steps = 5 if contest.smooth[2].size <= 10_000 else 1
+    """Run `step(state, data) -> (state, F, calls)`; small problems go as far in a call as ours."""
+    steps = MAX_STEPS if contest.smooth[2].size <= 10_000 else 1
 
     def chunk(state: Any, data: Any) -> Any:
         def body(carry: Any) -> Any:
@@ -129,7 +133,7 @@ def _chunks(contest: Contest, step: Callable[..., Any], state: Any, data: Any) -
 def _compiled(contest: Contest, function: Callable[..., Any], *arguments: Any) -> Any:
     """Once for each contest, which a small problem runs several times."""
     if "code" not in vars(contest):
-        vars(contest)["code"] = jax.jit(function, donate_argnums=0).lower(*arguments).compile()
+        vars(contest)["code"] = _jit(function, donate_argnums=0).lower(*arguments).compile()
     return vars(contest)["code"]
 
 
@@ -178,7 +182,7 @@ def scipy_least_squares(contest: Contest) -> None:
         return jax.vmap(jax.linearize(lambda x: _residual(oracles, x), x)[1])(combs)
 
     residual, compressed = vars(contest).setdefault(
-        "code", (jax.jit(lambda x: _residual(oracles, x)), jax.jit(products))
+        "code", (_jit(lambda x: _residual(oracles, x)), _jit(products))
     )
     generic = np.asarray(x0) + 0.1
     residual(generic)

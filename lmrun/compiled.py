@@ -1,24 +1,35 @@
 """A solver's methods, compiled ahead of the run so that the clock never meets the compiler."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .bursts import Limits, Log, row_of
 from .oracles import Oracles
 from .pytrees import strongly_typed
 from .solver import Event, Solver, Verdict
+from .xla import compiler_options
 
 
-class Compiled(NamedTuple):
+class Report(NamedTuple):
+    paused: Array
+    log: Log | None
+
+
+@dataclass
+class Compiled:
     init: Callable[..., Any]
     advance: Callable[..., Any]
     observe: Callable[..., Any]
     #: The names of the numbers that `observe` returns, with their Python types.
     columns: dict[str, type]
+    is_warm: bool = False
 
 
 def compile_solver(solver: Solver[Any], oracles: Oracles, x0: Array) -> Compiled:
@@ -40,15 +51,17 @@ def _compile(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Compil
         )
         return jnp.array(list(row.values()), float), x
 
+    options = compiler_options()
     init = jax.jit(_init).lower(solver, oracles, x0)
     state = init.out_info
-    advance = jax.jit(_advance, donate_argnums=2, keep_unused=True)
-    return Compiled(
-        init.compile(),
-        advance.lower(solver, oracles, state, 1, 1).compile(),
-        jax.jit(observe).lower(solver, oracles, state).compile(),
-        columns,
-    )
+    steps = jax.jit(_advance, donate_argnums=2, keep_unused=True)
+    code = steps.lower(solver, oracles, state, 1, 1, np.array(Limits(), float)).compile(options)
+
+    def advance(*arguments: Any, burst: Limits | None = None) -> tuple[Any, Report]:
+        return code(*arguments, np.array(burst or Limits(), float))
+
+    observer = jax.jit(observe).lower(solver, oracles, state).compile(options)
+    return Compiled(init.compile(options), advance, observer, columns)
 
 
 def _init(solver: Solver[Any], oracles: Oracles, x0: Array) -> Any:
@@ -56,20 +69,25 @@ def _init(solver: Solver[Any], oracles: Oracles, x0: Array) -> Any:
 
 
 def _advance(
-    solver: Solver[Any], oracles: Oracles, state: Any, budget: Array, until: Array
-) -> tuple[Any, Array]:
-    """Take a step, and more up to iteration `until`, a verdict or a pause. Say if it paused."""
+    solver: Solver[Any], oracles: Oracles, state: Any, budget: Array, until: Array, burst: Array
+) -> tuple[Any, Report]:
+    """Take a step. Go on in a burst, or without rows up to iteration `until`."""
+    limits = Limits(*burst)
 
-    def goes_on(carry: tuple[Array, Any]) -> Array:
-        first, info = carry[0], solver.info(oracles, carry[1])
+    def step(carry: tuple[Array, Any, Log | None]) -> tuple[Array, Any, Log | None]:
+        _, state, log = carry
+        state = strongly_typed(solver.step(oracles, state, budget))
+        info = solver.info(oracles, state)
         plain = (info.event != Event.PAUSED) & (info.verdict == Verdict.CONTINUE)
-        return first | (plain & (info.counts.iteration < until))
+        strides = jnp.asarray(plain & (info.counts.iteration < until))
+        if log is None:
+            return strides, state, None
+        longer = log.offered(oracles, info, limits)
+        return strides | (longer.length > log.length), state, longer
 
-    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        return jnp.array(False), strongly_typed(solver.step(oracles, carry[1], budget))
-
-    _, state = lax.while_loop(goes_on, step, (jnp.array(True), state))
-    return state, jnp.asarray(solver.info(oracles, state).event == Event.PAUSED)
+    log = Log.empty(oracles, solver.info(oracles, state), limits)
+    _, state, log = lax.while_loop(lambda carry: carry[0], step, (jnp.array(True), state, log))
+    return state, Report(jnp.asarray(solver.info(oracles, state).event == Event.PAUSED), log)
 
 
 def _observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[dict[str, Any], Array]:
@@ -84,6 +102,4 @@ def _observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[dict[st
     else:
         known = info.objective, oracles.stationarity(info.x, info.gradient)
         objective, stationarity = lax.cond(info.event == Event.ACCEPTED, lambda: known, measure)
-    row = {"objective": objective, "stationarity": stationarity, **info.counts._asdict()}
-    row |= {"event": info.event, "verdict": info.verdict, **(info.columns or {})}
-    return row, info.x
+    return row_of(info, objective, stationarity), info.x

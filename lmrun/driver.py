@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from .bursts import Limits, Log
 from .compiled import compile_solver
 from .errors import InputError
 from .machine import single_threaded_blas
@@ -25,6 +27,7 @@ from .stop import Ending, Status, Stop
 
 Row = dict[str, Any]
 DIVERGENCE_FACTOR = 1e5
+WARM_UP_SECONDS, WARM_UP_FOOTPRINT = 0.03, 1_000_000
 
 _VERDICTS = {
     Verdict.OPTIMAL: Ending(Status.CONVERGED, "The objective equals its lower bound."),
@@ -64,14 +67,24 @@ class Run:
         self.solver = strongly_typed(solver)
         self.code = compile_solver(self.solver, self.oracles, x0)
         self.compile_seconds = perf_counter() - started
+        self.interruption: Ending | None = None
 
+        self._start(x0)
+        if not (self.code.is_warm or self.ending) and self.oracles.footprint() < WARM_UP_FOOTPRINT:
+            # XLA finishes building its code as that first runs, which doubles a short run's time.
+            until = self.seconds + WARM_UP_SECONDS
+            while self.seconds < until and not self._advance(every_iteration=False):
+                pass
+            self.code.is_warm, self.compile_seconds = True, perf_counter() - started
+            self._start(x0)
+
+    def _start(self, x0: Array) -> None:
         self.seconds = 0.0
-        self.pacer = Pacer(solver.trials_per_sample)
         self.rows: list[Row] = []
         self.best_iterate: Candidate | None = None
         self.best: Candidate  # the best iterate, or a better sample from after the last one
-        self.interruption: Ending | None = None
-        self.state, _ = self._on_clock(self.code.init, x0)
+        self.state, self.step_seconds = self._on_clock(self.code.init, x0)
+        self.pacer = Pacer.after_start(self.solver.trials_per_sample, self.seconds)
         self.ending = self._record()
 
     def finish(self, monitor: Callable[["Run"], None], every_iteration: bool = False) -> Result:
@@ -100,14 +113,40 @@ class Run:
         )
         until = min(iteration + stride, self.stop.iterations or iteration + stride)
         budget = self.pacer.budget()
-        (self.state, paused), seconds = self._on_clock(self.code.advance, self.state, budget, until)
+        burst = None if every_iteration or self.track else self._burst()
+        advance = partial(self.code.advance, burst=burst)
+        (self.state, report), seconds = self._on_clock(advance, self.state, budget, until)
+        self.step_seconds = self._record_log(report.log, seconds) if burst else seconds
 
-        if paused and not self.pacer.sample_due(budget, seconds):
+        if report.paused and not self.pacer.sample_due(budget, self.step_seconds):
             must_end = self.interruption or self.stop.budget_spent(iteration, self.seconds)
             return self._record() if must_end else None
         ending = self._record()
         self.pacer.recorded(self.rows[-1]["inner_iterations"])
         return ending
+
+    def _burst(self) -> Limits | None:
+        stop, best = self.stop, self.best_iterate
+        remaining = math.inf if stop.seconds is None else stop.seconds - self.seconds
+        steps = self.pacer.burst(len(self.rows), self.step_seconds, remaining)
+        if stop.iterations is not None:
+            steps = min(steps, stop.iterations - self.rows[-1]["iteration"])
+        if steps < 2 or best is None:
+            return None
+        target = -math.inf if stop.objective is None else stop.objective
+        return Limits(steps, target, stop.stationarity or 0.0, best.objective)
+
+    def _record_log(self, log: Log | None, seconds: float) -> float:
+        """Add a burst's rows, which share its seconds evenly, and return that share."""
+        if log is None or not (length := int(log.length)):
+            return seconds
+        share = seconds / (length + 1)
+        for steps_after, values in zip(range(length, 0, -1), np.asarray(log.rows), strict=False):
+            row, _ = self._row(values, self.seconds - steps_after * share)
+            self.rows.append(row)
+        self._remember(Candidate(log.x, row["objective"], row["stationarity"]), accepted=True)
+        self.pacer.recorded(row["inner_iterations"])
+        return share
 
     def _on_clock(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         with single_threaded_blas():
@@ -117,20 +156,24 @@ class Run:
         self.seconds += elapsed
         return output, elapsed
 
-    def _record(self) -> Ending | None:
-        """Add the state to the trace, and decide whether the run ends there."""
-        values, x = self.code.observe(self.solver, self.oracles, self.state)
+    def _row(self, values: Any, seconds: float) -> tuple[Row, Verdict]:
         columns = zip(self.code.columns.items(), np.asarray(values).tolist(), strict=True)
         seen = {name: kind(value) for (name, kind), value in columns}
         event, verdict = seen.pop("event"), seen.pop("verdict")
         row = {
             "iteration": seen["iteration"],
             "inner_iterations": seen["inner_iterations"],
-            "seconds": self.seconds,
+            "seconds": seconds,
             "objective": seen["objective"],
             "stationarity": seen["stationarity"],
             "accepted": event == Event.ACCEPTED,
-        } | seen
+        }
+        return row | seen, verdict
+
+    def _record(self) -> Ending | None:
+        """Add the state to the trace, and decide whether the run ends there."""
+        values, x = self.code.observe(self.solver, self.oracles, self.state)
+        row, verdict = self._row(values, self.seconds)
         if self.track:
             tracked = self.track(self.oracles.variables.unravel(np.asarray(x)))
             row |= {name: float(value) for name, value in tracked.items() if name not in row}

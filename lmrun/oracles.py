@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -56,6 +57,12 @@ class Oracles(Node):
         if self.g.infimum is None or self.h.infimum is None:
             return None
         return float(self.g.infimum) + float(self.h.infimum)
+
+    def footprint(self) -> int:
+        """The numbers that a product reads and writes: x, c, the tape and the problem's data."""
+        x = jax.ShapeDtypeStruct((self.variables.size,), float)
+        point = jax.eval_shape(Oracles.evaluate, self, x)
+        return sum(leaf.size for leaf in jax.tree.leaves((point, self.jacobian)))
 
     def stationarity(self, x: Array, gradient: Array) -> Array:
         """The paper's ω(x) for a separable g, else the norm of the gradient mapping."""

@@ -1,9 +1,14 @@
 """How much work the driver hands to a solver at a time."""
 
 from dataclasses import dataclass
+from typing import Self
+
+from .bursts import MAX_STEPS
 
 #: A call should return after about this long, for time limits, progress and interrupts.
 SLICE_SECONDS = 0.4
+#: A burst should last no longer, since the seconds of its rows are interpolated.
+BURST_SECONDS = 0.01
 #: Up to this length the trace has every step. Then it thins out, and so does the driver's overhead.
 DENSE_ROWS = 10_000
 
@@ -15,6 +20,18 @@ class Pacer:
     sample_gap: int
     trials: int = 1  # inner trials that fit into a slice
     since_row: int = 0  # inner trials since the last row of the trace
+
+    @classmethod
+    def after_start(cls, sample_gap: int, seconds: float) -> Self:
+        """A solver's start evaluates c and a gradient, which is about what an inner trial costs."""
+        return cls(sample_gap, trials=max(1, min(int(SLICE_SECONDS / 4 / seconds), sample_gap)))
+
+    def burst(self, rows: int, step_seconds: float, remaining_seconds: float) -> int:
+        """Steps for one call, each with a row. A subproblem that has paused ends on its own."""
+        if self.since_row:
+            return 1
+        affordable = int(min(BURST_SECONDS, remaining_seconds) / step_seconds)
+        return min(affordable, MAX_STEPS, DENSE_ROWS - rows)
 
     def budget(self) -> int:
         return min(self.trials, self.sample_gap - self.since_row)

@@ -1,5 +1,6 @@
 """Recover u(z, 0) from noisy samples of a solution of u_tt = u_zz − exp(u) on the unit square."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from lmrun import InputError, Problem, checks
 from lmrun.losses import Squares
+from lmrun.preconditioners import Site
 
 
 def true_start(z: np.ndarray) -> np.ndarray:
@@ -34,6 +37,29 @@ def simulate(start: Array, steps: int) -> Array:
 
 def residuals(start: Array, steps: int, places: Array, observed: Array) -> Array:
     return simulate(start, steps).ravel()[places] - observed
+
+
+@dataclass(frozen=True)
+class LinearWave:
+    """A preconditioner: JᵀHJ of the equation linearised about u = 0, which sine modes solve."""
+
+    def setup(self, c: Any, x0: Array, steps: int, places: Array, observed: Array) -> Array:
+        cells = len(x0) + 1
+        # The places are in random order, so the first ones stand for all.
+        level, cell = jnp.divmod(places[: 16 * cells], len(x0))
+        numbers = jnp.arange(1, cells, dtype=jnp.float32)  # in which sines cost a third as much
+        modes = (2 / cells) ** 0.5 * jnp.sin(jnp.pi / cells * jnp.outer(numbers, numbers))
+        frequencies = jnp.hypot(2 * cells * jnp.sin(jnp.pi / 2 / cells * numbers), 1)
+        half_turns = jnp.arcsin(frequencies / (2 * steps))  # of each mode, in one time step
+        phases = jnp.outer((2 * level + 1).astype(numbers.dtype), half_turns)
+        jacobian = (modes[cell] * jnp.cos(phases)) @ (modes / jnp.cos(half_turns)[:, None])
+        return (2 / len(jacobian) * jacobian.T @ jacobian).astype(x0.dtype)
+
+    def __call__(self, site: Site, *args: Any) -> Callable[[Array], Array]:
+        # The floor covers what the linear equation misses.
+        shift = site.damping + 1e-3 * jnp.diag(site.fixed).mean()
+        factor = cho_factor(site.fixed + shift * jnp.eye(len(site.x), dtype=site.x.dtype))
+        return partial(cho_solve, factor)
 
 
 @dataclass(frozen=True)
@@ -67,6 +93,8 @@ class Wave:
             args=(self.steps, places, observed),
             h=Squares(1 / self.observations),
             x0=np.zeros_like(z),
+            # Beyond that its factorisation costs more than the products that it saves.
+            preconditioner=LinearWave() if self.cells <= 2048 else None,
             metrics=lambda x: {
                 "relative_error": float(np.linalg.norm(x - truth) / np.linalg.norm(truth)),
                 "max_error": np.abs(x - truth).max(),

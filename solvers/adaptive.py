@@ -87,8 +87,10 @@ class Adaptive(Solver[State]):
 
         def concluded() -> State:
             iterate, work, trial = self.method.trial(oracles, state.iterate, state.work)
-            tried, noise = state._replace(iterate=iterate, work=work), _Noise.at(oracles, state)
+            noise = _Noise.at(oracles, state)
             judgement = _judge(oracles, iterate, trial, advice.mu, noise)
+            work = self.method.observed(oracles, work, iterate, judgement.iterate)
+            tried = state._replace(iterate=iterate, work=work)
             return strongly_typed(self._learnt(oracles, tried, trial, judgement, noise))
 
         return (

@@ -67,4 +67,13 @@ class Auto(Configurable):
             checks.require_memory("subproblem=dense", 32 * d * (n + 3 * d))
             return Dense() if d < 24 else DenseReused()
         data = sum(leaf.size for leaf in jax.tree.leaves(oracles.jacobian))
-        return ConjugateGradients(Products.of(oracles, self.float32 and d + data >= 100_000))
+        products = Products.of(oracles, self.float32 and d + data >= 100_000)
+        return ConjugateGradients(products, _secant_pairs(oracles))
+
+
+def _secant_pairs(oracles: Oracles) -> int:
+    """In each CG step a pair costs four passes over x, which should be little beside a product."""
+    d, footprint = oracles.variables.size, oracles.footprint()
+    products_are_costly = footprint >= max(20 * d, 100_000)
+    # Without a hook they save so many products that short vectors are reason enough.
+    return 10 * (products_are_costly or (d <= 20_000 and not oracles.problem.preconditioner))

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import nist_problems
 import numpy as np
@@ -16,9 +17,11 @@ from lmrun.losses import Huber, Logistic
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
 from lmrun.problems.rosenbrock import Rosenbrock
+from lmrun.problems.wave import Wave
 from lmrun.regularizers import L1, Ridge
 from lmrun.solver import Event
 from lmrun.solvers import Auto
+from lmrun.solvers.subproblem.secants import Secants
 
 METHODS = ["dense", "cg", "apg"]
 
@@ -245,6 +248,61 @@ def test_the_hooks_save_products(name):
     assert hooked.status == "target_reached"
     assert hooked.counts["jvps"] < plain.counts["jvps"]
     assert name != "nmf" or hooked.x.min() >= 0
+
+
+@pytest.mark.parametrize("wave", [Wave(16, 16, 200), Wave(24, 70, 50), Wave(32, 64, 12)], ids=str)
+def test_the_wave_hook_is_the_gauss_newton_matrix_of_small_waves(x64, wave):
+    problem = wave.build(1)
+    steps, places, _ = problem.args
+    # u = 0 is no solution, but the wave that starts there stays small for a tenth of the time.
+    early = places % ((wave.cells - 1) * (steps // 10 + 1))
+    jacobian = jax.jacfwd(problem.c)(problem.x0, steps, early, 0.0)
+    matrix = problem.preconditioner.setup(None, jnp.asarray(problem.x0), steps, early, None)
+    np.testing.assert_allclose(matrix, 2 / len(early) * jacobian.T @ jacobian, atol=2e-5)
+
+    hooked, dense = (lmrun.solve(problem, Auto(method)) for method in ("auto", "dense"))
+    assert (hooked.status, "given preconditioner" in hooked.method) == ("converged", True)
+    assert hooked.objective == pytest.approx(dense.objective, rel=1e-11, abs=1e-24)
+
+
+@pytest.mark.parametrize("pairs", [0, 1, 3, 8])
+def test_secants_equal_the_bfgs_recursion(x64, pairs):
+    random = np.random.default_rng(pairs)
+    root, base = random.normal(size=(9, 6)), random.uniform(0.5, 2, 6)
+    secants = Secants.empty(6, 3, float).updated(base, base).forgotten(True)
+    steps = random.normal(size=(pairs, 6))
+    changes = steps @ root.T @ root + 0.1 * random.normal(size=steps.shape)
+    for s, y in zip(steps, changes, strict=True):
+        secants = secants.updated(s, y).updated(s, -y).updated(0 * s, y)  # two without curvature
+
+    inverse = np.diag(base) * (s @ y / (base @ y**2) if pairs else 1)
+    for s, y in zip(steps[-3:], changes[-3:], strict=True):
+        projection = np.eye(6) - np.outer(s, y) / (s @ y)
+        inverse = projection @ inverse @ projection.T + np.outer(s, s) / (s @ y)
+    times = secants.improving(lambda v: base * v, float)
+    np.testing.assert_allclose([times(v) for v in np.eye(6)], inverse, atol=1e-12)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("decades", [1, 3, 8])
+def test_cg_finds_units_that_the_start_does_not_show(start, decades):
+    (a, b), *_ = instances(300, 100)
+    units = 10 ** np.random.default_rng(0).uniform(-decades, decades, 100)
+    result = least_squares(linear, np.full(100, start), (a * units, b), solver=Auto("cg"))
+    assert (result.status, result.counts["jvps"] < 2000) == ("converged", True)
+    np.testing.assert_allclose(result.x * units, np.linalg.lstsq(a, b)[0], atol=1e-7)
+
+
+def test_a_network_without_a_hook_is_fitted_with_moderate_weights():
+    """Inputs that are almost always 0 have weights of almost no curvature."""
+    for seed in range(3):
+        problem = HOOKED["mnist"].build(seed)
+        (images,), random = problem.args, np.random.default_rng(seed)
+        images[:, ::4] = 1e-3 * (random.random(images[:, ::4].shape) < 0.005)
+        stop = Stop(objective=1e-5, iterations=60)
+        result = lmrun.solve(problem, Auto(preconditioner=False), stop)
+        assert result.status == "target_reached"
+        assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(result.x)) < 100
 
 
 def test_an_exact_preconditioner_of_ones_own_solves_in_one_cg_step():

@@ -147,6 +147,25 @@ def test_pauses_do_not_change_the_iterates(x64, name):
     np.testing.assert_array_equal(pieces[: len(whole)], whole)
 
 
+@pytest.mark.parametrize("dim", [4, 3000])
+def test_bursts_change_nothing_but_the_seconds(name, dim, monkeypatch):
+    def solve(stop, burst_seconds):
+        monkeypatch.setattr("lmrun.pacing.BURST_SECONDS", burst_seconds)
+        result = lmrun.solve(problem, solver_for(name), stop)
+        assert result.trace["seconds"].is_monotonic_increasing
+        assert result.trace["seconds"].iloc[-1] == result.seconds
+        return result
+
+    problem = Problem(c=lambda x: jnp.exp(x) - np.linspace(0.5, 2, dim), x0=np.full(dim, -1.0))
+    third = solve(Stop(iterations=3), 0)
+    goals = Stop(objective=third.objective), Stop(stationarity=third.stationarity)
+    for stop in (Stop(iterations=3), Stop(iterations=70), *goals):
+        singly, in_bursts = solve(stop, 0), solve(stop, 1e6)
+        assert in_bursts.status == singly.status
+        np.testing.assert_array_equal(in_bursts.x, singly.x)
+        assert in_bursts.trace.drop(columns="seconds").equals(singly.trace.drop(columns="seconds"))
+
+
 def test_nothing_compiles_during_a_run_or_for_new_data(name, compilations):
     def solve(target):
         problem = Problem(c=shifted, args=(target,), x0=jnp.full(3, 0.5))

@@ -118,14 +118,44 @@ def test_runs_started_together_get_their_own_folders(cli):
         assert first.is_dir()
 
 
-@pytest.mark.parametrize("solver", sorted(path.name for path in VERSION_1.iterdir()))
-def test_version_1_folders_open_and_resume(cli, solver):
-    shutil.copytree(VERSION_1 / solver, "old")
+@pytest.mark.parametrize(
+    "folder", sorted(VERSION_1.parent.glob("version-*/*")), ids=lambda f: "/".join(f.parts[-2:])
+)
+def test_released_folders_open_and_resume(cli, folder):
+    shutil.copytree(folder, "old")
     before = rows("old")
     assert cli("report", "old").status == 0
     assert cli("resume", "old", "stop.iterations=4").status == 0
     assert result_of("old")["iterations"] == 4
     pd.testing.assert_frame_equal(rows("old").head(len(before)), before)
+
+
+def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch):
+    """Also when a burst adds rows and then pauses in a subproblem."""
+    saved = []
+
+    def save(folder, run):
+        saved.append((int(run.state.iterate.counts.inner_iterations), run.rows[-1]))
+
+    monkeypatch.setattr("lmrun.runs.checkpoint.save", save)
+    monkeypatch.setattr("lmrun.pacing.BURST_SECONDS", 1e6)
+    monkeypatch.setattr("lmrun.pacing.Pacer.budget", lambda self: 4)
+    cli("solve", *SMALL_WAVE, "solver.rho_min=1", "checkpoint.seconds=1e-9", "out=run")
+    assert len(saved) > 3
+    assert all(steps == row["inner_iterations"] for steps, row in saved)
+
+
+@pytest.mark.parametrize("name", ["auto-wave", "auto-cg-paused"])
+def test_a_migrated_run_reaches_the_minimum(cli, name):
+    shutil.copytree(VERSION_1 / name, "old")
+    problem = result_of("old")["arguments"][:4] if name == "auto-wave" else ["problem.dim=20"]
+    cli("solve", *problem, "solver=proposed", "out=new")
+    for iterations in (4, "null"):  # the second time from the checkpoint that the first one wrote
+        assert cli("resume", "old", f"stop.iterations={iterations}").status == 0
+    assert result_of("old")["status"] == "converged"
+    assert result_of("old")["objective"] == pytest.approx(result_of("new")["objective"], abs=1e-14)
+    counts = rows("old")[["inner_iterations", "c_evals", "jvps", "vjps"]]
+    assert (counts.diff().dropna() >= 0).all(axis=None)
 
 
 @pytest.mark.parametrize(

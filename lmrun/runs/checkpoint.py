@@ -16,7 +16,8 @@ from ..errors import InputError
 from ..files import atomic
 from ..oracles import Point
 from ..pacing import Pacer
-from .folder import CHECKPOINT, FORMAT_VERSION, TRACE, require_known_version
+from ..solver import Event
+from .folder import CHECKPOINT, CHECKPOINT_VERSION, TRACE, require_known_version
 from .trace_file import read_trace
 
 
@@ -28,7 +29,7 @@ def save(folder: Path, run: Run) -> None:
     """Call when the state is that of the trace's last row, and the trace is on disk."""
     best = {"best": run.best, "best_iterate": run.best_iterate}
     leaves = jax.tree.leaves_with_path({"state": run.state, **best})
-    header = {"format_version": FORMAT_VERSION, "jax": jax.__version__, "rows": len(run.rows)}
+    header = {"format_version": CHECKPOINT_VERSION, "jax": jax.__version__, "rows": len(run.rows)}
     arrays = {_name(path): leaf for path, leaf in leaves}
     with atomic(folder / CHECKPOINT) as file:
         np.savez(file, header=json.dumps(header | {"pacer": asdict(run.pacer)}), **arrays)
@@ -45,7 +46,7 @@ def restore(folder: Path, run: Run) -> None:
         raise UnusableCheckpoint(
             f"{path} is damaged ({error}). Delete it to start the run again."
         ) from None
-    require_known_version(path, header.get("format_version"))
+    require_known_version(path, header.get("format_version"), CHECKPOINT_VERSION)
 
     trace = read_trace(folder / TRACE, finished=False).head(header["rows"])
     first = run.rows[0]
@@ -59,6 +60,8 @@ def restore(folder: Path, run: Run) -> None:
             f"{trace['objective'][0]:.10g} and is now {first['objective']:.10g}."
         )
     rows: Any = trace[list(first)].astype({name: type(value) for name, value in first.items()})
+
+    is_migrated = header["format_version"] == 1 and _migrate_work(arrays, run)
 
     # What a tape holds is JAX's choice: under another version it is recorded anew.
     retape = header["jax"] != jax.__version__
@@ -84,7 +87,28 @@ def restore(folder: Path, run: Run) -> None:
         Candidate(saved[name].x, *map(float, saved[name][1:])) for name in ("best", "best_iterate")
     )
     run.pacer = Pacer(**header["pacer"] | {"trials": 1})  # this machine may be slower
-    run.continue_from(saved["state"], rows.to_dict("records"))
+    records = rows.to_dict("records")
+    if is_migrated:
+        run.pacer.since_row = 0
+    run.continue_from(saved["state"], records)
+    if is_migrated:
+        run.rows[-1] = records[-1]  # it may show a point that only the old work held
+
+
+def _migrate_work(arrays: dict[str, Any], run: Run) -> bool:
+    """Version 1 has other state for `auto`'s CG method, and solved the wave problem without it.
+
+    The run keeps its iterate, counts and damping, and starts a subproblem with this run's work.
+    """
+    leaves = jax.tree.leaves_with_path({"state": run.state})
+    work = {name: leaf for path, leaf in leaves if (name := _name(path)).startswith("state.work.")}
+    event = "state.iterate.event"
+    if "state.work.secants.core" not in work or event not in arrays:
+        return False
+    arrays |= work
+    if arrays[event] == Event.PAUSED:
+        arrays[event] = np.array(Event.REJECTED)
+    return True
 
 
 def _name(path: Any) -> str:

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from ..errors import InputError
 
 FORMAT_VERSION = 1
+CHECKPOINT_VERSION = 2
 
 CONFIG = "config.yaml"
 TRACE = "trace.csv"
@@ -36,12 +37,12 @@ RUN_FILES = (
 )
 
 
-def require_known_version(path: Path, version: object) -> None:
+def require_known_version(path: Path, version: object, latest: int = FORMAT_VERSION) -> None:
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} has no format_version.")
-    if version > FORMAT_VERSION:
+    if version > latest:
         raise InputError(
-            f"{path} has format version {version}, and this lmrun reads up to {FORMAT_VERSION}. "
+            f"{path} has format version {version}, and this lmrun reads up to {latest}. "
             "Upgrade lmrun."
         )
 

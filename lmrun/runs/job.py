@@ -111,7 +111,9 @@ class _Keeper:
         self.flushed = self.saved = monotonic()
 
     def __call__(self, run: Run) -> None:
-        at_new_row, self.rows_seen = len(run.rows) > self.rows_seen, len(run.rows)
+        # A burst may add rows and then pause, with a state that is past the last of them.
+        at_new_row = len(run.rows) > self.rows_seen and not run.pacer.since_row
+        self.rows_seen = len(run.rows)
         due = self.period is not None and monotonic() - self.saved >= self.period
         if at_new_row and due and not run.ending:
             self.save(with_checkpoint=True)

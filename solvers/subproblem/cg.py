@@ -9,38 +9,44 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
+from lmrun.pytrees import select, static
 from lmrun.solver import Event, Scalar
 
-from .krylov import Krylov, Operator, System
-from .method import Advice, Face, Method, Trial, has_edges, loss_hessian, metric
+from .krylov import Krylov, System
+from .method import Advice, Face, Method, Trial, has_edges, loss_hessian
 from .products import Operators, Products
+from .scaling import Scaling, probe
 from .search import search
+from .secants import Secants
 
 
 class Work(NamedTuple):
     krylov: Krylov
-    diagonal: Array  # a random estimate of B's; with a preconditioner hook, one number
+    scaling: Scaling
+    secants: Secants
     fixed: Any  # from the hook's set-up
     effort: Scalar  # the CG steps that a subproblem may take
     single: Scalar  # products are still float32
     norm: Scalar = 1.0  # of the right side, which CG sees divided by it
     mu: Scalar = 0.0
     gap: Scalar = 1.0
-    overdamped: Scalar = False  # these two stay on once they are on
-    ending: Scalar = False
     stretch: Scalar = 1.0  # the length along the step to try first
     done: Scalar = True
+
+    @property
+    def diagonal(self) -> Array:
+        return self.scaling.diagonal
 
 
 @dataclass(frozen=True)
 class ConjugateGradients(Method):
     products: Products
+    memory: int = static(default=0)  # secant pairs
 
     shrink = 0.5
     polish = 6
@@ -50,42 +56,44 @@ class ConjugateGradients(Method):
         return 1e-2 if self.products.has_hook else 0.1
 
     @property
-    def least_effort(self) -> float:
+    def usual_effort(self) -> float:
         """CG steps for a subproblem. A good preconditioner makes the first few count."""
-        return 3.0 if self.products.has_hook else 10.0
+        return 3.0 if self.products.has_hook else 5.0 if self.memory else 10.0
 
     def describe(self, oracles: Oracles) -> str:
         return (
             f"{'projected ' * has_edges(oracles.g)}CG, "
             f"{'the given' if self.products.has_hook else 'a diagonal'} preconditioner"
+            f"{' with secant updates' * bool(self.memory)}"
             f"{', float32 products' * self.products.single}"
         )
 
     def init(self, oracles: Oracles, iterate: Iterate, advice: Advice) -> tuple[Iterate, Any]:
-        point = iterate.point
-        if self.products.has_hook:
-            residual = oracles.g.residual(point.x, iterate.gradient)
-            diagonal = residual @ residual / (2 * advice.gap)
-        else:
-            diagonal = _sampled_diagonal(oracles, iterate, lambda v: oracles.vjp(point, v), 6)
-            iterate = iterate.spent(vjps=6)
-        krylov = Krylov.start(iterate.gradient, point.c)
-        fixed = self.products.fixed(point.x)
-        return iterate, Work(krylov, diagonal, fixed, self.least_effort, self.products.single)
+        point, products = iterate.point, self.products
+        estimate = Scaling.uniform if products.has_hook else Scaling.sampled
+        scaling = estimate(oracles, iterate, advice.gap)
+        return iterate.spent(vjps=scaling.samples), Work(
+            krylov=Krylov.start(iterate.gradient, point.c),
+            scaling=scaling,
+            secants=Secants.empty(point.x.size, self.memory, products.dtype),
+            fixed=products.fixed(point.x),
+            effort=self.usual_effort,
+            single=products.single,
+        )
 
     def advance(
         self, oracles: Oracles, iterate: Iterate, work: Work, advice: Advice, budget: Array
     ) -> tuple[Iterate, Work]:
-        point, is_new = iterate.point, iterate.event != Event.PAUSED
+        point = iterate.point
         face = Face.at(oracles.g, point.x, iterate.gradient)
-        work = self._adapted(work, advice, is_new)
+        work = self._adapted(work, advice, iterate)
 
-        shift = jnp.mean(advice.mu * work.diagonal + face.ridge)
-        fast = self.products.at(point.x, shift, face, _probe(oracles, iterate, 0), work.fixed)
+        shift = jnp.mean(advice.mu * work.scaling.common + face.ridge)
+        fast = self.products.at(point.x, shift, face, probe(oracles, iterate, 0), work.fixed)
         iterate = iterate.spent(c_evals=self.products.single)  # float32 has its own forward pass
 
         def solve(single: bool) -> tuple[Iterate, Work]:
-            return self._solve(oracles, iterate, work, face, fast, single, advice.caution, budget)
+            return self._solve(oracles, iterate, work, face, fast, single, advice, budget)
 
         if not self.products.single:
             return solve(False)
@@ -99,33 +107,29 @@ class ConjugateGradients(Method):
         face: Face,
         fast: Operators,
         single: bool,
-        caution: Scalar,
+        advice: Advice,
         budget: Array,
     ) -> tuple[Iterate, Work]:
         point, dtype = iterate.point, jnp.float32 if single else float
         jvp: Any = fast.jvp if single else partial(oracles.jvp, point)
         vjp: Any = fast.vjp if single else partial(oracles.vjp, point)
         if not self.products.has_hook:
-            refresh = (iterate.event == Event.ACCEPTED) & (iterate.counts.iteration > 0)
+            scaling = work.scaling.refreshed(oracles, iterate, lambda v: vjp(v.astype(dtype)))
+            iterate, work = iterate.spent(vjps=work.scaling.samples), work._replace(scaling=scaling)
 
-            def refreshed() -> Array:
-                new = _sampled_diagonal(oracles, iterate, lambda v: vjp(v.astype(dtype)), 2)
-                return _blended(work.diagonal, new)
-
-            work = work._replace(diagonal=lax.cond(refresh, refreshed, lambda: work.diagonal))
-            iterate = iterate.spent(vjps=2 * refresh)
-
-        squared = self._metric(work, face)
+        squared = work.scaling.squared(face.residual, work.gap)
         damping = work.mu * squared + face.ridge
-        inverse = (1 / (metric(work.diagonal, face.residual, work.gap) + damping)).astype(dtype)
+        inverse = (1 / (squared + damping)).astype(dtype)
 
-        def precondition(r: Array) -> Array:
+        def base(r: Array) -> Array:
             if fast.precondition is None:
                 return inverse * r
-            return face.free * fast.precondition(r.astype(self.products.dtype)).astype(dtype)
+            return fast.precondition(r.astype(self.products.dtype)).astype(dtype)
 
-        hessian = loss_hessian(oracles.h, point.c, caution)
-        system = System(jvp, vjp, hessian, precondition, damping.astype(dtype), face.free)
+        improved = work.secants.improving(base, dtype)
+        hessian = loss_hessian(oracles.h, point.c, advice.caution)
+        negligible = jnp.where(advice.careful, 0, 1e-2 * self.products.has_hook)
+        system = System(jvp, vjp, hessian, improved, damping.astype(dtype), face.free, negligible)
         norm = jnp.maximum(jnp.linalg.norm(face.residual), 1e-300)  # keeps float32 in its range
         first = lax.cond(
             iterate.event == Event.PAUSED,
@@ -137,33 +141,45 @@ class ConjugateGradients(Method):
         iterate = iterate.spent(inner_iterations=taken, jvps=taken, vjps=taken - (first.steps == 0))
         return iterate, work._replace(krylov=last, norm=norm, done=done)
 
-    def _adapted(self, work: Work, advice: Advice, is_new: Array) -> Work:
-        """The effort and the precision for a new subproblem."""
-        was_cut_short = ~work.krylov.solved & (work.krylov.steps > 0)
-        deserved_more = was_cut_short & (jnp.abs(advice.agreement - 1) < 0.1)
-        factor = jnp.select([deserved_more, advice.agreement < 0.5], [1.5, 1 / 1.5], 1.0)
-        effort = jnp.clip(factor * work.effort, self.least_effort, 10_000)
-        effort = jnp.where(advice.careful, jnp.maximum(effort, 50), effort)
+    def _adapted(self, work: Work, advice: Advice, iterate: Iterate) -> Work:
+        """The effort, the precision and the preconditioner for a new subproblem."""
+        is_new = iterate.event != Event.PAUSED
+        effort = self._effort(work, advice)
         # Long solves mean a condition number at which float32 no longer tells the truth.
         single = work.single & ~advice.careful & (effort < 100) & jnp.isfinite(work.krylov.gain)
+
+        scaling = work.scaling
+        if not self.products.has_hook:
+            has_moved = (iterate.event == Event.ACCEPTED) & (iterate.counts.iteration > 0)
+            scaling = select(is_new, scaling.adapted(advice, work.effort > 10, has_moved), scaling)
+        # Where the model fails the curvature has changed; near the end the pairs are rounding.
+        is_outdated = (advice.agreement < 0.25) | advice.careful
         return work._replace(
+            scaling=scaling,
+            secants=work.secants.forgotten(is_new & is_outdated),
             effort=jnp.where(is_new, effort, work.effort),
             single=jnp.where(is_new, single, work.single),
             mu=advice.mu,
             gap=advice.gap,
-            overdamped=work.overdamped | (advice.mu > 3),
-            ending=work.ending | advice.careful,
         )
 
-    def _metric(self, work: Work, face: Face) -> Array:
-        """D². Each variable's own curvature frees the steps from units. But in some problems it
-        lets weak variables (a network's rarely used weights) move far beyond where the model
-        holds, which shows as a large μ. From then until the end of the run one number serves all.
-        """
-        if self.products.has_hook:
-            return work.diagonal
-        own = metric(work.diagonal, face.residual, work.gap)
-        return jnp.where(work.overdamped & ~work.ending, work.diagonal.mean(), own)
+    def _effort(self, work: Work, advice: Advice) -> Array:
+        was_cut_short = ~work.krylov.solved & (work.krylov.steps > 0)
+        # Outer steps teach the secants, so with them it takes a better model to prefer CG steps.
+        tolerance = 0.02 if self.memory else 0.1
+        deserved_more = was_cut_short & (jnp.abs(advice.agreement - 1) < tolerance)
+        deserved_more |= (work.effort < self.usual_effort) & (advice.agreement > 0.75)
+        factor = jnp.select([deserved_more, advice.agreement < 0.5], [1.5, 1 / 1.5], 1.0)
+        # One step is a quasi-Newton step, which keeps the curvature of c that B lacks.
+        least = 1 if self.memory and not self.products.has_hook else self.usual_effort
+        return jnp.clip(factor * work.effort, jnp.where(advice.careful, 50, least), 10_000)
+
+    def observed(self, oracles: Oracles, work: Work, before: Iterate, after: Iterate) -> Work:
+        face = Face.at(oracles.g, before.point.x, before.gradient)
+        damping = work.mu * work.scaling.squared(face.residual, work.gap) + face.ridge
+        step = after.point.x - before.point.x
+        change = after.gradient - before.gradient + damping * step
+        return work._replace(secants=work.secants.updated(step, change))
 
     def current(self, oracles: Oracles, iterate: Iterate, work: Work) -> Array:
         face = Face.at(oracles.g, iterate.point.x, iterate.gradient)
@@ -173,7 +189,7 @@ class ConjugateGradients(Method):
         center = iterate.point
         face = Face.at(oracles.g, center.x, iterate.gradient)
         u, pushed = work.norm * work.krylov.u, work.norm * work.krylov.pushed
-        squared = self._metric(work, face)
+        squared = work.scaling.squared(face.residual, work.gap)
         predicted = work.norm**2 * work.krylov.gain + work.mu / 2 * jnp.sum(squared * u**2)
 
         found = search(
@@ -185,30 +201,3 @@ class ConjugateGradients(Method):
         work = work._replace(stretch=jnp.where(gained, jnp.maximum(found.t, 1), 1))
         trial = Trial(found.point, predicted, length, found.decrease_at_one / predicted)
         return iterate.spent(c_evals=found.retried), work, trial
-
-
-def _probe(oracles: Oracles, iterate: Iterate, index: Scalar) -> Array:
-    """A random vector with the covariance of h's Hessian; the same in every run."""
-    key = jax.random.key(8 * iterate.counts.iteration + index, impl="rbg")
-    noise = jax.random.uniform(key, iterate.point.c.shape, float, -(3**0.5), 3**0.5)
-    majorant = oracles.h.majorant(iterate.point.c)
-    if majorant is None:
-        return oracles.h.curvature_root(iterate.point.c, noise)
-    return jnp.sqrt(majorant) * noise
-
-
-def _sampled_diagonal(oracles: Oracles, iterate: Iterate, vjp: Operator, samples: int) -> Array:
-    """diag(B) is the mean square of Jᵀ·probe, which follows each variable's unit exactly."""
-
-    def add(index: Array, total: Array) -> Array:
-        return total + vjp(_probe(oracles, iterate, index)).astype(float) ** 2 / samples
-
-    return lax.fori_loop(0, samples, add, jnp.zeros_like(iterate.point.x))
-
-
-def _blended(old: Array, new: Array) -> Array:
-    """A running mean, in which the old estimate first takes the new one's overall size."""
-    known = old > 0
-    growth = jnp.sum(jnp.where(known, new / old, 0)) / jnp.maximum(known.sum(), 1)
-    blended = 0.7 * growth * old + 0.3 * new
-    return jnp.where(jnp.isfinite(blended), blended, old)

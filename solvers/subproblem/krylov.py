@@ -48,6 +48,8 @@ class System:
     precondition: Operator
     damping: Array
     free: Array
+    #: A second step that adds less than this share to the gain shows the first to be the solution.
+    negligible: Scalar = 0.0
 
     def run(self, state: Krylov, until: Scalar) -> Krylov:
         state = state.cast(self.damping.dtype)
@@ -59,7 +61,7 @@ class System:
         dtype = k.u.dtype
         back = lax.cond(k.steps > 0, lambda: self.vjp(k.curved.astype(dtype)), lambda: k.p)
         r = k.r - k.alpha.astype(dtype) * self.free * (back + self.damping * k.p)
-        z = self.precondition(r)
+        z = self.free * self.precondition(r)
         rz = (r @ z).astype(float)
         p = z + (rz / k.rz).astype(dtype) * k.p
 
@@ -67,6 +69,8 @@ class System:
         curved = self.hessian(pushed)
         alpha = jnp.where(rz == 0, 0, rz / (pushed @ curved + _weighted_square(self.damping, p)))
         first_rz = jnp.where(k.steps == 0, rz, k.first_rz)
+        gain = alpha * rz / 2
+        is_exact = (k.steps == 1) & (gain < self.negligible * k.gain)
         return Krylov(
             u=k.u + alpha.astype(dtype) * p,
             r=r,
@@ -76,9 +80,9 @@ class System:
             alpha=alpha,
             rz=rz,
             first_rz=first_rz,
-            gain=k.gain + alpha * rz / 2,
+            gain=k.gain + gain,
             steps=k.steps + 1,
-            solved=~(rz > 1e-8 * first_rz),
+            solved=is_exact | ~(rz > 1e-8 * first_rz),
         )
 
 

@@ -66,6 +66,10 @@ class Method(Node, ABC):
     def trial(self, oracles: Oracles, iterate: Iterate, work: Any) -> tuple[Iterate, Any, Trial]:
         """Evaluate the solution. One evaluation of c is counted by the caller."""
 
+    def observed(self, oracles: Oracles, work: Any, before: Iterate, after: Iterate) -> Any:
+        """Learn from a step. After a rejected trial both iterates are at the same point."""
+        return work
+
     @abstractmethod
     def current(self, oracles: Oracles, iterate: Iterate, work: Any) -> Array:
         """The subproblem's present solution."""
