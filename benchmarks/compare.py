@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import common
 import numpy as np
 import peers
+import psutil
 
 import lmrun
 from lmrun.plots.style import new_figure, save_figure, solver_look, styled
@@ -253,6 +254,7 @@ def main() -> None:
         parser.error(f"the problems are {', '.join(CASES)}")
     for name in options.problems or CASES:
         task = {"name": name, "seeds": options.seeds, "overrides": options.set}
+        before = psutil.cpu_times()
         results[name] = {
             entrant: common.in_child(__file__, task | {"entrant": entrant})
             for entrant in options.only or ENTRANTS
@@ -260,6 +262,9 @@ def main() -> None:
         }
         report(name, results[name])
         report_ratios(task, results[name])
+        spent = dict(zip(before._fields, np.subtract(psutil.cpu_times(), before), strict=True))
+        if (stolen := spent.get("steal", 0) / spent["user"]) > 0.05:
+            print(f"The host withheld the cores for {stolen:.0%} of that time. Measure again.\n")
     draw(results, options.out)
     print(f"The curves of the first seed are in {options.out}")
 

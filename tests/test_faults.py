@@ -139,8 +139,10 @@ def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch):
 
     monkeypatch.setattr("lmrun.runs.checkpoint.save", save)
     monkeypatch.setattr("lmrun.pacing.BURST_SECONDS", 1e6)
-    monkeypatch.setattr("lmrun.pacing.Pacer.budget", lambda self: 4)
-    cli("solve", *SMALL_WAVE, "solver.rho_min=1", "checkpoint.seconds=1e-9", "out=run")
+    monkeypatch.setattr("lmrun.pacing.Pacer.budget", lambda self: 5)
+    # Its first subproblem takes 5 steps, and later ones more.
+    cg = "solver=auto", "solver.subproblem=cg", "solver.preconditioner=false"
+    cli("solve", *SMALL_WAVE, *cg, "checkpoint.seconds=1e-9", "out=run")
     assert len(saved) > 3
     assert all(steps == row["inner_iterations"] for steps, row in saved)
 
