@@ -227,6 +227,10 @@ def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
             shown = np.fmin.accumulate(objective / minimum - 1 if minimum else objective)
             colour = colour_of.get(family) or solver_look(family).color
             (handles[entrant],) = axes.loglog(seconds, shown, ":" if variant else "-", color=colour)
+            if len(seconds) < 4:  # a peer reports once a call, and may need only one
+                axes.plot(
+                    seconds, shown, "o", color=colour, fillstyle="none" if variant else "full"
+                )
         for target in CASES[name].targets:
             axes.axhline(target, color="grey", linewidth=0.6)
         axes.set_ylim(bottom=CASES[name].targets[-1] / 30)

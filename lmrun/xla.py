@@ -7,7 +7,7 @@ import jax
 _OPTIONS = {
     # Without it XLA copies arrays within loops, which doubles the time of a `scan`.
     "xla_cpu_copy_insertion_use_region_analysis": True,
-    # These two save a third of the compile time, and the code is as fast.
+    # These two save a third of the compile time. They slow some code by up to a tenth.
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
