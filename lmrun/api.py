@@ -1,15 +1,18 @@
 """The library's entry points."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from . import checks
+from ._model.explanations import explaining_callback_errors
 from .catalog import default_solver
 from .driver import Run
 from .errors import InputError
-from .losses import Loss, Squares
+from .losses import Loss, Squares, named_loss
 from .problem import Problem
 from .regularizers import Box, Regularizer, Separable
 from .result import Result
@@ -38,6 +41,8 @@ def solve(
     solver: str | Configurable = "auto",
     stop: Stop | None = None,
     callback: Callback | None = None,
+    *,
+    verbose: bool = False,
 ) -> Result:
     """Minimise g(x) + h(c(x)) in float64.
 
@@ -46,6 +51,7 @@ def solve(
         stop: Targets and budgets. By default the run goes on until it has converged.
         callback: Called off the clock. It ends the run by returning True or by raising
             `StopIteration`.
+        verbose: Show the progress on stderr, as the command line does.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an lmrun.Problem, not {problem!r:.60}.")
@@ -55,48 +61,85 @@ def solve(
         raise InputError(f"callback must be a function, not {callback!r:.60}.")
     if not isinstance(solver, Configurable):
         solver = default_solver(solver)
-    with jax.enable_x64(True):
+    display: Any = nullcontext()
+    if verbose:
+        from ._driver.progress import run_progress, say
+
+        display = run_progress("lmrun")
+    with jax.enable_x64(True), explaining_callback_errors(), display as show:
         run = Run(problem, solver, stop or DEFAULT_STOP)
-        return run.finish(_monitor(callback), every_iteration=callback is not None)
+        result = run.finish(_monitor(callback, show), every_iteration=callback is not None)
+    if verbose:
+        say(repr(result))
+    return result
 
 
 def least_squares(
     residual: Callable[..., Any],
     x0: Any,
     args: tuple[Any, ...] = (),
-    bounds: tuple[Any, Any] | None = None,
-    loss: Loss | Callable[[Any], Any] | None = None,
+    bounds: Any = None,
+    loss: str | Loss | Callable[[Any], Any] | None = None,
     regularizer: Regularizer | None = None,
     solver: str | Configurable = "auto",
     stop: Stop | None = None,
     callback: Callback | None = None,
     preconditioner: Callable[..., Any] | None = None,
+    *,
+    jac: str | Callable[..., Any] | None = None,
+    fixed: Any = None,
+    f_scale: float = 1.0,
+    verbose: bool = False,
 ) -> Result:
-    """Minimise regularizer(x) + Σ rᵢ², where r = residual(x, *args), within `bounds`.
+    """Minimise regularizer(x) + Σ |rᵢ|², where r = residual(x, *args), within `bounds`.
 
     Args:
-        residual: A function written with `jax.numpy`.
+        residual: A function written with `jax.numpy`; with `jac`, any Python function.
         x0: A list, an array or any pytree. `result.x` has its shape.
-        bounds: `(lower, upper)`, each None, a number, or of the shape of x0.
-        loss: Takes the place of the sum of squares; see `lmrun.losses`.
+        args: Further arguments of `residual`, such as the data.
+        bounds: `(lower, upper)`, each None, a number, or of the shape of x0. For an x0 with keys
+            each may name only some, and so may a dict of pairs, `{key: (lower, upper)}`.
+        loss: Takes the place of the sum of squares: one of SciPy's names ("linear", "soft_l1",
+            "huber", "cauchy", "arctan"), a loss from `lmrun.losses`, or a JAX function of r.
         regularizer: See `lmrun.regularizers`.
+        solver, stop, callback, verbose: As for `solve`.
         preconditioner: For large problems; see `lmrun.preconditioners`.
+        jac: For a `residual` that JAX cannot trace: "2-point", "3-point", "cs", or a function
+            `jac(x, *args)` that returns the Jacobian, as in SciPy.
+        fixed: The variables that stay at their start: a key of x0, a list of keys, a list of
+            indices into the flattened x0, or booleans in the shape of x0.
+        f_scale: For a loss given by name, the size of a residual at which outliers begin.
     """
+    if isinstance(loss, str):
+        loss = named_loss(loss, f_scale)
+    elif checks.positive("f_scale", f_scale) != 1 and loss is not None:
+        raise InputError("f_scale goes with a loss that is given by name, such as loss='huber'.")
     problem = Problem(
         c=residual,
         x0=x0,
         args=args,
         h=Squares() if loss is None else loss,
         g=regularizer if bounds is None else _within(bounds, regularizer),
+        jac=jac,
+        fixed=fixed,
         preconditioner=preconditioner,
     )
-    return solve(problem, solver, stop, callback)
+    return solve(problem, solver, stop, callback, verbose=verbose)
+
+
+def _lower_and_upper(bounds: Any) -> tuple[Any, Any]:
+    if isinstance(bounds, dict):
+        pairs = {key: _lower_and_upper(pair) for key, pair in bounds.items()}
+        return {k: p[0] for k, p in pairs.items()}, {k: p[1] for k, p in pairs.items()}
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}.")
+    return bounds[0], bounds[1]
 
 
 def _within(bounds: Any, regularizer: Regularizer | None) -> Separable:
-    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}.")
-    box = Box(*bounds)
+    box = Box(*_lower_and_upper(bounds))
     if regularizer is None:
         return box
     if not isinstance(regularizer, Separable):
@@ -106,11 +149,15 @@ def _within(bounds: Any, regularizer: Regularizer | None) -> Separable:
     return regularizer.replace(lower=box.lower, upper=box.upper)
 
 
-def _monitor(callback: Callback | None) -> Callable[[Run], None]:
+def _monitor(
+    callback: Callback | None, show: Callable[[Run], None] | None
+) -> Callable[[Run], None]:
     reported = 0
 
     def monitor(run: Run) -> None:
         nonlocal reported
+        if show:
+            show(run)
         if callback is None or run.rows[-1]["iteration"] == reported:
             return
         reported, latest = run.rows[-1]["iteration"], run.latest

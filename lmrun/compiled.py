@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._model.callbacks import with_wide_callbacks
+from ._model.signatures import is_users_own, signature
 from .bursts import Limits, Log, row_of
 from .oracles import Oracles
 from .pytrees import strongly_typed
@@ -30,16 +32,27 @@ class Compiled:
     #: The names of the numbers that `observe` returns, with their Python types.
     columns: dict[str, type]
     is_warm: bool = False
+    #: A solve by this code has agreed with a direct evaluation of F.
+    is_verified: bool = False
 
 
 def compile_solver(solver: Solver[Any], oracles: Oracles, x0: Array) -> Compiled:
     """Compile for these shapes, or return what this process has compiled for them before."""
     leaves, structure = jax.tree.flatten((solver, oracles, x0))
-    return _compile(structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves))
+    shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
+    own_code = signature(_first_step, solver, oracles, x0) if is_users_own(solver) else None
+    return _compile(structure, shapes, own_code)
+
+
+def _first_step(solver: Solver[Any], oracles: Oracles, x0: Array) -> tuple[Any, ...]:
+    """A call of each of the solver's compiled methods."""
+    state = solver.step(oracles, _init(solver, oracles, x0), x0[0].astype(int))
+    return state, _observe(solver, oracles, strongly_typed(state))
 
 
 @lru_cache(maxsize=32)
-def _compile(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Compiled:
+def _compile(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], own_code: Any) -> Compiled:
+    """`own_code` only tells two states of a user's own solver apart."""
     solver, oracles, x0 = structure.unflatten(shapes)
     columns: dict[str, type] = {}
 
@@ -52,15 +65,15 @@ def _compile(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Compil
         return jnp.array(list(row.values()), float), x
 
     options = compiler_options()
-    init = jax.jit(_init).lower(solver, oracles, x0)
+    init = jax.jit(with_wide_callbacks(_init)).lower(solver, oracles, x0)
     state = init.out_info
-    steps = jax.jit(_advance, donate_argnums=2, keep_unused=True)
+    steps = jax.jit(with_wide_callbacks(_advance), donate_argnums=2, keep_unused=True)
     code = steps.lower(solver, oracles, state, 1, 1, np.array(Limits(), float)).compile(options)
 
     def advance(*arguments: Any, burst: Limits | None = None) -> tuple[Any, Report]:
         return code(*arguments, np.array(burst or Limits(), float))
 
-    observer = jax.jit(observe).lower(solver, oracles, state).compile(options)
+    observer = jax.jit(with_wide_callbacks(observe)).lower(solver, oracles, state).compile(options)
     return Compiled(init.compile(options), advance, observer, columns)
 
 
@@ -95,7 +108,15 @@ def _observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[dict[st
 
     def measure() -> tuple[Array, Array]:
         point = oracles.evaluate(info.x)
-        return point.objective, oracles.stationarity(info.x, oracles.gradient(point))
+
+        def stationarity() -> Array:
+            return oracles.stationarity(info.x, oracles.gradient(point))
+
+        if not (oracles.jacobian.is_black_box and info.objective is not None):
+            return point.objective, stationarity()
+        # A gradient costs a whole Jacobian there: too much for a trial that leads nowhere.
+        is_lower = point.objective <= info.objective
+        return point.objective, lax.cond(is_lower, stationarity, lambda: jnp.full((), jnp.nan))
 
     if info.objective is None or info.gradient is None:
         objective, stationarity = measure()

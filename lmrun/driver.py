@@ -1,16 +1,23 @@
 """The one loop that runs every solver. It owns the clock, the stopping rules and the trace."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
+from ._driver import endings
+from ._driver.conclusion import checked_result, goes_on_after_review
+from ._driver.interrupts import deferred_interrupt
+from ._fit.local_model import on_host, value_of_c
+from ._fit.singularities import non_finite_ending
+from ._model.repair import RepairedJacobian
 from .bursts import Limits, Log
 from .compiled import compile_solver
 from .errors import InputError
@@ -26,25 +33,9 @@ from .solver import Configurable, Counts, Event, Verdict
 from .stop import Ending, Status, Stop
 
 Row = dict[str, Any]
-DIVERGENCE_FACTOR = 1e5
 WARM_UP_SECONDS, WARM_UP_FOOTPRINT = 0.03, 1_000_000
-
-_VERDICTS = {
-    Verdict.OPTIMAL: Ending(Status.CONVERGED, "The objective equals its lower bound."),
-    Verdict.STATIONARY: Ending(
-        Status.CONVERGED, "The point is stationary to the precision of float64."
-    ),
-    Verdict.STALLED: Ending(
-        Status.STALLED,
-        "No step lowers the objective in float64, but the point could not be shown to be "
-        "stationary. Check that c is smooth here and that the variables have similar scales.",
-    ),
-    Verdict.BELOW_BOUND: Ending(
-        Status.NON_FINITE,
-        "The objective fell below lower_bound, so that bound is wrong and the damping is "
-        "undefined. Give a lower_bound of at most inf g + inf h.",
-    ),
-}
+#: By how much the work off the clock may carry a run beyond `stop.seconds` by the wall.
+WALL_ALLOWANCE = 0.5
 
 
 class Candidate(NamedTuple):
@@ -62,43 +53,81 @@ class Run:
         started = perf_counter()
         self.stop, self.track = stop, problem.track
         self.oracles, x0, self.warnings = prepare(problem)
+        self.x0, self.lower_bound = np.asarray(x0), self.oracles.lower_bound()
         solver = solver.configure(self.oracles, x0)
-        self.method = solver.describe()
+        self.title = solver.describe()
         self.solver = strongly_typed(solver)
         self.code = compile_solver(self.solver, self.oracles, x0)
         self.compile_seconds = perf_counter() - started
         self.interruption: Ending | None = None
 
         self._start(x0)
-        if not (self.code.is_warm or self.ending) and self.oracles.footprint() < WARM_UP_FOOTPRINT:
+        if not (self.code.is_warm or self.ending) and self._is_cheap():
             # XLA finishes building its code as that first runs, which doubles a short run's time.
-            until = self.seconds + WARM_UP_SECONDS
+            until, unrepaired = self.seconds + WARM_UP_SECONDS, (self.oracles, self.code)
             while self.seconds < until and not self._advance(every_iteration=False):
                 pass
+            self.oracles, self.code = unrepaired  # or the trace would depend on the warm-up
             self.code.is_warm, self.compile_seconds = True, perf_counter() - started
             self._start(x0)
 
+    def _is_cheap(self) -> bool:
+        is_slow = self.oracles.jacobian.is_black_box or self.seconds > WARM_UP_SECONDS
+        return not is_slow and self.oracles.footprint() < WARM_UP_FOOTPRINT
+
     def _start(self, x0: Array) -> None:
         self.seconds = 0.0
+        self.unclocked_seconds = 0.0  # of the work for the trace
+        self.is_cut_off = False  # the time ran out inside a black box's Jacobian
+        self.saddle_escapes = 0
         self.rows: list[Row] = []
         self.best_iterate: Candidate | None = None
         self.best: Candidate  # the best iterate, or a better sample from after the last one
         self.state, self.step_seconds = self._on_clock(self.code.init, x0)
         self.pacer = Pacer.after_start(self.solver.trials_per_sample, self.seconds)
-        self.ending = self._record()
+        self.ending = self.record()
 
     def finish(self, monitor: Callable[["Run"], None], every_iteration: bool = False) -> Result:
         """Run to the end. `monitor` is called off the clock, at the start and after each call."""
-        monitor(self)
-        while self.ending is None:
-            self.ending = self._advance(every_iteration)
+        while True:
             monitor(self)
-        return self._result(self.ending)
+            if self.ending is None:
+                self.ending = self._advance(every_iteration)
+                continue
+            with self._calling(), np.errstate(all="ignore"):
+                if not goes_on_after_review(self):
+                    return checked_result(self)
+
+    @property
+    def is_repaired(self) -> bool:
+        return isinstance(self.oracles.jacobian, RepairedJacobian)
+
+    def repair(self) -> None:
+        """From now on, take differences wherever a derivative is not finite."""
+        started = perf_counter()
+        jacobian = RepairedJacobian.of(self.oracles.jacobian, self.x0)
+        self.oracles = self.oracles.replace(jacobian=jacobian)
+        self.code = compile_solver(self.solver, self.oracles, jnp.asarray(self.x0))
+        self.compile_seconds += perf_counter() - started
+
+    def restart(self, x: Any, iterations: int = 0) -> None:
+        """Give the solver a new state at x, which has the counts of the present one."""
+        values, _ = self.code.observe(self.solver, self.oracles, self.state)
+        row, _ = self._row(values, self.seconds)
+        spent = {name: row[name] for name in Counts._fields}
+        spent["iteration"] += iterations
+
+        def with_counts(node: Any) -> Any:
+            return node.add(**spent) if isinstance(node, Counts) else node
+
+        state, self.step_seconds = self._on_clock(self.code.init, jnp.asarray(x))
+        self.state = jax.tree.map(with_counts, state, is_leaf=lambda n: isinstance(n, Counts))
+        self.pacer.since_row = 0
 
     def continue_from(self, state: Any, rows: list[Row]) -> None:
         """Take up an earlier run at its last row, which is judged anew under this run's rules."""
         self.state, self.rows, self.seconds = state, rows[:-1], rows[-1]["seconds"]
-        self.ending = self._record()
+        self.ending = self.record()
         if self.pacer.since_row and not self.ending:
             self.rows.pop()  # a sample that was taken only because that run had to end
 
@@ -115,15 +144,25 @@ class Run:
         budget = self.pacer.budget()
         burst = None if every_iteration or self.track else self._burst()
         advance = partial(self.code.advance, burst=burst)
+        # The call consumes the state, which is still needed should the call be cut off.
+        before = jax.tree.map(jnp.copy, self.state) if self.oracles.jacobian.is_black_box else None
         (self.state, report), seconds = self._on_clock(advance, self.state, budget, until)
+        if self.is_cut_off:
+            self.state = before
+            return self.record() if self.pacer.since_row else self.budget_spent(iteration)
         self.step_seconds = self._record_log(report.log, seconds) if burst else seconds
 
         if report.paused and not self.pacer.sample_due(budget, self.step_seconds):
-            must_end = self.interruption or self.stop.budget_spent(iteration, self.seconds)
-            return self._record() if must_end else None
-        ending = self._record()
+            must_end = self.interruption or self.budget_spent(iteration)
+            return self.record() if must_end else None
+        ending = self.record()
         self.pacer.recorded(self.rows[-1]["inner_iterations"])
         return ending
+
+    def budget_spent(self, iteration: int) -> Ending | None:
+        excess = max(self.unclocked_seconds - WALL_ALLOWANCE, 0)
+        seconds = math.inf if self.is_cut_off else self.seconds + excess
+        return self.stop.budget_spent(iteration, seconds)
 
     def _burst(self) -> Limits | None:
         stop, best = self.stop, self.best_iterate
@@ -133,7 +172,7 @@ class Run:
             steps = min(steps, stop.iterations - self.rows[-1]["iteration"])
         if steps < 2 or best is None:
             return None
-        target = -math.inf if stop.objective is None else stop.objective
+        target = self._negligible_objective() if stop.objective is None else stop.objective
         return Limits(steps, target, stop.stationarity or 0.0, best.objective)
 
     def _record_log(self, log: Log | None, seconds: float) -> float:
@@ -148,8 +187,28 @@ class Run:
         self.pacer.recorded(row["inner_iterations"])
         return share
 
+    @contextmanager
+    def _calling(self) -> Iterator[None]:
+        """Around calls of compiled code. A black box keeps its threads, and may have raised."""
+        jacobian = self.oracles.jacobian
+        with (
+            deferred_interrupt(),
+            nullcontext() if jacobian.is_black_box else single_threaded_blas(),
+        ):
+            yield
+        jacobian.raise_failure()
+
+    @contextmanager
+    def _time_limit(self) -> Iterator[None]:
+        """A Jacobian by differences cannot pause. It gives up, and leaves NaN in its place."""
+        limit = math.inf if self.stop.seconds is None else self.stop.seconds + WALL_ALLOWANCE
+        remaining = limit - self.seconds - self.unclocked_seconds
+        with self.oracles.jacobian.deadline(remaining) as was_missed:
+            yield
+            self.is_cut_off |= was_missed()
+
     def _on_clock(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-        with single_threaded_blas():
+        with self._calling(), self._time_limit():
             started = perf_counter()
             output = jax.block_until_ready(function(self.solver, self.oracles, *arguments))
             elapsed = perf_counter() - started
@@ -170,37 +229,56 @@ class Run:
         }
         return row | seen, verdict
 
-    def _record(self) -> Ending | None:
+    def record(self) -> Ending | None:
         """Add the state to the trace, and decide whether the run ends there."""
-        values, x = self.code.observe(self.solver, self.oracles, self.state)
-        row, verdict = self._row(values, self.seconds)
+        started = perf_counter()
+        with self._calling(), self._time_limit():
+            values, x = self.code.observe(self.solver, self.oracles, self.state)
+            row, verdict = self._row(values, self.seconds)
+        if self._needs_repair(row):
+            self.repair()
+            if row["accepted"]:  # the state holds a gradient that is not finite
+                self.restart(x)
+            return self.record()
         if self.track:
             tracked = self.track(self.oracles.variables.unravel(np.asarray(x)))
             row |= {name: float(value) for name, value in tracked.items() if name not in row}
         self.rows.append(row)
+        self.unclocked_seconds += perf_counter() - started
 
         here = Candidate(x, row["objective"], row["stationarity"])
         self.latest = here
         if len(self.rows) == 1:
             self._check_start(here, verdict)
+        previous = self.best_iterate
         self._remember(here, row["accepted"])
         return (
-            (self._failure(here) if row["accepted"] else None)
-            or (_VERDICTS[verdict] if verdict == Verdict.BELOW_BOUND else None)
+            (self.budget_spent(row["iteration"]) if self.is_cut_off else None)
+            or (self._failure(here) if row["accepted"] else None)
+            or (endings.VERDICTS[verdict] if verdict == Verdict.BELOW_BOUND else None)
             or self._goal(here, row["accepted"])
             or self._verdict(verdict)
-            or self.stop.budget_spent(row["iteration"], self.seconds)
+            or (self._solved(previous, here) if row["accepted"] else None)
+            or self.budget_spent(row["iteration"])
             or self.interruption
         )
 
+    def _needs_repair(self, row: Row) -> bool:
+        """Whether a derivative is not finite at a point that the solver would like to go to."""
+        is_wanted = row["accepted"] or row["objective"] <= self.best.objective
+        is_broken = math.isfinite(row["objective"]) and not math.isfinite(row["stationarity"])
+        has_diverged = self.rows and endings.diverged(self.rows[0]["objective"], row["objective"])
+        return is_wanted and is_broken and not (self.is_repaired or has_diverged or self.is_cut_off)
+
     def _check_start(self, start: Candidate, verdict: Verdict) -> None:
         if not math.isfinite(start.objective):
-            require_finite("at x0, c(x)", self.oracles.evaluate(start.x).c, self.oracles.outputs)
+            c, _ = on_host(self.oracles, value_of_c, start.x)
+            require_finite("at x0, c(x)", c, self.oracles.outputs)
             raise InputError(f"the objective at x0 is {start.objective}; it must be finite.")
         if verdict == Verdict.BELOW_BOUND:
             raise InputError(
                 f"lower_bound is wrong: the objective at x0, {start.objective:g}, is below it. "
-                "Give a value of at most inf g + inf h."
+                "A lower_bound of at most inf g + inf h is needed."
             )
 
     def _remember(self, here: Candidate, accepted: bool) -> None:
@@ -212,19 +290,10 @@ class Run:
             self.best = here
 
     def _failure(self, here: Candidate) -> Ending | None:
-        first = self.rows[0]["objective"]
-        # A start at F = 0 gives no scale; the shift makes the rule work for a negative F too.
-        ceiling = max(first, 0) + (DIVERGENCE_FACTOR - 1) * abs(first) if first else math.inf
-        if not (math.isfinite(here.objective) and here.objective <= ceiling):
-            message = f"The objective went from {first:g} to {here.objective:g}."
-            return Ending(Status.DIVERGED, message + " The steps are too long for this problem.")
-        if not math.isfinite(here.stationarity):
-            return Ending(
-                Status.NON_FINITE,
-                f"The derivative is not finite at iteration {self.rows[-1]['iteration']}, although "
-                "the objective is. Look for a norm, a root or a logarithm at 0.",
-            )
-        return None
+        ending = endings.diverged(self.rows[0]["objective"], here.objective)
+        if ending or math.isfinite(here.stationarity):
+            return ending
+        return non_finite_ending(self.oracles, np.asarray(here.x), self.rows[-1]["iteration"])
 
     def _goal(self, here: Candidate, accepted: bool) -> Ending | None:
         # A trial that overshoots onto a plateau is stationary, but it is no solution.
@@ -239,24 +308,24 @@ class Run:
         return ending
 
     def _verdict(self, verdict: Verdict) -> Ending | None:
-        if verdict == Verdict.STALLED and is_stationary(self.oracles, self.best.x):
-            verdict = Verdict.STATIONARY
-        return _VERDICTS.get(verdict)
+        if verdict == Verdict.STALLED:
+            with self._calling():
+                if is_stationary(self.oracles, self.best.x):
+                    verdict = Verdict.STATIONARY
+        is_unproven = verdict == Verdict.OPTIMAL and self.lower_bound is None
+        first = self.rows[0]["stationarity"]
+        if is_unproven and endings.is_far_from_stationary(first, self.best.stationarity):
+            return endings.NEEDS_LOWER_BOUND
+        return endings.VERDICTS.get(verdict)
 
-    def _result(self, ending: Ending) -> Result:
-        last = self.rows[-1]
-        return Result(
-            x=self.oracles.variables.unravel(np.array(self.best.x)),
-            objective=self.best.objective,
-            stationarity=self.best.stationarity,
-            status=ending.status,
-            message=ending.message,
-            method=self.method,
-            iterations=last["iteration"],
-            seconds=self.seconds,
-            compile_seconds=self.compile_seconds,
-            counts={name: last[name] for name in Counts._fields[1:]},
-            trace=pd.DataFrame(self.rows),
-            warnings=[*self.warnings, *self.solver.remarks(self.oracles, self.state)],
-            _oracles=self.oracles,
+    def _negligible_objective(self) -> float:
+        """Below this F counts as zero, unless the user has set a goal of their own."""
+        if self.lower_bound != 0 or (self.stop.objective, self.stop.stationarity) != (None, None):
+            return -math.inf
+        return endings.negligible_objective(self.rows[0]["objective"])
+
+    def _solved(self, previous: Candidate | None, here: Candidate) -> Ending | None:
+        is_slow = previous is not None and here.objective > endings.FAST * previous.objective
+        return (
+            endings.SOLVED if is_slow and here.objective <= self._negligible_objective() else None
         )

@@ -1,4 +1,7 @@
-"""Smooth convex losses: the h in g(x) + h(c(x))."""
+"""Smooth losses: the h in g(x) + h(c(x)).
+
+All but `Cauchy` and `Arctan` are convex, which the paper's guarantees need.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from . import checks
-from .errors import InputError
+from .errors import InputError, unknown
 from .pytrees import Layout, Node, as_float_tree, static
 from .tracing import trace
 
@@ -25,6 +28,7 @@ class Loss(Node, ABC):
     quadratic: bool = False
     #: The Hessian is diagonal.
     elementwise: ClassVar[bool] = False
+    convex: ClassVar[bool] = True
     #: The absolute rounding error of the value, where that does not shrink with the value.
     resolution: ClassVar[float] = 0.0
 
@@ -112,6 +116,39 @@ class PseudoHuber(Huber):
 
     def majorant(self, y: Array) -> Array:
         return 2 / jnp.sqrt(1 + (y / self.delta) ** 2)
+
+
+class Cauchy(Huber):
+    """Σ delta²·log(1 + (y/delta)²). It is not convex: an outlier's pull falls with its size."""
+
+    convex = False
+
+    def value(self, y: Array) -> Array:
+        return self.delta**2 * jnp.sum(jnp.log1p((y / self.delta) ** 2))
+
+    def majorant(self, y: Array) -> Array:
+        return 2 / (1 + (y / self.delta) ** 2)
+
+
+class Arctan(Huber):
+    """Σ delta²·arctan((y/delta)²). It is not convex, and no outlier adds more than delta²·π/2."""
+
+    convex = False
+
+    def value(self, y: Array) -> Array:
+        return self.delta**2 * jnp.sum(jnp.arctan((y / self.delta) ** 2))
+
+    def majorant(self, y: Array) -> Array:
+        return 2 / (1 + (y / self.delta) ** 4)
+
+
+def named_loss(name: str, f_scale: float = 1.0) -> Loss:
+    """The loss that `scipy.optimize.least_squares` knows by `name`. Its value is twice the cost."""
+    robust = {"soft_l1": PseudoHuber, "huber": Huber, "cauchy": Cauchy, "arctan": Arctan}
+    if name != "linear" and name not in robust:
+        raise unknown("loss", name, ["linear", *robust])
+    f_scale = checks.positive("f_scale", f_scale)
+    return robust[name](f_scale) if name in robust else Squares()
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import platform
+import threading
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
@@ -25,9 +26,32 @@ def keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
 
 
+class _BlasLimit:
+    """The limit holds for the process, so solves on several threads must share one."""
+
+    def __init__(self) -> None:
+        self.lock, self.holders = threading.Lock(), 0
+        self.limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.holders:
+                self.limiter = _blas().limit(limits=1)
+            self.holders += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self.lock:
+            self.holders -= 1
+            if not self.holders:
+                self.limiter.restore_original_limits()
+
+
+_blas_limit = _BlasLimit()
+
+
 def single_threaded_blas() -> AbstractContextManager[Any]:
     """After a small factorisation, BLAS threads would spin on the cores that XLA needs."""
-    return _blas().limit(limits=1)
+    return _blas_limit
 
 
 @cache

@@ -1,17 +1,19 @@
 """What a solver sees of a problem: the paper's oracles, on flat float64 vectors."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .jacobian import AutodiffJacobian, GivenJacobian, Tape
+from .jacobian import Jacobian, on_unit_vectors
 from .losses import Loss
 from .problem import Problem
 from .pytrees import Layout, Node, host_only, static
 from .regularizers import Regularizer
+from .tracing import Tape
 
 
 class Point(NamedTuple):
@@ -27,13 +29,17 @@ class Point(NamedTuple):
 class Oracles(Node):
     """`g` and `h` are cheap. The methods' costs, which solvers count, are in their docstrings."""
 
-    jacobian: AutodiffJacobian | GivenJacobian
+    jacobian: Jacobian
     h: Loss
     g: Regularizer
     variables: Layout = static()
     outputs: Layout = static()
     #: For `Solver.configure`, which may trace the problem's hooks.
     problem: Problem = host_only()
+    #: What the methods of a user's own loss or regularizer compute, so that code follows them.
+    signature: Any = static(default=())
+    #: `problem.args` in the user's own classes, for the check at the end of a solve.
+    given_args: tuple[Any, ...] = host_only()
 
     def evaluate(self, x: Array) -> Point:
         """F(x) and the linearisation at x: one evaluation of c."""
@@ -47,6 +53,12 @@ class Oracles(Node):
     def vjp(self, point: Point, v: Array) -> Array:
         """∇c(x)ᵀv: one VJP."""
         return self.jacobian.vjp(point.x, point.tape, v)
+
+    def columns(self, point: Point, indices: Array) -> Array:
+        """These columns of ∇c(x), as the rows of an array: one JVP each."""
+        # Where the first product forms the matrix, all must be in one batch to share that.
+        held = () if self.jacobian.forms_matrix else (point.c, *point.tape)
+        return on_unit_vectors(partial(self.jvp, point), point.x.size, indices, held)
 
     def gradient(self, point: Point) -> Array:
         """The gradient of the smooth part h(c(x)): one VJP."""

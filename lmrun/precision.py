@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .oracles import Oracles, Point
 from .regularizers import Separable
 from .solver import EPSILON
+from .xla import compiled_on_demand
 
 
 def lost_in_rounding(oracles: Oracles, point: Point, gradient: Array, trial: Array) -> Array:
@@ -23,7 +23,7 @@ def lost_in_rounding(oracles: Oracles, point: Point, gradient: Array, trial: Arr
     return unmoved | (jnp.abs(gain) <= 2 * EPSILON * jnp.abs(point.objective))
 
 
-@jax.jit
+@compiled_on_demand
 def is_stationary(oracles: Oracles, x: Array) -> Array:
     """Whether F turns upwards again within a step so short that F or x can hardly register it.
 

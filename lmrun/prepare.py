@@ -1,8 +1,6 @@
 """From a user's `Problem` to `Oracles`: checks, flattening and tracing."""
 
-import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .errors import InputError, users_line
-from .jacobian import AutodiffJacobian, GivenJacobian
+from ._model.arguments import in_precision, leaves_of, with_labelled_arrays
+from ._model.black_box import BlackBoxJacobian, Model
+from ._model.callbacks import with_wide_callbacks
+from ._model.differences import typical_sizes
+from ._model.explanations import explaining_trace_errors
+from ._model.reading import Reading, check_signature, read, refuse_tracers
+from ._model.signatures import loss_signature, regularizer_signature
+from ._model.variables import flatten_start, held_variables, holding, order_warnings
+from .errors import InputError
 from .losses import Loss, Smooth
 from .oracles import Oracles
 from .problem import Problem
-from .pytrees import Layout, as_float_tree, ravel, strongly_typed
-from .regularizers import Separable
-from .tracing import Traced, trace
+from .pytrees import Layout, strongly_typed
+from .regularizers import Regularizer, Separable
+from .tracing import own_copy
 
 
 class Prepared(NamedTuple):
@@ -28,25 +33,33 @@ class Prepared(NamedTuple):
 
 def prepare(problem: Problem) -> Prepared:
     """Call under `jax.enable_x64`."""
-    start = as_float_tree("x0", problem.x0)
-    variables = Layout.of(start)
-    if variables.size == 0:
-        raise InputError("x0 is empty.")
-    x0 = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(start)])
-    require_finite("x0", x0, variables)
+    refuse_tracers([problem.x0, leaves_of(problem.args)])
+    variables, given_start = flatten_start(problem.x0)
+    require_finite("x0", given_start, variables)
+    warnings = order_warnings(problem, variables)
 
-    h = problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)
-    with _explaining_tracer_errors():
-        jacobian, result = _trace_jacobian(problem, variables)
-        outputs = Layout.of(result)
-        parts = jacobian, h.bind(outputs), (problem.g or Separable()).bind(variables)
-    oracles = strongly_typed(Oracles(*parts, variables, outputs)).replace(problem=problem)
+    with explaining_trace_errors(problem.args):
+        g = (problem.g or Separable()).bind(variables)
+        g = _on_device(holding(g, held_variables(problem.fixed, variables), given_start))
+        signature = regularizer_signature(g, given_start)
+        x0, moved = _into_domain(signature, g, given_start)
+    reading = _read_model(problem, variables, np.asarray(x0), g)
+    outputs = Layout.of(reading.result)
+    with explaining_trace_errors(problem.args):
+        h = _on_device(
+            (problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)).bind(outputs)
+        )
+        signature += loss_signature(h, jax.ShapeDtypeStruct((outputs.size,), float))
 
-    feasible, moved = _into_domain(oracles.g, x0)
-    warnings = ["x0 violates the bounds or constraints, and was projected onto them."] * bool(moved)
-    if any(leaf.dtype.kind == "f" and leaf.dtype.itemsize < 8 for leaf in jax.tree.leaves(result)):
-        warnings.append("c returns single precision, which limits the accuracy of the solution.")
-    return Prepared(oracles, feasible, tuple(warnings))
+    if moved:
+        hint = problem.g.pairs_hint() if isinstance(problem.g, Separable) else ""
+        warnings.append(
+            f"x0 violates the bounds or constraints, and was projected onto them.{hint}"
+        )
+    traced = replace(problem, args=reading.args)
+    parts = reading.jacobian, h, g, variables, outputs
+    oracles = Oracles(*parts, traced, signature, reading.given_args)
+    return Prepared(oracles, x0, (*warnings, *_precision_warnings(reading)))
 
 
 def require_finite(name: str, vector: Any, layout: Layout) -> None:
@@ -55,81 +68,46 @@ def require_finite(name: str, vector: Any, layout: Layout) -> None:
 
 
 def cast_arguments(problem: Problem, dtype: Any) -> tuple[Any, ...]:
-    """`problem.args` with real arrays in `dtype`. Lists of floats and pandas objects are arrays."""
-
-    def is_float_list(value: Any) -> bool:
-        numbers = isinstance(value, list) and all(isinstance(v, int | float) for v in value)
-        return numbers and any(isinstance(entry, float) for entry in value)
-
-    def cast(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
-            return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-        if not (is_float_list(leaf) or hasattr(leaf, "__array__")):
-            return leaf
-        array = np.asarray(leaf)
-        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array[()]
-
-    return jax.tree.map(cast, tuple(problem.args), is_leaf=is_float_list)
+    """`problem.args` with real arrays in `dtype`, for a function that calls c by itself."""
+    return in_precision(with_labelled_arrays(problem.args), dtype)
 
 
-@jax.jit
-def _into_domain(g: Any, x: Array) -> tuple[Array, Array]:
-    outside = ~jnp.isfinite(g.value(x))
-    return jnp.where(outside, g.prox(x, 1e-300), x), outside
+def _read_model(problem: Problem, variables: Layout, x0: np.ndarray, g: Regularizer) -> Reading:
+    if problem.jac is None:
+        with explaining_trace_errors(problem.args):
+            reading = read(problem, variables, typical_sizes(x0))
+        return reading._replace(jacobian=_on_device(reading.jacobian))
+    check_signature("c (the residual)", problem.c, 1, len(problem.args))
+    if callable(problem.jac):
+        check_signature("jac", problem.jac, 1, len(problem.args))
+    lower, upper = map(np.asarray, g.bounds if isinstance(g, Separable) else (-np.inf, np.inf))
+    model = Model(problem, variables, x0, (lower, upper))
+    jacobian = _on_device(BlackBoxJacobian.of(model)).replace(model=model)
+    return Reading(jacobian, model.result, problem.args, problem.args)
 
 
-@contextmanager
-def _explaining_tracer_errors() -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        if not any(isinstance(e, jax.errors.JAXTypeError) for e in (error, error.__cause__)):
-            raise
-        raise InputError(
-            "JAX cannot trace the function. Use jax.numpy in place of numpy and math, and "
-            f"jax.numpy.where in place of an `if` on x.\n{users_line(error) or ''}".rstrip()
-        ) from None
+def _on_device(part: Any) -> Any:
+    return strongly_typed(jax.tree.map(own_copy, part))
 
 
-def _check_signature(name: str, function: Callable[..., Any], inputs: int, args: int) -> None:
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # not every callable has one
-        return
-    try:
-        signature.bind(*range(inputs + args))
-    except TypeError as error:
-        raise InputError(
-            f"{name} does not take x and the {args} values of args: {error}."
-        ) from None
+def _precision_warnings(reading: Reading) -> list[str]:
+    types = [leaf.dtype for leaf in jax.tree.leaves(reading.result)]
+    if any(jnp.issubdtype(t, jnp.inexact) and jnp.finfo(t).bits < 64 for t in types):
+        return ["c returns single precision, which limits the accuracy of the solution."]
+    if reading.jacobian.c.program.fingerprint.narrows_integers:
+        return [
+            "c turns short integers or booleans into float32, which limits the accuracy of the "
+            "solution. Convert them to float64 first, with .astype(float)."
+        ]
+    return []
 
 
-def _trace_jacobian(
-    problem: Problem, variables: Layout
-) -> tuple[AutodiffJacobian | GivenJacobian, Any]:
-    """The Jacobian's oracles, and the shapes and types that c returns."""
-    args, results = cast_arguments(problem, np.float64), []
+@jax.jit(static_argnums=0)
+def _into_domain(signature: Any, g: Any, x: Array) -> tuple[Array, Array]:
+    """`signature` only keeps JAX from reusing the code of a g that has changed."""
 
-    def flat(name: str, function: Callable[..., Any], *inputs: Layout) -> Traced:
-        def on_vectors(vectors: list[Array], *args: Any) -> Array:
-            trees = [layout.unravel(v) for layout, v in zip(inputs, vectors, strict=True)]
-            result = jax.tree.map(jnp.asarray, function(*trees, *args))
-            leaves = jax.tree.leaves(result)
-            if not sum(leaf.size for leaf in leaves) or any(map(jnp.iscomplexobj, leaves)):
-                raise InputError(f"{name} must return at least one value, and real ones only.")
-            results.append(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), result))
-            return ravel(result).astype(float)
+    def projected(g: Any, x: Array) -> tuple[Array, Array]:
+        outside = ~jnp.isfinite(g.value(x))
+        return jnp.where(outside, g.prox(x, 1e-300), x), outside
 
-        _check_signature(name, function, len(inputs), len(args))
-        shapes = [jax.ShapeDtypeStruct((layout.size,), float) for layout in inputs]
-        return trace(on_vectors, shapes, source=function, args=args)
-
-    c = flat("c (the residual)", problem.c, variables)
-    if problem.jvp is None or problem.vjp is None:
-        return AutodiffJacobian(c), results[0]
-    outputs = Layout.of(results[0])
-    jvp = flat("jvp", problem.jvp, variables, variables)
-    vjp = flat("vjp", problem.vjp, variables, outputs)
-    if (jvp.outputs.size, vjp.outputs.size) != (outputs.size, variables.size):
-        raise InputError("jvp must return the shape of c(x), and vjp that of x.")
-    return GivenJacobian(c, jvp, vjp), results[0]
+    return with_wide_callbacks(projected)(g, x)

@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from . import checks
+from ._model.finite_differences import SCHEMES
 from .errors import InputError
-from .losses import Loss, Squares
+from .losses import Loss, Squares, named_loss
 from .regularizers import Regularizer
 
 
@@ -14,11 +16,15 @@ class Problem:
     """Minimise F(x) = g(x) + h(c(x, *args)), starting from x0.
 
     Attributes:
-        c: A smooth JAX function.
+        c: A smooth JAX function; with `jac`, any smooth Python function.
         x0: A list, an array or any pytree.
         h: A `Loss`, or a smooth convex JAX function. The default is the sum of squares.
         g: A `Regularizer`. The default is zero.
         args: Extra arguments of `c` and of the hooks, such as data.
+        jac: For a c that JAX cannot trace: "2-point", "3-point", "cs", or a function
+            `jac(x, *args)` that returns the Jacobian. c and `jac` then get NumPy arrays.
+        fixed: The variables that stay at their start: a key of x0, a list of keys, a list of
+            indices into the flattened x0, or booleans in the shape of x0.
         jvp: `jvp(x, u, *args)` returns ∇c(x)u, in place of automatic differentiation.
         vjp: `vjp(x, v, *args)` returns ∇c(x)ᵀv. It goes together with `jvp`.
         preconditioner: For `auto`; see `lmrun.preconditioners`.
@@ -34,6 +40,8 @@ class Problem:
     h: Loss | Callable[[Any], Any] = field(default_factory=Squares)
     g: Regularizer | None = None
     args: tuple[Any, ...] = ()
+    jac: str | Callable[..., Any] | None = None
+    fixed: Any = None
     jvp: Callable[..., Any] | None = None
     vjp: Callable[..., Any] | None = None
     preconditioner: Callable[..., Callable[[Any], Any]] | None = None
@@ -46,6 +54,8 @@ class Problem:
     def __post_init__(self) -> None:
         if not callable(self.c):
             raise InputError(f"c (the residual) must be a function, not {self.c!r:.60}.")
+        if isinstance(self.h, str):
+            object.__setattr__(self, "h", named_loss(self.h))
         if isinstance(self.h, type) or not (isinstance(self.h, Loss) or callable(self.h)):
             raise InputError(
                 f"h (the loss) must be a function or a loss such as lmrun.losses.Squares(), "
@@ -60,3 +70,7 @@ class Problem:
             raise InputError("args must be a tuple: write args=(data,) for a single argument.")
         if (self.jvp is None) != (self.vjp is None):
             raise InputError("jvp and vjp must be given together.")
+        if self.jac is not None and self.jvp is not None:
+            raise InputError("jac takes the place of jvp and vjp: give one or the other.")
+        if not (self.jac is None or callable(self.jac)):
+            checks.one_of(*SCHEMES)("jac", f"{self.jac!s:.60}")

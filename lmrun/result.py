@@ -2,21 +2,25 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from .covariance import estimate_covariance
-from .oracles import Oracles
-from .pytrees import ravel
+from ._fit.fit import Fit
+from ._fit.summary import correlation_lines, parameter_lines
+from .errors import InputError
 from .stop import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The outcome of a run.
+    """The outcome of a run. It can be pickled and copied, without the user's function.
 
     Attributes:
         x: The best point found, in the shape of x0, as float64 NumPy arrays.
@@ -42,51 +46,101 @@ class Result:
     counts: dict[str, int]
     trace: pd.DataFrame
     warnings: list[str]
-    _oracles: Oracles
+    _fit: Fit
 
     @property
     def success(self) -> bool:
         """The run converged, or reached the objective that was asked for."""
         return self.status in (Status.CONVERGED, Status.TARGET_REACHED)
 
-    def covariance(self, absolute: bool = False) -> np.ndarray:
-        """s²(JᵀWJ)⁻¹ over the flattened x, with s² = F / (n − rank), for a sum of squares.
+    @property
+    def residuals(self) -> Any:
+        """c(x), in the shape that the function returns, before any weight or loss."""
+        tree = self._fit.outputs.unravel(self._fit.c().copy())
+        is_number_list = type(tree) in (list, tuple) and all(
+            getattr(entry, "shape", None) == () for entry in tree
+        )
+        return np.array(tree) if is_number_list else tree
 
-        With `absolute`, the weights are taken as exact inverse variances and s² is 1. A variable
-        on a bound gets NaN, and one that the data do not determine an infinite variance. Both
-        raise a `RuntimeWarning` and are added to `warnings`.
+    def covariance(self, absolute: bool = False) -> np.ndarray:
+        """The covariance of the flattened x. docs/fits.md has the formula for each loss.
+
+        For a sum of squares it is s²(JᵀWJ)⁻¹, with s² = F / (n − rank). A variable on a bound gets
+        NaN, and one that the data do not determine an infinite variance. Both raise a
+        `RuntimeWarning` and are added to `warnings`. A variable in `fixed` gets 0.
+
+        Args:
+            absolute: Take the loss at its word, and estimate no scale from the residuals. Weights
+                are then exact inverse variances, and a loss of one's own is a negative
+                log-likelihood.
         """
-        with jax.enable_x64(True):
-            matrix, remarks = estimate_covariance(self._oracles, ravel(self.x), absolute)
-        for remark in remarks:
+        found = self._fit.covariance(bool(absolute))
+        if isinstance(found, str):
+            raise InputError(found)
+        for remark in found.remarks:
             warnings.warn(remark, RuntimeWarning, stacklevel=2)
             if remark not in self.warnings:
                 self.warnings.append(remark)
-        return matrix
+        return found.matrix.copy()
 
     def standard_errors(self, absolute: bool = False) -> Any:
         """The roots of the covariance's diagonal, in the shape of x."""
-        return self._oracles.variables.unravel(np.sqrt(np.diag(self.covariance(absolute))))
+        return self._fit.variables.unravel(np.sqrt(np.diag(self.covariance(absolute))))
 
-    def __repr__(self) -> str:
+    def summary(self, absolute: bool = False) -> str:
+        """The outcome, each parameter by name with its standard error, and the correlations.
+
+        Args:
+            absolute: As for `covariance`.
+        """
+        fit, absolute = self._fit, bool(absolute)
+        found: Any = "they are computed only by standard_errors() for a fit this large."
+        if fit.is_small or absolute in fit.covariances:
+            found = fit.covariance(absolute)
+        matrix, notes = (
+            (None, [f"No standard errors: {found}"]) if isinstance(found, str) else found
+        )
+        sizes = f"{fit.outputs.size:,} residuals, {np.sum(~fit.held):,} free parameters"
+        blocks = [
+            self._outcome("size", sizes),
+            parameter_lines(fit.variables, fit.x, fit.held, matrix),
+            [] if matrix is None else correlation_lines(fit.variables, matrix),
+            [f"warning: {warning}" for warning in dict.fromkeys([*self.warnings, *notes])],
+        ]
+        return "\n\n".join("\n".join(lines) for lines in blocks if lines)
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Draw the objective by iteration, and the residuals at x.
+
+        Args:
+            path: A file to save the picture to. Without it, `matplotlib.pyplot.show()` shows it.
+        """
+        from .plots.fit import draw_fit
+
+        title = f"{self.status}: $F$ = {self.objective:.6g} after {self.iterations:,} iterations"
+        return draw_fit(self.trace, jax.tree.leaves(self.residuals), title, path)
+
+    def _outcome(self, label: str, first: str) -> list[str]:
         work = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in self.counts.items())
-        lines = [
+        return [
             f"{self.status}: {self.message}",
-            f"  x             {_brief(self.x)}",
+            f"  {label:<13} {first}",
             f"  method        {self.method}",
             f"  objective     {self.objective:.10g}",
             f"  stationarity  {self.stationarity:.3g}",
             f"  iterations    {self.iterations:,} ({work})",
             f"  seconds       {self.seconds:.3g}, and {self.compile_seconds:.2g} to compile",
-            *(f"  warning       {warning}" for warning in self.warnings),
         ]
-        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        remarks = [f"  warning       {warning}" for warning in self.warnings]
+        return "\n".join(self._outcome("x", _brief(self.x, self._fit)) + remarks)
 
 
-def _brief(x: Any) -> str:
-    leaves = jax.tree.leaves(x)
-    if (size := sum(np.size(leaf) for leaf in leaves)) > 12:
-        return f"{size:,} values" + (f" in {len(leaves)} arrays" if len(leaves) > 1 else "")
+def _brief(x: Any, fit: Fit) -> str:
+    arrays = len(fit.variables.shapes)
+    if fit.x.size > 12 or fit.variables.carried:
+        return f"{fit.x.size:,} values" + (f" in {arrays} arrays" if arrays > 1 else "")
     return str(
         jax.tree.map(lambda a: np.vectorize(lambda v: float(f"{v:.7g}"), [float])(a).tolist(), x)
     )

@@ -65,6 +65,13 @@ class Info(NamedTuple):
     columns: Mapping[str, Scalar] | None = None
 
 
+class Scratch(NamedTuple):
+    """Arrays in a state that a step can compute again. Checkpoints leave them out."""
+
+    arrays: Any
+    is_valid: Scalar = False
+
+
 class Configurable(ABC):
     """What users pass as `solver`: a `Solver`, or something that chooses one for each problem."""
 
@@ -81,7 +88,9 @@ class Solver(Node, Configurable, Generic[State]):
 
     #: The fewest inner trials between two samples for the trace. A sample costs about as much as
     #: a JVP and a VJP, so a solver whose trials are much cheaper asks for more.
-    trials_per_sample: ClassVar[int] = 20
+    trials_per_sample: int = 20
+    #: Whether the run starts again from a lower point where it has ended at a saddle.
+    leaves_saddles: ClassVar[bool] = False
 
     def configure(self, oracles: Oracles, x0: Array) -> "Solver[Any]":
         return self

@@ -1,16 +1,32 @@
-"""Options for XLA's CPU compiler. They apply to one program, so the process is left as it is."""
+"""How lmrun calls XLA. Its options apply to one program, so the process is left as it is."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
 
 import jax
 
+from ._model.callbacks import with_wide_callbacks
+
+# Both choose how one operation becomes machine code, and neither changes the order of operations or
+# the memory that they share. They save a third of the compile time, and slow some code by a tenth.
+#
+# Do not add xla_cpu_copy_insertion_use_region_analysis. It halves the time of a `scan`, but it lets
+# nested loops overwrite a value that is still needed.
 _OPTIONS = {
-    # Without it XLA copies arrays within loops, which doubles the time of a `scan`.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-    # These two save a third of the compile time. They slow some code by up to a tenth.
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
+
+
+def compiled_on_demand(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for a function of the oracles, with the options and callbacks that solvers have."""
+
+    @cache
+    def jitted() -> Any:  # not at import, since finding the options starts the back end
+        return jax.jit(with_wide_callbacks(function), compiler_options=compiler_options())
+
+    return wraps(function)(lambda *arguments: jitted()(*arguments))
 
 
 @cache

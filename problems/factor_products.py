@@ -68,8 +68,13 @@ class Numba:
         return _call(_vjp, x.shape, x, v, graph.row_starts, graph.neighbours, graph.incident)
 
 
-# Reassociation lets LLVM vectorise the sums; full fastmath would also assume that no NaN occurs.
-_kernel = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+def _kernel(function: Callable[..., None]) -> Any:
+    # Reassociation lets LLVM vectorise the sums; full fastmath would also assume away NaN.
+    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Numba found no folder that it may write to
+        return numba.njit(**options)(function)
 
 
 @_kernel

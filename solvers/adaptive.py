@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lmrun.iterate import Iterate
@@ -23,7 +22,6 @@ from lmrun.regularizers import Separable
 from lmrun.solver import EPSILON, Event, Info, Scalar, Solver, Verdict
 
 from .damping import against_bound
-from .subproblem.dense import Dense
 from .subproblem.method import Advice, Method, Trial
 
 
@@ -66,6 +64,12 @@ class Adaptive(Solver[State]):
     first_rho: float
     lower_bound: float | None
     title: str
+
+    leaves_saddles = True
+
+    @property
+    def trials_per_sample(self) -> int:  # type: ignore[override]
+        return self.method.trials_per_sample
 
     def describe(self) -> str:
         return self.title
@@ -157,21 +161,6 @@ class Adaptive(Solver[State]):
             self.method.current(oracles, iterate, state.work),
         )
         return iterate.info(latest, mu=state.advice.mu, next_rho=state.rho)
-
-    def remarks(self, oracles: Oracles, state: State) -> list[str]:
-        if not isinstance(self.method, Dense):  # only there is the diagonal exact and cheap to read
-            return []
-        x, (lower, upper) = np.asarray(state.iterate.point.x), oracles.g.bounds  # type: ignore[attr-defined]
-        influence = np.asarray(state.work.diagonal) * np.maximum(np.abs(x), 1) ** 2
-        idle = (influence <= 1e-4 * EPSILON * abs(float(state.iterate.point.objective))) & np.less(
-            lower, upper
-        )
-        if not idle.any():
-            return []
-        return [
-            f"The objective does not depend on {oracles.variables.name(idle)} here (no influence), "
-            "so the data do not determine that. Try another start."
-        ]
 
 
 def _judge(oracles: Oracles, before: Iterate, trial: Trial, mu: Array, noise: _Noise) -> _Judgement:

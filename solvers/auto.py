@@ -65,9 +65,10 @@ class Auto(Configurable):
         is_small = d <= 500 and n * d <= 5e7 and (d <= 50 or n * d**2 <= 1e9)
         if asked == "dense" or (free_choice and is_small):
             checks.require_memory("subproblem=dense", 32 * d * (n + 3 * d))
-            return Dense() if d < 24 else DenseReused()
+            return (Dense if d < 24 else DenseReused).of(oracles)
         data = sum(leaf.size for leaf in jax.tree.leaves(oracles.jacobian))
-        products = Products.of(oracles, self.float32 and d + data >= 100_000)
+        single = self.float32 and oracles.jacobian.is_retraceable and d + data >= 100_000
+        products = Products.of(oracles, single)
         return ConjugateGradients(products, _secant_pairs(oracles))
 
 

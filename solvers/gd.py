@@ -31,7 +31,7 @@ class GradientDescent(Solver[State]):
         )
 
     def configure(self, oracles: Oracles, x0: Array) -> Self:
-        if not (isinstance(oracles.g, Separable) and oracles.g.is_zero):
+        if not (isinstance(oracles.g, Separable) and oracles.g.only_fixes):
             raise InputError(
                 "gd needs g = 0, and this problem has a constraint or a regularizer. "
                 "Use pg, its proximal counterpart."
@@ -48,9 +48,10 @@ class GradientDescent(Solver[State]):
         iterate = state.iterate
         backtracking = iterate.event == Event.REJECTED
         size = jnp.where(backtracking, self.shrink * state.step_size, self.step_size)
-        trial = oracles.evaluate(iterate.point.x - size * iterate.gradient)
+        gradient = oracles.g.residual(iterate.point.x, iterate.gradient)  # 0 for fixed variables
+        trial = oracles.evaluate(iterate.point.x - size * gradient)
 
-        required = self.armijo * size * jnp.vdot(iterate.gradient, iterate.gradient)
+        required = self.armijo * size * jnp.vdot(gradient, gradient)
         sufficient = iterate.point.objective - trial.objective >= required
         return State(iterate.settled(oracles, trial, sufficient), trial.x, size)
 

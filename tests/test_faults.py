@@ -130,6 +130,34 @@ def test_released_folders_open_and_resume(cli, folder):
     pd.testing.assert_frame_equal(rows("old").head(len(before)), before)
 
 
+@pytest.mark.parametrize(
+    "folder", sorted(VERSION_1.parent.glob("version-[23]/*")), ids=lambda f: f.name
+)
+def test_a_released_checkpoint_goes_on_to_the_iterates_of_a_new_run(cli, folder):
+    shutil.copytree(folder, "old")
+    limits = "stop.iterations=4", "stop.seconds=null"
+    assert cli("solve", "--config-path", "old", *limits, "out=new").status == 0
+    assert cli("resume", "old", *limits).status == 0
+    old, new = (rows(name).query("accepted")["objective"] for name in ("old", "new"))
+    np.testing.assert_allclose(old, new, rtol=1e-9)
+
+
+def test_a_run_with_repaired_derivatives_resumes_to_the_same_rows(cli):
+    Path("model.py").write_text(
+        "import jax.numpy as jnp, lmrun\n"
+        "def build():\n"
+        "    t = jnp.arange(5)\n"
+        "    c = lambda p: jnp.exp(-(t / p[0]) ** p[1]) - 0.6 ** t ** 0.5\n"
+        "    return lmrun.Problem(c=c, x0=[1, 1])"
+    )
+    run = "solve", "problem=custom", "problem.source=model.py:build", "solver=auto"
+    cli(*run, "stop.iterations=12", "out=whole")
+    cli(*run, "stop.iterations=8", "out=pieces")
+    assert "differences" in result_of("pieces")["method"]
+    assert cli("resume", "pieces", "stop.iterations=12").status == 0
+    pd.testing.assert_frame_equal(rows("pieces"), rows("whole"), check_exact=True)
+
+
 def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch):
     """Also when a burst adds rows and then pauses in a subproblem."""
     saved = []

@@ -95,9 +95,9 @@ def test_a_parameter_without_influence_is_named():
         (lambda x: x if x[0] > 0 else -x, [1.0], {}, "jax.numpy.where"),
         (lambda x, t: x, [1.0], {}, "the 0 values of args"),
         (lambda x: None, [1.0], {}, "must return at least one value"),
-        (lambda x: 1j * x, [1.0], {}, "real ones only"),
+        (lambda x: "x", [1.0], {}, "must return numbers"),
         (jnp.sin, [1.0], {"solver": "newton"}, "unknown solver 'newton'.*auto"),
-        (jnp.sin, [1.0], {"loss": "huber"}, "the loss"),
+        (jnp.sin, [1.0], {"loss": 1}, "the loss"),
         (jnp.sin, [1.0], {"stop": 10}, "stop must be"),
     ],
 )

@@ -93,14 +93,14 @@ def test_weighted_covariance_agrees_with_scipy(absolute):
     np.testing.assert_allclose(result.covariance(absolute), covariance, rtol=1e-4)
 
 
-def test_covariance_reports_active_bounds_and_refuses_other_losses():
+def test_covariance_reports_active_bounds_and_refuses_a_penalty():
     result = least_squares(decay, [1, 0.2], (T, Y), bounds=(0, [9, 0.5]))
     with pytest.warns(RuntimeWarning, match=r"active at x\[1\]"):
         errors = result.standard_errors()
     assert errors[0] == pytest.approx(np.sqrt(result.objective / 24 / np.exp(-T).sum()))
     assert np.isnan(errors[1])
-    with pytest.raises(ValueError, match="sum of squares"):
-        least_squares(decay, [1, 1], (T, Y), loss=lmrun.losses.Huber()).covariance()
+    with pytest.raises(ValueError, match="no regularizer"):
+        least_squares(decay, [1, 1], (T, Y), regularizer=lmrun.regularizers.L1(0.1)).covariance()
 
 
 @pytest.mark.parametrize(

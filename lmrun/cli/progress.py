@@ -1,72 +1,19 @@
-"""Progress on stderr: a live line on a terminal, and a few plain lines in a pipe."""
+"""A sweep's progress on stderr."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from time import monotonic
-from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import TimeElapsedColumn
 
-from ..driver import Run
+from .._driver.progress import progress_bar, say
 from ..runs.records import Record
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
-
-
-def _bar(*columns: Any, auto_refresh: bool) -> Progress:
-    return Progress(
-        BarColumn(16),
-        *columns,
-        TextColumn("{task.description}", markup=False),
-        console=Console(stderr=True),
-        auto_refresh=auto_refresh,
-        refresh_per_second=1,
-        transient=True,
-        disable=not sys.stderr.isatty(),
-    )
-
-
-@contextmanager
-def run_progress(title: str) -> Iterator[Callable[[Run], None]]:
-    """A monitor for the driver. It draws between steps, so no thread competes with the solver."""
-    say(f"{title}: setting up")
-    bar = _bar(auto_refresh=False)
-    task, started, due = bar.add_task("", total=1.0), monotonic(), 0.0
-
-    def show(run: Run) -> None:
-        nonlocal due
-        if (now := monotonic()) < due:
-            return
-        row, stop = run.rows[-1], run.stop
-        line = (
-            f"{run.seconds:5.1f} s  k {row['iteration']}  inner {row['inner_iterations']}  "
-            f"F {run.best.objective:.4e}  ω {run.best.stationarity:.1e}"
-        )
-        if bar.disable:
-            say(line)
-            due = now + max(5.0, (now - started) / 4)
-            return
-        used = [run.seconds / (stop.seconds or 1e99), row["iteration"] / (stop.iterations or 1e99)]
-        bar.start()  # not earlier: a download has a bar of its own
-        bar.update(task, description=line, completed=max(used), refresh=True)
-        due = now + 0.15
-
-    try:
-        yield show
-    finally:
-        if not bar.disable:
-            bar.stop()
 
 
 @contextmanager
 def sweep_progress(total: int, pending: int) -> Iterator[Callable[[Record], None]]:
     say(f"{total} jobs" + (f", of which {total - pending} are finished" if pending < total else ""))
     done = total - pending
-    bar = _bar(TimeElapsedColumn(), auto_refresh=True)
+    bar = progress_bar(TimeElapsedColumn(), auto_refresh=True)
     task = bar.add_task(f"{done}/{total} jobs", total=total, completed=done)
 
     def job_ended(record: Record) -> None:

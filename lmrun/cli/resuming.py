@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
+from .._driver.progress import say
 from ..errors import InputError, unknown
 from ..runs import folder as names
 from ..runs.compose import CommandLine, key_of, value_of
 from ..runs.config import Job, instantiate
 from ..runs.records import read_run
 from ..runs.sweep import Sweep
-from .progress import say
 from .running import finish_sweep, report_run, run_in
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._driver.progress import run_progress, say
 from ..catalog import entries
 from ..runs.compose import CommandLine
 from ..runs.config import Job, instantiate
@@ -14,7 +15,7 @@ from ..runs.records import Record
 from ..runs.sweep import OVERLAY, SUMMARY, Sweep, validated
 from ..stop import Status
 from . import INTERRUPTED
-from .progress import run_progress, say, sweep_progress
+from .progress import sweep_progress
 
 
 def run_one(job: Job) -> int:

@@ -52,7 +52,7 @@ class _Flattened(Regularizer):
         return jnp.asarray(self.shaped.value(self.variables.unravel(x)), float)
 
     def prox(self, x: Array, step: Array | float) -> Array:
-        return ravel(self.shaped.prox(self.variables.unravel(x), step))
+        return ravel(self.variables.arrays(self.shaped.prox(self.variables.unravel(x), step)))
 
 
 class Custom(Regularizer):

@@ -70,7 +70,7 @@ class NuclearNorm(Regularizer):
         return super().bind(variables)
 
     def value(self, x: Any) -> Array:
-        matrices = [leaf for leaf in jax.tree.leaves(x) if leaf.ndim == 2]
+        matrices = [leaf for leaf in jax.tree.leaves(x) if np.ndim(leaf) == 2]
         return self.weight * jnp.array([jnp.linalg.svdvals(m).sum() for m in matrices]).sum()
 
     def prox(self, x: Any, step: Array | float) -> Any:
@@ -78,7 +78,7 @@ class NuclearNorm(Regularizer):
             left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
             return left @ (jnp.maximum(values - step * self.weight, 0)[:, None] * right)
 
-        return jax.tree.map(lambda leaf: shrink(leaf) if leaf.ndim == 2 else leaf, x)
+        return jax.tree.map(lambda leaf: shrink(leaf) if np.ndim(leaf) == 2 else leaf, x)
 
 
 #: A projection onto a curved or slanted set lands on it only up to rounding.

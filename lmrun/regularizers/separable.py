@@ -40,9 +40,12 @@ class Separable(Regularizer):
 
     def bind(self, variables: Layout) -> Self:
         labels = {"l1": "the l1 weight", "l2": "the l2 weight"}
+        open_ends = {"lower": -np.inf, "upper": np.inf}
         flat = self.replace(
             **{
-                name: variables.spread(labels.get(name, f"bounds: {name}"), part)
+                name: variables.spread(
+                    labels.get(name, f"bounds: {name}"), part, open_ends.get(name)
+                )
                 for name, part in self._parts().items()
             }
         )
@@ -50,11 +53,21 @@ class Separable(Regularizer):
         for index in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
             raise InputError(
                 f"bounds leave no room for x{variables.locate(index)}: "
-                f"lower is {lower[index]:g} and upper is {upper[index]:g}."
+                f"lower is {lower[index]:g} and upper is {upper[index]:g}.{self.pairs_hint()}"
             )
         smallest = np.abs(np.clip(np.zeros(variables.size), lower, upper))
         l1, l2 = (0.0 if weight is None else weight for weight in (flat.l1, flat.l2))
         return flat.replace(infimum=np.sum(l1 * smallest + l2 * smallest**2))
+
+    def pairs_hint(self) -> str:
+        """For two variables, a list of (low, high) pairs passes for (lower, upper)."""
+        if any(getattr(bound, "shape", None) != (2,) for bound in (self.lower, self.upper)):
+            return ""
+        (a, b), (c, d) = self.lower, self.upper
+        return (
+            " bounds is read as (lower, upper), not as one pair for each variable. If pairs were "
+            f"meant, write bounds=([{a:g}, {c:g}], [{b:g}, {d:g}])."
+        ) * bool(a <= b and c <= d)
 
     def _parts(self) -> dict[str, Any]:
         return {"l1": self.l1, "l2": self.l2, "lower": self.lower, "upper": self.upper}
@@ -62,6 +75,13 @@ class Separable(Regularizer):
     @property
     def is_zero(self) -> bool:
         return all(part is None for part in self._parts().values())
+
+    @property
+    def only_fixes(self) -> bool:
+        """g is zero, except that equal bounds may hold some variables."""
+        lower, upper = map(np.asarray, self.bounds)
+        is_plain = (lower == upper) | ((lower == -np.inf) & (upper == np.inf))
+        return self.l1 is None and self.l2 is None and bool(is_plain.all())
 
     @property
     def bounds(self) -> tuple[Any, Any]:

@@ -14,9 +14,11 @@ import numpy as np
 from ..driver import Candidate, Run
 from ..errors import InputError
 from ..files import atomic
-from ..oracles import Point
+from ..oracles import Oracles, Point
 from ..pacing import Pacer
-from ..solver import Event
+from ..pytrees import strongly_typed
+from ..solver import Event, Scratch
+from ..xla import compiled_on_demand
 from .folder import CHECKPOINT, CHECKPOINT_VERSION, TRACE, require_known_version
 from .trace_file import read_trace
 
@@ -28,9 +30,10 @@ class UnusableCheckpoint(InputError):
 def save(folder: Path, run: Run) -> None:
     """Call when the state is that of the trace's last row, and the trace is on disk."""
     best = {"best": run.best, "best_iterate": run.best_iterate}
-    leaves = jax.tree.leaves_with_path({"state": run.state, **best})
+    leaves = jax.tree.leaves_with_path({"state": run.state, **best}, is_leaf=_is_scratch)
     header = {"format_version": CHECKPOINT_VERSION, "jax": jax.__version__, "rows": len(run.rows)}
-    arrays = {_name(path): leaf for path, leaf in leaves}
+    header |= {"repaired": run.is_repaired, "saddle_escapes": run.saddle_escapes}
+    arrays = {_name(path): leaf for path, leaf in leaves if not _is_scratch(leaf)}
     with atomic(folder / CHECKPOINT) as file:
         np.savez(file, header=json.dumps(header | {"pacer": asdict(run.pacer)}), **arrays)
 
@@ -48,6 +51,10 @@ def restore(folder: Path, run: Run) -> None:
         ) from None
     require_known_version(path, header.get("format_version"), CHECKPOINT_VERSION)
 
+    if header.get("repaired") and not run.is_repaired:
+        run.repair()
+    run.saddle_escapes = header.get("saddle_escapes", 0)
+
     trace = read_trace(folder / TRACE, finished=False).head(header["rows"])
     first = run.rows[0]
     if len(trace) < header["rows"] or not set(first) <= set(trace):
@@ -63,12 +70,15 @@ def restore(folder: Path, run: Run) -> None:
 
     is_migrated = header["format_version"] == 1 and _migrate_work(arrays, run)
 
-    # What a tape holds is JAX's choice: under another version it is recorded anew.
-    retape = header["jax"] != jax.__version__
+    # What a tape holds is JAX's choice and lmrun's: under another version it is recorded anew.
+    is_older = header["format_version"] < CHECKPOINT_VERSION
+    retape = is_older or header["jax"] != jax.__version__
 
     def load(place: Any, like: Any) -> Any:
         name = _name(place)
-        if retape and ".tape." in name:
+        if _is_scratch(like) or (retape and ".tape." in name):
+            return like
+        if is_older and name.startswith("state.work.progress."):  # the dense method never paused
             return like
         if name not in arrays or arrays[name].shape != np.shape(like):
             raise UnusableCheckpoint(f"{path} does not fit this solver and problem: see {name}.")
@@ -77,10 +87,10 @@ def restore(folder: Path, run: Run) -> None:
     def with_new_tape(node: Any) -> Any:
         if not isinstance(node, Point):
             return node
-        return node._replace(tape=jax.tree.map(jnp.copy, run.oracles.evaluate(node.x).tape))
+        return node._replace(tape=jax.tree.map(jnp.copy, _tape(run.oracles, node.x)))
 
     template = {"state": run.state, "best": run.best, "best_iterate": run.best}
-    saved = jax.tree.map_with_path(load, template)
+    saved = jax.tree.map_with_path(load, template, is_leaf=_is_scratch)
     if retape:
         saved = jax.tree.map(with_new_tape, saved, is_leaf=lambda node: isinstance(node, Point))
     run.best, run.best_iterate = (
@@ -109,6 +119,15 @@ def _migrate_work(arrays: dict[str, Any], run: Run) -> bool:
     if arrays[event] == Event.PAUSED:
         arrays[event] = np.array(Event.REJECTED)
     return True
+
+
+@compiled_on_demand
+def _tape(oracles: Oracles, x: Any) -> Any:
+    return strongly_typed(oracles.evaluate(x).tape)
+
+
+def _is_scratch(node: Any) -> bool:
+    return isinstance(node, Scratch)
 
 
 def _name(path: Any) -> str:

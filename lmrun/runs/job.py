@@ -1,6 +1,5 @@
 """One job: build the problem, drive the solver, and keep the folder up to date as it goes."""
 
-import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -13,10 +12,11 @@ import jax
 
 from ..driver import Run
 from ..errors import InputError, users_code
-from ..files import cache_dir, write_text
+from ..files import write_text
 from ..stop import Status
 from . import checkpoint
 from . import folder as names
+from .compilation_cache import replacing_torn_entries, use_compilation_cache
 from .config import Config, Job, identity, instantiate, to_yaml
 from .records import Record, read_run
 from .results import write_results
@@ -53,7 +53,7 @@ def execute(
     use_compilation_cache()
     config: Config = job.config | {"out": str(folder), "overwrite": False}
     resume = resume and (folder / names.CHECKPOINT).exists()
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), replacing_torn_entries():
         build_problem, solver, stop = instantiate(config)
         problem = build_problem()
         with users_code():
@@ -79,19 +79,6 @@ def execute(
     if run.interruption and result.status != Status.INTERRUPTED:
         raise KeyboardInterrupt  # it came too late for this run, but a sweep must still stop
     return read_run(folder)
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled code between processes, unless the user has configured that already."""
-    folder = cache_dir() / "compiled"
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def _remove(folder: Path, *files: str) -> None:

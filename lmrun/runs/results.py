@@ -70,7 +70,7 @@ def write_results(
 
 
 def _default_arrays(x: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(x)
+    leaves = [pair for pair in jax.tree.leaves_with_path(x) if isinstance(pair[1], np.ndarray)]
     return {jax.tree_util.keystr(p, simple=True, separator="/") or "x": a for p, a in leaves}
 
 

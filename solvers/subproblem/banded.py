@@ -17,6 +17,7 @@ from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
 from lmrun.pytrees import static
 from lmrun.solver import Scalar
+from lmrun.xla import compiled_on_demand
 
 from .direct import Direct, Solution
 from .method import Face, has_edges, loss_hessian
@@ -24,7 +25,7 @@ from .method import Face, has_edges, loss_hessian
 MAX_BANDWIDTH = 12
 
 
-@jax.jit
+@compiled_on_demand
 def _product_near(oracles: Oracles, x: Array, v: Array) -> Array:
     point = oracles.evaluate(oracles.g.prox(x, 0.0))
     return oracles.vjp(point, loss_hessian(oracles.h, point.c, 1.0)(oracles.jvp(point, v)))
@@ -42,12 +43,15 @@ def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
     places = np.arange(size)
 
     def times(v: np.ndarray) -> np.ndarray:
-        return np.asarray(_product_near(oracles, x, v.astype(float)))
+        product = np.asarray(_product_near(oracles, x, v.astype(float)))
+        oracles.jacobian.raise_failure()
+        return product
 
-    width = 0
+    # A band wider than tridiagonal is solved by LAPACK in place, which takes the CPU's memory.
+    width, widest = 0, MAX_BANDWIDTH if jax.default_backend() == "cpu" else 1
     for column in size // 2 + np.arange(-2, 3):  # several, since the pattern may be in blocks
         width = np.abs(np.flatnonzero(times(places == column)) - column).max(initial=width)
-        if width > MAX_BANDWIDTH:
+        if width > widest:
             return None
     period, v = 2 * width + 1, random.normal(size=size)
     combs = np.array([times(places % period == colour) for colour in range(period)])
@@ -72,6 +76,9 @@ class Banded(Direct):
     def describe(self, oracles: Oracles) -> str:
         projected = " with projection" if has_edges(oracles.g) else ""
         return f"a banded factorisation (half-bandwidth {self.width}){projected}"
+
+    def matrix_shape(self, size: int) -> tuple[int, int]:
+        return self.width + 1, size
 
     def build(
         self, oracles: Oracles, iterate: Iterate, caution: Scalar

@@ -15,7 +15,7 @@ from jax import Array, lax
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
 from lmrun.pytrees import select, static
-from lmrun.solver import Event, Scalar
+from lmrun.solver import Event, Scalar, Scratch
 
 from .krylov import Krylov, System
 from .method import Advice, Face, Method, Trial, has_edges, loss_hessian
@@ -30,6 +30,7 @@ class Work(NamedTuple):
     scaling: Scaling
     secants: Secants
     fixed: Any  # from the hook's set-up
+    tape: Scratch  # for the float32 products and the hook, kept for after a pause
     effort: Scalar  # the CG steps that a subproblem may take
     single: Scalar  # products are still float32
     norm: Scalar = 1.0  # of the right side, which CG sees divided by it
@@ -77,6 +78,7 @@ class ConjugateGradients(Method):
             scaling=scaling,
             secants=Secants.empty(point.x.size, self.memory, products.dtype),
             fixed=products.fixed(point.x),
+            tape=Scratch(products.blank_tape()),
             effort=self.usual_effort,
             single=products.single,
         )
@@ -88,9 +90,16 @@ class ConjugateGradients(Method):
         face = Face.at(oracles.g, point.x, iterate.gradient)
         work = self._adapted(work, advice, iterate)
 
-        shift = jnp.mean(advice.mu * work.scaling.common + face.ridge)
-        fast = self.products.at(point.x, shift, face, probe(oracles, iterate, 0), work.fixed)
-        iterate = iterate.spent(c_evals=self.products.single)  # float32 has its own forward pass
+        def record() -> Any:
+            shift = jnp.mean(advice.mu * work.scaling.common + face.ridge)
+            noise = probe(oracles, iterate, 0)
+            return self.products.record(point.x, shift, face, noise, work.fixed)
+
+        is_new = iterate.event != Event.PAUSED
+        tape = lax.cond(is_new | ~work.tape.is_valid, record, lambda: work.tape.arrays)
+        fast, work = self.products.operators(tape), work._replace(tape=Scratch(tape, True))
+        # float32 has a forward pass of its own.
+        iterate = iterate.spent(c_evals=is_new & self.products.single)
 
         def solve(single: bool) -> tuple[Iterate, Work]:
             return self._solve(oracles, iterate, work, face, fast, single, advice, budget)

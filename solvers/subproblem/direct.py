@@ -30,15 +30,22 @@ class Work(NamedTuple):
     gradient: Array
     solution: Solution
     mu: Scalar = 0.0
-    built_at: Scalar = 0  # the iteration that `matrix` is from
+    built_at: Scalar = -1  # the iteration that `matrix` is from
     contracting: Scalar = True  # the last step promised far less than the one before it
     done: Scalar = True
+    progress: Any = None
 
 
 class Direct(Method):
-    never_pauses = True
     #: Take the diagonal's word for the scale of a variable, and put no price on relative changes.
     bold = True
+
+    @property
+    def never_pauses(self) -> bool:
+        return True
+
+    @abstractmethod
+    def matrix_shape(self, size: int) -> tuple[int, int]: ...
 
     @abstractmethod
     def build(
@@ -52,6 +59,10 @@ class Direct(Method):
     ) -> Solution:
         """Solve the subproblem around x, where `damping` is μD²."""
 
+    def minimise_again(self, g: Any, work: Work, gradient: Array) -> Solution:
+        """Solve the last subproblem with another gradient."""
+        return self.minimise(g, work.matrix, work.mu * work.squared, work.center, gradient)
+
     def serves(self, work: Work, advice: Advice, iteration: Array) -> Scalar:
         """Whether to update B rather than build it anew. The gradient is exact either way."""
         return False
@@ -61,43 +72,56 @@ class Direct(Method):
         return matrix
 
     def init(self, oracles: Oracles, iterate: Iterate, advice: Advice) -> tuple[Iterate, Work]:
-        iterate, matrix, diagonal = self.build(oracles, iterate, advice.caution)
         x = iterate.point.x
+        matrix, zero = jnp.zeros(self.matrix_shape(x.size)), jnp.zeros_like(x)
         return iterate, Work(
-            matrix, diagonal, diagonal, jnp.abs(x), diagonal, x, iterate.gradient, Solution(x, 0.0)
+            matrix, zero, zero, jnp.abs(x), zero, x, iterate.gradient, Solution(x, 0.0)
         )
 
     def advance(
         self, oracles: Oracles, iterate: Iterate, work: Work, advice: Advice, budget: Array
     ) -> tuple[Iterate, Work]:
-        x, k = iterate.point.x, iterate.counts.iteration
-        may_keep = ~advice.careful & (iterate.event == Event.ACCEPTED)
-        stale = (work.built_at < k) & ~(may_keep & self.serves(work, advice, k))
-
         def rebuilt() -> tuple[Iterate, Work]:
             counted, matrix, diagonal = self.build(oracles, iterate, advice.caution)
-            scale = jnp.maximum(work.scale / (1 if self.bold else 2), diagonal)
-            return counted, work._replace(matrix=matrix, diagonal=diagonal, scale=scale, built_at=k)
+            return counted, self.with_matrix(work, iterate, matrix, diagonal)
 
-        def kept() -> tuple[Iterate, Work]:
-            step, change = x - work.center, iterate.gradient - work.gradient
-            return iterate, work._replace(matrix=self.updated(work.matrix, step, change))
+        is_stale = self.is_stale(iterate, work, advice)
+        iterate, work = lax.cond(is_stale, rebuilt, lambda: (iterate, self.kept(iterate, work)))
+        work = self.damped(oracles, iterate, work, advice)
+        damping = work.mu * work.squared
+        solution = self.minimise(oracles.g, work.matrix, damping, work.center, work.gradient)
+        work = self.with_solution(work, iterate, solution)
+        return iterate.spent(inner_iterations=solution.solves), work
 
-        iterate, work = lax.cond(stale, rebuilt, kept)
+    def is_stale(self, iterate: Iterate, work: Work, advice: Advice) -> Array:
+        k = iterate.counts.iteration
+        may_keep = ~advice.careful & (iterate.event == Event.ACCEPTED) & (work.built_at >= 0)
+        return (work.built_at < k) & ~(may_keep & self.serves(work, advice, k))
+
+    def with_matrix(self, work: Work, iterate: Iterate, matrix: Array, diagonal: Array) -> Work:
+        scale = jnp.maximum(work.scale / (1 if self.bold else 2), diagonal)
+        k = iterate.counts.iteration
+        return work._replace(matrix=matrix, diagonal=diagonal, scale=scale, built_at=k)
+
+    def kept(self, iterate: Iterate, work: Work) -> Work:
+        step, change = iterate.point.x - work.center, iterate.gradient - work.gradient
+        return work._replace(matrix=self.updated(work.matrix, step, change))
+
+    def damped(self, oracles: Oracles, iterate: Iterate, work: Work, advice: Advice) -> Work:
+        """With the center, μ and D of the subproblem at `iterate`."""
+        x = iterate.point.x
         work = work._replace(
             center=x, gradient=iterate.gradient, reach=jnp.maximum(jnp.abs(x), work.reach / 2)
         )
-
         scale = work.scale if self.bold else _restrained(work, x, advice.gap)
         scale = jnp.where(advice.careful, work.diagonal, scale)
         squared = metric(scale, oracles.g.residual(x, iterate.gradient), advice.gap)
+        return work._replace(squared=squared, mu=advice.mu)
 
-        solution = self.minimise(oracles.g, work.matrix, advice.mu * squared, x, iterate.gradient)
-        contracting = (k == 0) | (solution.predicted < 0.1 * work.solution.predicted)
-        work = work._replace(
-            squared=squared, mu=advice.mu, solution=solution, contracting=contracting
-        )
-        return iterate.spent(inner_iterations=solution.solves), strongly_typed(work)
+    def with_solution(self, work: Work, iterate: Iterate, solution: Solution) -> Work:
+        is_first = iterate.counts.iteration == 0
+        contracting = is_first | (solution.predicted < 0.1 * work.solution.predicted)
+        return strongly_typed(work._replace(solution=solution, contracting=contracting, done=True))
 
     def current(self, oracles: Oracles, iterate: Iterate, work: Work) -> Array:
         return work.solution.x
@@ -115,9 +139,7 @@ class Direct(Method):
         def corrected() -> tuple[Iterate, Point]:
             bend = plain.c - center.c - oracles.jvp(center, step)
             gradient = iterate.gradient + oracles.vjp(center, oracles.h.curvature(center.c, bend))
-            x, _, solves = self.minimise(
-                oracles.g, work.matrix, work.mu * work.squared, center.x, gradient
-            )
+            x, _, solves = self.minimise_again(oracles.g, work, gradient)
             is_small = work.squared @ (x - plain.x) ** 2 <= work.squared @ step**2 / 4
             bent = lax.cond(is_small, oracles.evaluate, lambda _: plain, x)
             counted = iterate.spent(inner_iterations=solves, c_evals=is_small, jvps=1, vjps=1)

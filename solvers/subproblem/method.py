@@ -17,7 +17,7 @@ from lmrun.iterate import Iterate
 from lmrun.losses import Loss
 from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import Node
-from lmrun.solver import Scalar
+from lmrun.solver import Scalar, Solver
 
 
 class Advice(NamedTuple):
@@ -44,7 +44,14 @@ class Method(Node, ABC):
     shrink: ClassVar[float] = 0.25
     #: Trials that are worth making once F is too coarse to judge them.
     polish: ClassVar[int]
-    never_pauses: ClassVar[bool] = False
+
+    @property
+    def never_pauses(self) -> bool:
+        return False
+
+    @property
+    def trials_per_sample(self) -> int:
+        return Solver.trials_per_sample
 
     @property
     @abstractmethod
@@ -80,7 +87,9 @@ def loss_hessian(h: Loss, c: Array, caution: Scalar) -> Callable[[Array], Array]
     majorant = h.majorant(c)
     if majorant is None:
         return lambda v: h.curvature(c, v)
-    weights = caution * majorant + (1 - caution) * h.curvature(c, jnp.ones_like(c))
+    curvature = h.curvature(c, jnp.ones_like(c))
+    curvature = curvature if h.convex else jnp.maximum(curvature, 0)
+    weights = caution * majorant + (1 - caution) * curvature
     return lambda v: weights * v
 
 

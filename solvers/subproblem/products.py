@@ -14,8 +14,8 @@ from lmrun.jacobian import differentiate
 from lmrun.oracles import Oracles
 from lmrun.preconditioners import Site
 from lmrun.prepare import cast_arguments
-from lmrun.pytrees import Node, ravel, static
-from lmrun.tracing import Staged, Traced, stage, trace
+from lmrun.pytrees import Node, ravel, static, strongly_typed
+from lmrun.tracing import Staged, Tape, Traced, stage, trace
 
 from .method import Face
 
@@ -41,7 +41,7 @@ class Products(Node):
         if single:
             try:
                 return cls._traced(oracles, jnp.float32)
-            except (TypeError, ValueError):  # float64 constants, in a loop's state for example
+            except Exception:  # float64 constants, in a loop's state for example
                 pass
         return cls._traced(oracles, jnp.float64)
 
@@ -49,15 +49,16 @@ class Products(Node):
     def _traced(cls, oracles: Oracles, dtype: Any) -> Self:
         problem, variables, outputs = oracles.problem, oracles.variables, oracles.outputs
         hook, single = problem.preconditioner, dtype == jnp.float32
-        args = cast_arguments(problem, dtype)
+        args = cast_arguments(problem, dtype) if hook or single else ()
         like_x, like_c = (jax.ShapeDtypeStruct((n.size,), dtype) for n in (variables, outputs))
 
         def setup(x: Array, *args: Any) -> Any:
             return hook.setup(lambda x: problem.c(x, *args), variables.unravel(x), *args)  # type: ignore[union-attr]
 
         def operators(
-            x: Array, damping: Array, free: Array, room: Array, probe: Array, fixed: Any, *args: Any
-        ) -> list[Traced]:
+            shared: Any, arrays: list[Array], fixed: Any, *args: Any
+        ) -> tuple[None, list[Traced]]:
+            x, damping, free, room, probe = arrays
             found = _single_products(oracles, x, like_c, args) if single else []
             if hook:
                 site = Site(
@@ -70,19 +71,17 @@ class Products(Node):
                     fixed=fixed,
                 )
                 solve = hook(site, *args)
-                found.append(trace(lambda v: _packed(solve(variables.unravel(v))).astype(dtype), x))
-            return found
+
+                def flat(v: Array) -> Array:
+                    return _packed(variables.arrays(solve(variables.unravel(v)))).astype(dtype)
+
+                found.append(trace(flat, x))
+            return None, found
 
         once = trace(setup, like_x, source=hook, args=args) if hasattr(hook, "setup") else None
-        inputs = (
-            like_x,
-            jax.ShapeDtypeStruct((), dtype),
-            like_x,
-            like_x,
-            like_c,
-            once and once.outputs,
-        )
-        return cls(stage(operators, *inputs, source=problem.c, args=args), once, single, bool(hook))
+        arrays = [like_x, jax.ShapeDtypeStruct((), dtype), like_x, like_x, like_c]
+        staged = stage(operators, (), arrays, once and once.outputs, args=args)
+        return cls(staged, once, single, bool(hook))
 
     @property
     def dtype(self) -> Any:
@@ -91,9 +90,18 @@ class Products(Node):
     def fixed(self, x0: Array) -> Any:
         return self.setup(x0.astype(self.dtype)) if self.setup else None
 
-    def at(self, x: Array, damping: Array, face: Face, probe: Array, fixed: Any) -> Operators:
+    def record(self, x: Array, damping: Array, face: Face, probe: Array, fixed: Any) -> Tape:
+        """The forward pass in float32, and the hook: what the operators at x need."""
         free, room = jnp.broadcast_to(face.free, x.shape), face.room(x)
-        found = self.staged(*(a.astype(self.dtype) for a in (x, damping, free, room, probe)), fixed)
+        arrays = [a.astype(self.dtype) for a in (x, damping, free, room, probe)]
+        return strongly_typed(self.staged.record((), arrays, fixed)[1])
+
+    def blank_tape(self) -> Tape:
+        arrays, _ = self.staged.outer.outputs
+        return tuple(jnp.zeros(arrays[at].shape, arrays[at].dtype) for at in self.staged.taped)
+
+    def operators(self, tape: Tape) -> Operators:
+        found = self.staged.functions((), tape)
         jvp, vjp = found[:2] if self.single else (None, None)
         return Operators(jvp, vjp, found[-1] if self.has_hook else None)
 
@@ -108,11 +116,15 @@ def _single_products(oracles: Oracles, x: Array, like_c: Any, args: Any) -> list
         ]
     else:
         _, forward, backward = differentiate(lambda x: ravel(problem.c(x, *args)), unravel(x))
+        if forward is None:
+            raise TypeError("the problem has no JVP")
         products = [
             trace(lambda u: forward(unravel(u)), x),
             trace(lambda v: _packed(backward(v)), like_c),
         ]
-    if any(product.outputs.dtype != x.dtype for product in products):
+    if any(oracles.outputs.is_complex) or any(
+        product.outputs.dtype != x.dtype for product in products
+    ):
         raise TypeError("the problem computes in float64 whatever it is given")
     return products
 

@@ -1,0 +1,1 @@
+"""What surrounds the driver's loop: its endings, interrupts and progress."""

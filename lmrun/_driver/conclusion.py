@@ -1,0 +1,91 @@
+"""The end of a run: a review of the point that it has reached, and the check of its objective."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._fit.fit import Fit
+from .._fit.review import Review
+from .._fit.singularities import kink_ending
+from .._fit.verification import verify
+from ..regularizers import Separable
+from ..result import Result
+from ..solver import Counts
+from ..stop import Status
+from . import endings
+
+if TYPE_CHECKING:
+    from ..driver import Run
+
+MAX_SADDLES = 10
+_AT_A_SADDLE = (
+    "The point is a saddle or a plateau, and no minimum: the objective is lower nearby. "
+    "Try a start that is less symmetric."
+)
+
+
+def goes_on_after_review(run: "Run") -> bool:
+    """Look at the point where the run has come to rest. This may change its ending and warnings."""
+    if not (run.ending and run.ending.status in (Status.CONVERGED, Status.STALLED)):
+        return False
+    x, last, has_stalled = np.asarray(run.best.x), run.rows[-1], run.ending.status == Status.STALLED
+    at = x, run.best.objective, last["iteration"]
+    if run.is_repaired and (kink := kink_ending(run.oracles, *at)):
+        run.ending = kink
+        return False
+    if not isinstance(run.oracles.g, Separable):
+        return False
+
+    objectives = run.rows[0]["objective"], run.best.objective
+    review = Review(run.oracles, run.x0, x, objectives, last["jvps"] + last["vjps"])
+    may_go_on = not (run.budget_spent(last["iteration"]) or run.interruption)
+    if not (review.is_finite or run.is_repaired):  # in forward mode only, which no row has shown
+        run.repair()
+        if has_stalled and may_go_on:
+            _go_on_from(run, x)
+        return True
+    if (lower := review.lower_point()) is not None:
+        if run.solver.leaves_saddles and may_go_on and run.saddle_escapes < MAX_SADDLES:
+            run.saddle_escapes += 1
+            _go_on_from(run, lower)
+            return True
+        run.warnings += (_AT_A_SADDLE,)
+    elif has_stalled and review.is_within_noise():
+        run.ending = endings.WITHIN_NOISE
+    run.warnings += tuple(review.warnings())
+    return False
+
+
+def _go_on_from(run: "Run", x: np.ndarray) -> None:
+    run.restart(x, iterations=1)
+    run.ending = run.record()
+
+
+def checked_result(run: "Run") -> Result:
+    assert run.ending
+    oracles, ending, last = run.oracles, run.ending, run.rows[-1]
+    x, objective, c = np.array(run.best.x), run.best.objective, None
+    warnings = [*run.warnings, *run.solver.remarks(oracles, run.state)]
+    # A black box shares its program with all others of its shape, and is cheap to check.
+    if oracles.jacobian.is_black_box or not run.code.is_verified:
+        check = verify(oracles, x, objective, run.rows[0]["objective"])
+        run.code.is_verified = check.agrees and not check.warnings
+        c, warnings = check.c, warnings + check.warnings
+        if not check.agrees:
+            ending, objective = endings.mismatch(objective, check.objective), check.objective
+    return Result(
+        x=oracles.variables.unravel(x.copy()),
+        objective=objective,
+        stationarity=run.best.stationarity,
+        status=ending.status,
+        message=ending.message,
+        method="; ".join(filter(None, (run.title, oracles.jacobian.describe()))),
+        iterations=last["iteration"],
+        seconds=run.seconds,
+        compile_seconds=run.compile_seconds,
+        counts={name: last[name] for name in Counts._fields[1:]},
+        trace=pd.DataFrame(run.rows),
+        warnings=warnings,
+        _fit=Fit.of(oracles, x, c),
+    )

@@ -1,0 +1,72 @@
+"""The endings that are no rule of `Stop`, with their messages."""
+
+import math
+
+from ..solver import Verdict
+from ..stop import Ending, Status
+
+DIVERGENCE_FACTOR = 1e5
+#: At a root where J is singular, F falls by a constant factor in each step and rounding never ends
+#: the run. It ends below `NEGLIGIBLE`, unless the last step still gained the factor `FAST`.
+NEGLIGIBLE, FAST = 1e-40, 1e-4
+#: Where F has met a lower bound that nothing vouches for, ω must have fallen by this factor.
+_STATIONARY_ENOUGH = 1e-6
+
+VERDICTS = {
+    Verdict.OPTIMAL: Ending(Status.CONVERGED, "The objective equals its lower bound."),
+    Verdict.STATIONARY: Ending(
+        Status.CONVERGED, "The point is stationary to the precision of float64."
+    ),
+    Verdict.STALLED: Ending(
+        Status.STALLED,
+        "No step lowers the objective in float64, but the point could not be shown to be "
+        "stationary. Check that c is smooth here, that any integrator inside it has tight "
+        "tolerances, and that the variables have similar scales.",
+    ),
+    Verdict.BELOW_BOUND: Ending(
+        Status.NON_FINITE,
+        "The objective fell below lower_bound, so that bound is wrong and the damping is "
+        "undefined. A lower_bound of at most inf g + inf h is needed.",
+    ),
+}
+
+
+SOLVED = Ending(
+    Status.CONVERGED, "The objective is zero to far more digits than the data can have."
+)
+WITHIN_NOISE = Ending(
+    Status.CONVERGED, "The point is stationary to the accuracy of the model and its derivatives."
+)
+NEEDS_LOWER_BOUND = Ending(
+    Status.NON_FINITE,
+    "The objective has reached lower_bound at a point that is not stationary, so it can fall "
+    "further. This loss or regularizer has no known infimum: a lower_bound of at most "
+    "inf g + inf h is needed. The solver auto needs none.",
+)
+
+
+def diverged(first: float, objective: float) -> Ending | None:
+    # A start at F = 0 gives no scale; the shift makes the rule work for a negative F too.
+    ceiling = max(first, 0) + (DIVERGENCE_FACTOR - 1) * abs(first) if first else math.inf
+    if math.isfinite(objective) and objective <= ceiling:
+        return None
+    message = f"The objective went from {first:g} to {objective:g}."
+    return Ending(Status.DIVERGED, message + " The steps are too long for this problem.")
+
+
+def negligible_objective(first: float) -> float:
+    """Relative to F(x₀) for residuals in small units, but a poor start does not raise it."""
+    return NEGLIGIBLE * min(first, 1)
+
+
+def is_far_from_stationary(first_stationarity: float, stationarity: float) -> bool:
+    return stationarity > _STATIONARY_ENOUGH * first_stationarity
+
+
+def mismatch(claimed: float, direct: float) -> Ending:
+    return Ending(
+        Status.NON_FINITE,
+        f"The result cannot be trusted: the solver has F = {claimed:.10g} at x, and a direct call "
+        f"of the function gives {direct:.10g}. Check that it returns the same values on every call "
+        "and under jax.jit, and that each custom derivative rule returns the function's own value.",
+    )

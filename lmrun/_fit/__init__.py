@@ -1,0 +1,1 @@
+"""What is done with a finished fit: its check, its warnings, its errors and its summary."""

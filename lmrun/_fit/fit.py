@@ -1,0 +1,70 @@
+"""The point that a run returns, with what it takes to answer later questions about it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._model.variables import held_variables
+from ..errors import InputError
+from ..oracles import Oracles
+from ..pytrees import Layout
+from .covariance import Covariance, estimate_covariance
+from .local_model import on_host, value_of_c
+
+#: Up to these sizes the covariance is computed unasked: for a summary, and before pickling.
+_MAX_VARIABLES, _MAX_ENTRIES = 1000, 5e7
+
+
+@dataclass(eq=False)
+class Fit:
+    """Compiled code cannot be pickled, so a pickle holds the answers in place of the oracles."""
+
+    oracles: Oracles | None
+    variables: Layout
+    outputs: Layout
+    x: np.ndarray
+    held: np.ndarray
+    known_c: np.ndarray | None
+    #: By the argument `absolute`: the covariance, or why there is none.
+    covariances: dict[bool, Covariance | str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, oracles: Oracles, x: np.ndarray, c: np.ndarray | None) -> "Fit":
+        held = held_variables(oracles.problem.fixed, oracles.variables)
+        return cls(oracles, oracles.variables, oracles.outputs, x, held, c)
+
+    @property
+    def is_small(self) -> bool:
+        return self.x.size <= _MAX_VARIABLES and self.x.size * self.outputs.size <= _MAX_ENTRIES
+
+    def c(self) -> np.ndarray:
+        if self.known_c is None:
+            assert self.oracles is not None
+            with jax.enable_x64(True):
+                self.known_c = on_host(self.oracles, value_of_c, self.x)[0]
+        return self.known_c
+
+    def covariance(self, absolute: bool) -> Covariance | str:
+        if absolute not in self.covariances:
+            if self.oracles is None:
+                return (
+                    "the covariance of a fit this large is not computed when it is pickled. "
+                    "Call covariance() first, and the pickle keeps it."
+                )
+            try:
+                with jax.enable_x64(True), np.errstate(all="ignore"):
+                    self.covariances[absolute] = estimate_covariance(self.oracles, self.x, absolute)
+            except InputError as error:
+                self.covariances[absolute] = str(error)
+        return self.covariances[absolute]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        return replace(self, covariances=dict(self.covariances))  # nothing in it is ever changed
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.c()
+        for absolute in (False, True) if self.is_small else ():
+            self.covariance(absolute)
+        return vars(self) | {"oracles": None}

@@ -1,0 +1,131 @@
+"""The Gauss–Newton model of F at one point, on the host, for a problem whose Jacobian is small."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..oracles import Oracles
+from ..solver import EPSILON
+from ..xla import compiled_on_demand
+
+
+def on_host(oracles: Oracles, function: Any, *arguments: Any) -> Any:
+    """The results of a jitted `function(oracles, …)` as NumPy arrays."""
+    results = jax.device_get(function(oracles, *arguments))
+    oracles.jacobian.raise_failure()
+    return results
+
+
+class Spectrum(NamedTuple):
+    """The singular value decomposition of a matrix whose columns are scaled to length 1."""
+
+    lengths: np.ndarray  # of the columns; 1 in place of 0
+    values: np.ndarray  # those above rounding
+    vectors: np.ndarray  # all right singular vectors, as rows
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, accuracy: float) -> Self:
+        lengths = np.linalg.norm(matrix, axis=0)
+        lengths[lengths == 0] = 1
+        _, values, vectors = np.linalg.svd(np.linalg.qr(matrix / lengths, mode="r"))
+        threshold = max(max(matrix.shape) * EPSILON, 10 * accuracy) * values.max(initial=0)
+        return cls(lengths, values[values > threshold], vectors)
+
+    @property
+    def rank(self) -> int:
+        return len(self.values)
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        """The variables that the null space involves, whatever their units."""
+        return np.linalg.norm(self.vectors[self.rank :], axis=0) > 1e-6
+
+    def inverse_gram(self) -> np.ndarray:
+        """(AᵀA)⁺ for the matrix A."""
+        root = self.vectors[: self.rank] / np.outer(self.values, self.lengths)
+        return root.T @ root
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    x: np.ndarray
+    objective: float
+    c: np.ndarray
+    jacobian: np.ndarray
+    #: The gradient of h at c.
+    slopes: np.ndarray
+    #: The shortest subgradient of F, which is 0 at a stationary point.
+    residual: np.ndarray
+    #: For an elementwise h, the diagonal of its Hessian H, and that of its majorant if it has one.
+    curvatures: np.ndarray | None
+    weights: np.ndarray | None
+    #: For any other h, the product HJ.
+    curved: np.ndarray | None
+    accuracy: float
+
+    @classmethod
+    def at(cls, oracles: Oracles, x: np.ndarray) -> Self:
+        return cls(x, *on_host(oracles, _measure, x), float(oracles.jacobian.accuracy))  # type: ignore[call-arg]
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.root).all() and np.isfinite(self.residual).all())
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """A matrix A with AᵀA = JᵀHJ."""
+        if self.weights is not None:
+            return np.sqrt(np.maximum(self.weights, 0))[:, None] * self.jacobian
+        matrix = self.jacobian.T @ self.curved
+        if not np.isfinite(matrix).all():
+            return matrix
+        lengths = np.sqrt(np.maximum(np.diag(matrix), 0))
+        safe = np.where(lengths > 0, lengths, 1)
+        values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
+        values[values < 4 * len(values) * EPSILON * values[-1]] = 0
+        return vectors.T * np.outer(np.sqrt(values), lengths)
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """The root of each variable's own curvature."""
+        return np.linalg.norm(self.root, axis=0)
+
+    def spectrum(self, free: np.ndarray) -> Spectrum:
+        return Spectrum.of(self.root[:, free], self.accuracy)
+
+
+@compiled_on_demand
+def _measure(oracles: Oracles, x: Array) -> tuple[Any, ...]:
+    h, point = oracles.h, oracles.evaluate(x)
+    columns, slopes = oracles.columns(point, jnp.arange(x.size)), h.gradient(point.c)
+    curvatures = weights = curved = None
+    if h.elementwise:
+        curvatures, majorant = h.curvature(point.c, jnp.ones_like(point.c)), h.majorant(point.c)
+        weights = curvatures if majorant is None else majorant
+    else:
+        curved = jax.lax.map(lambda column: h.curvature(point.c, column), columns).T
+    residual = oracles.g.residual(x, columns @ slopes)
+    return point.objective, point.c, columns.T, slopes, residual, curvatures, weights, curved
+
+
+@compiled_on_demand
+def value_of_c(oracles: Oracles, x: Array) -> tuple[Array, Array]:
+    """c(x) and F(x)."""
+    c = oracles.jacobian.c(x)
+    return c, oracles.g.value(x) + oracles.h.value(c)
+
+
+@compiled_on_demand
+def gradient_at(oracles: Oracles, x: Array) -> Array:
+    """The gradient of h(c(x))."""
+    return oracles.gradient(oracles.evaluate(x))
+
+
+@compiled_on_demand
+def product_at(oracles: Oracles, x: Array, u: Array) -> Array:
+    return oracles.jvp(oracles.evaluate(x), u)

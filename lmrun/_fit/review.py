@@ -1,0 +1,195 @@
+"""What the point is worth at which a run has come to rest. docs/fits.md describes each warning."""
+
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from ..oracles import Oracles
+from ..regularizers import Separable
+from ..solver import EPSILON
+from .local_model import LocalModel, Spectrum, gradient_at, on_host
+from .saddles import lower_point
+
+#: The Jacobian is formed up to these sizes, and only if it costs no more than the run did or has
+#: at most `_FEW_VARIABLES` columns.
+_MAX_VARIABLES, _MAX_ENTRIES, _FEW_VARIABLES = 500, 5e7, 50
+#: A variable within this many standard errors of 0 may as well be 0.
+_SIGNIFICANCE = 3
+_SUSPECTS = 5
+#: A variable has run off if the model would still move it by the share `_UNSETTLED`, and it has
+#: grown by `_FAR`, or by `_SOME_WAY` while its influence fell by `_FADED`.
+_UNSETTLED, _FAR, _SOME_WAY, _FADED = 1e-3, 1e3, 3, 1e-6
+#: A Gauss–Newton step is of no interest if it changes x by the share `_SHORT`, or gains the share
+#: `_INSIGNIFICANT` of one residual's variance, which is a third of a standard error.
+_SHORT, _INSIGNIFICANT = 1e-6, 0.1
+#: A saddle's lower point must gain this share of the distance to the lower bound.
+_GAIN = 1e-6
+
+
+class Review:
+    """For a separable g. Each question is answered on demand, from one Jacobian at x."""
+
+    def __init__(
+        self, oracles: Oracles, x0: np.ndarray, x: np.ndarray, objectives: Any, products: int
+    ) -> None:
+        """`objectives` are F(x0) and F(x), and `products` are those that the run has made."""
+        self.oracles, self.x0, self.x = oracles, x0, x
+        self.g = cast(Separable, oracles.g)
+        first, self.objective = objectives
+        bound = oracles.lower_bound()
+        self.gap = abs(self.objective) if bound is None else self.objective - bound
+        self.descent = first - self.objective
+        self.lower, self.upper = (np.broadcast_to(b, x.shape) for b in self.g.bounds)
+        is_small = x.size <= _MAX_VARIABLES and x.size * oracles.outputs.size <= _MAX_ENTRIES
+        is_cheap = is_small and x.size <= max(_FEW_VARIABLES, products)
+        self.model = LocalModel.at(oracles, x) if is_cheap else None
+
+    @property
+    def is_finite(self) -> bool:
+        return self.model is None or self.model.is_finite
+
+    @cached_property
+    def _inside(self) -> np.ndarray:
+        """The variables around which g is smooth."""
+        at_kink = (self.x == 0) & (self.g.l1 is not None and np.asarray(self.g.l1) > 0)
+        return (self.lower < self.x) & (self.x < self.upper) & ~at_kink
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        assert self.model
+        return self.model.spectrum(self._inside)
+
+    @cached_property
+    def _newton_step(self) -> np.ndarray:
+        """The undamped Gauss–Newton step of the variables that no bound holds."""
+        assert self.model
+        step = np.zeros_like(self.x)
+        step[self._inside] = -self._spectrum.inverse_gram() @ self.model.residual[self._inside]
+        return step
+
+    def lower_point(self) -> np.ndarray | None:
+        """A point that shows x to be a saddle."""
+        if self.gap <= 1e-20 * self.descent or not self.is_finite:
+            return None
+        typical = np.sqrt(np.mean(self.x**2)) or 1.0
+        units = np.where(self.x == 0, typical, np.abs(self.x))
+        if self.model is None:  # too large for a null space: take the variables that never moved
+            flat = self._inside & (self.x == self.x0)
+            flat &= flat.any() and on_host(self.oracles, gradient_at, self.x) == 0
+            return self._search(flat, units, None, 0.0)
+        influence = self.model.influence
+        flat = self._inside | ((influence == 0) & (self.lower < self.upper))
+        spectrum = self._spectrum if (flat == self._inside).all() else self.model.spectrum(flat)
+        units = np.where(influence > 0, np.sqrt(self.gap) / np.maximum(influence, 1e-300), units)
+        size = np.sum((influence * self.x) ** 2)
+        rounding = 1e3 * EPSILON * (np.sqrt(self.gap * size) + EPSILON * size)
+        return self._search(flat, units, spectrum.vectors[spectrum.rank :], rounding)
+
+    def _search(self, flat: np.ndarray, units: np.ndarray, basis: Any, rounding: float) -> Any:
+        """`basis` spans the subspace within the variables `flat`; None stands for all of them."""
+
+        def embed(vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+            if transposed:
+                part = (units * vector)[flat]
+                return part if basis is None else basis @ part
+            step = np.zeros_like(self.x)
+            step[flat] = vector if basis is None else vector @ basis
+            return units * step
+
+        dimension = int(flat.sum()) if basis is None else len(basis)
+        margin = _GAIN * self.gap + rounding + 1e3 * self.oracles.h.resolution
+        ceiling = self.objective - margin
+        return lower_point(self.oracles, self.x, ceiling, embed, dimension) if dimension else None
+
+    def is_within_noise(self) -> bool:
+        """Whether a run that has stalled on an inexact model has nothing left worth having.
+
+        An adaptive integrator or float32 makes F rough far above the rounding of float64, so the
+        solvers' own tests for stationarity cannot pass.
+        """
+        if self.model is None or not (self.is_finite and self.oracles.jacobian.is_inexact):
+            return False
+        residual, influence, step = self.model.residual, self.model.influence, self._newton_step
+        if residual[~self._inside].any() or self._spectrum.undetermined.any():
+            return False
+        variance = self.gap / max(len(self.model.c), 100)
+        is_short = np.linalg.norm(influence * step) <= _SHORT * np.linalg.norm(influence * self.x)
+        return bool(is_short or -residual @ step / 2 <= _INSIGNIFICANT * variance)
+
+    def warnings(self) -> list[str]:
+        if self.model is None or not self.is_finite:
+            return []
+        is_plain = self.g.l1 is None and self.g.l2 is None
+        ran_off = self._ran_off() if is_plain else np.zeros(self.x.size, bool)
+        idle = self._without_influence() & ~ran_off
+        name, found = self.oracles.variables.name, []
+        if idle.any():
+            found.append(
+                f"The objective does not depend on {name(idle)} here (no influence), so the data "
+                "do not determine that. Try another start."
+            )
+        if ran_off.any():
+            farthest = np.flatnonzero(ran_off)[np.argmax(np.abs(self.x[ran_off]))]
+            found.append(
+                f"{name(ran_off)} ran off along an asymptote (from {self.x0[farthest]:.3g} to "
+                f"{self.x[farthest]:.3g}), so the data do not determine that. Try another start, "
+                "bounds, or a simpler model."
+            )
+        return found or (self._no_signal() if is_plain and self.x.size <= _FEW_VARIABLES else [])
+
+    def _without_influence(self) -> np.ndarray:
+        assert self.model
+        effect = (self.model.influence * np.maximum(np.abs(self.x), 1)) ** 2
+        return (effect <= 1e-4 * EPSILON * abs(self.objective)) & (self.lower < self.upper)
+
+    def _ran_off(self) -> np.ndarray:
+        assert self.model
+        growth = np.abs(self.x) / np.where(self.x0 == 0, 1, np.abs(self.x0))
+        grown = self._inside & (growth > _SOME_WAY)
+        unsettled = np.abs(self._newton_step) > _UNSETTLED * np.abs(self.x)
+        undetermined = np.zeros_like(grown)
+        undetermined[self._inside] = self._spectrum.undetermined
+        if not (grown & (unsettled | undetermined)).any():
+            return np.zeros_like(grown)
+        start = LocalModel.at(self.oracles, self.x0)
+        if not start.is_finite:
+            return grown & unsettled & (growth > _FAR)
+        faded = self.model.influence < _FADED * start.influence
+        if faded.any() or start.spectrum(self._inside).rank > self._spectrum.rank:
+            unsettled |= undetermined  # and not by the model's own redundancy
+        return grown & unsettled & ((growth > _FAR) | faded)
+
+    def _no_signal(self) -> list[str]:
+        """An amplitude that cannot be told from 0 leaves the shape that it multiplies unknown."""
+        model, name = self.model, self.oracles.variables.name
+        assert model
+        if model.weights is None:
+            variance = 2 * self.gap / len(model.c)
+        else:
+            counted = model.weights > 0
+            variance = np.mean(model.slopes[counted] ** 2 / model.weights[counted])
+        scores = np.abs(self.x) * model.influence / np.sqrt(variance)
+        scores[~self._inside] = np.inf
+        shapes = (self.lower < self.upper) & (model.influence > 0)
+        # An amplitude keeps its influence as it vanishes, so the most influential come first.
+        weak = np.flatnonzero(scores < _SIGNIFICANCE)
+        for index in weak[np.argsort(-model.influence[weak])][:_SUSPECTS]:
+            is_suspect = np.arange(self.x.size) == index
+            at_zero = np.where(is_suspect, 0, self.x)
+            if not self.lower[index] <= 0 <= self.upper[index]:
+                continue
+            without = self._influence_at(at_zero)
+            if without[index] > 0 and (lost := shapes & (without == 0)).any():
+                return [
+                    f"The fit found no signal: {name(is_suspect)} = {self.x[index]:.2g} cannot be "
+                    f"told from 0, and at 0 the objective does not depend on {name(lost)}. "
+                    "Try a start that is nearer to the data."
+                ]
+        return []
+
+    def _influence_at(self, x: np.ndarray) -> np.ndarray:
+        try:
+            return LocalModel.at(self.oracles, x).influence
+        except Exception:  # 0 may be outside the model's domain, and the fit never went there
+            return np.full(x.size, np.nan)

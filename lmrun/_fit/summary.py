@@ -1,0 +1,60 @@
+"""A fit as text: its parameters by name, with their errors and correlations."""
+
+import re
+from itertools import combinations
+
+import numpy as np
+
+from ..pytrees import Layout
+
+_MAX_PARAMETERS, _MAX_CORRELATIONS = 50, 15
+_LEAST_CORRELATION = 0.1
+
+
+def parameter_name(variables: Layout, index: int) -> str:
+    """`amp` for x['amp'], `peak.width[1]` for x['peak']['width'][1], and `x[0]` in an array."""
+    name = re.sub(r"\['([^']*)'\]", r".\1", variables.locate(index))
+    return name[1:] if name.startswith(".") else f"x{name}"
+
+
+def parameter_lines(
+    variables: Layout, x: np.ndarray, held: np.ndarray, covariance: np.ndarray | None
+) -> list[str]:
+    shown = range(min(x.size, _MAX_PARAMETERS))
+    rows = [["parameter", "value", "" if covariance is None else "standard error"]]
+    for index in shown:
+        error = "" if covariance is None else _error(x[index], covariance[index, index])
+        rows.append(
+            [parameter_name(variables, index), f"{x[index]:.8g}", "fixed" if held[index] else error]
+        )
+    more = [f"and {x.size - len(shown):,} more"] * (x.size > len(shown))
+    return _aligned(rows) + more
+
+
+def _error(value: float, variance: float) -> str:
+    if not np.isfinite(variance):
+        return "undetermined" if np.isinf(variance) else "none"
+    error = np.sqrt(variance)
+    return f"{error:.3g}" + (f" ({100 * error / abs(value):.3g}%)" if error < abs(value) else "")
+
+
+def correlation_lines(variables: Layout, covariance: np.ndarray) -> list[str]:
+    """The strongest correlations among the parameters that are shown."""
+    errors = np.sqrt(np.diag(covariance)[:_MAX_PARAMETERS])
+    known = np.flatnonzero(np.isfinite(errors) & (errors > 0)).tolist()
+    pairs = [(covariance[i, j] / errors[i] / errors[j], i, j) for i, j in combinations(known, 2)]
+    strong = [pair for pair in pairs if abs(pair[0]) >= _LEAST_CORRELATION]
+    if not strong:
+        return [f"No correlation reaches {_LEAST_CORRELATION}."] * bool(pairs)
+    strong.sort(key=lambda pair: -abs(pair[0]))
+    rows = [
+        [f"{parameter_name(variables, i)}, {parameter_name(variables, j)}", f"{value:+.4f}"]
+        for value, i, j in strong[:_MAX_CORRELATIONS]
+    ]
+    more = [f"and {len(strong) - len(rows)} weaker ones"] * (len(strong) > len(rows))
+    return [f"correlations of at least {_LEAST_CORRELATION}", *_aligned(rows), *more]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,0 +1,106 @@
+"""The values in `args`, each with the meaning that it has for the same function under NumPy."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .labelled import Labelled, is_pandas, labelled
+
+Arguments = tuple[Any, ...]
+
+
+def map_arguments(function: Callable[[Any], Any], args: Sequence[Any]) -> Arguments:
+    """Like `jax.tree.map`, but a dict keeps its order and a list of floats is a leaf."""
+
+    def is_leaf(node: Any) -> bool:
+        return type(node) is dict or _is_float_list(node)
+
+    def visit(node: Any) -> Any:
+        if type(node) is dict:
+            return dict(zip(node, map_arguments(function, list(node.values())), strict=True))
+        return function(node)
+
+    return jax.tree.map(visit, tuple(args), is_leaf=is_leaf)
+
+
+def _is_float_list(value: Any) -> bool:
+    numbers = isinstance(value, list) and all(isinstance(v, int | float) for v in value)
+    return numbers and any(isinstance(entry, float) for entry in value)
+
+
+def is_data(leaf: Any) -> bool:
+    """Whether a tracer can stand for it. A subclass of `ndarray` may have rules of its own."""
+    if type(leaf) is np.ndarray:
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | float | complex) or type(leaf).__name__ == "TypedNdArray"
+
+
+def copied(args: Sequence[Any]) -> Arguments:
+    """For a function that may change its arguments in place."""
+
+    def copy(leaf: Any) -> Any:
+        is_mutable = isinstance(leaf, np.ndarray) or is_pandas(leaf)
+        return leaf.copy() if is_mutable else leaf
+
+    return map_arguments(copy, args)
+
+
+def in_precision(args: Sequence[Any], dtype: Any) -> Arguments:
+    """With real and complex arrays in the precision of `dtype`. Lists of floats become arrays."""
+    types = {"f": np.dtype(dtype), "c": np.result_type(dtype, np.complex64)}
+
+    def cast(leaf: Any) -> Any:
+        if _is_float_list(leaf) or isinstance(leaf, np.memmap):
+            leaf = np.asarray(leaf)
+        if np.ma.isMaskedArray(leaf) and not np.ma.is_masked(leaf):
+            leaf = leaf.data
+        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf.astype(dtype)  # bfloat16 is not of the kind "f"
+        leaf = _retyped(leaf, lambda old: types.get(getattr(old, "kind", "")))
+        return leaf[()] if type(leaf) is np.ndarray and not leaf.ndim else leaf
+
+    return map_arguments(cast, args)
+
+
+def with_long_integers(args: Sequence[Any]) -> Arguments:
+    """JAX takes the quotient or the root of a shorter integer in float32, and NumPy in float64."""
+
+    def longer(old: Any) -> Any:
+        return np.int64 if getattr(old, "kind", "") in ("i", "u") and old.itemsize < 8 else None
+
+    return map_arguments(lambda leaf: _retyped(leaf, longer), args)
+
+
+def with_labelled_arrays(args: Sequence[Any]) -> Arguments:
+    return map_arguments(labelled, args)
+
+
+def with_plain_arrays(args: Sequence[Any]) -> Arguments:
+    """Whatever converts to an array, as an array. A mask is never dropped."""
+
+    def plain(leaf: Any) -> Any:
+        keep = isinstance(leaf, jax.Array | np.generic | type) or np.ma.isMaskedArray(leaf)
+        return leaf if keep or not hasattr(leaf, "__array__") else np.asarray(leaf)
+
+    return in_precision(map_arguments(plain, args), np.float64)
+
+
+def leaves_of(args: Sequence[Any]) -> list[Any]:
+    leaves: list[Any] = []
+    map_arguments(leaves.append, args)
+    return leaves
+
+
+def _retyped(leaf: Any, new_type: Callable[[Any], Any]) -> Any:
+    """An array or a table whose types are replaced where `new_type` gives one."""
+    if isinstance(leaf, Labelled):
+        return labelled(_retyped(leaf.original, new_type))
+    if is_pandas(leaf) and getattr(leaf, "ndim", 0) == 2:
+        types = {name: new for name, old in leaf.dtypes.items() if (new := new_type(old))}
+        return leaf.astype(types)
+    is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array) or is_pandas(leaf)
+    new = new_type(getattr(leaf, "dtype", None)) if is_array else None
+    return leaf if new is None or new == leaf.dtype else leaf.astype(new)

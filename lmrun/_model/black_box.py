@@ -1,0 +1,214 @@
+"""A model that JAX cannot trace, with `jac=`: compiled code calls it on the host.
+
+The host forms the Jacobian at the first product that a point needs, so a rejected trial costs one
+call of the model.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from time import monotonic
+from typing import Any
+from weakref import WeakValueDictionary
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+from scipy.sparse.linalg import LinearOperator
+
+from ..errors import InputError
+from ..jacobian import Jacobian
+from ..problem import Problem
+from ..pytrees import Layout, host_only
+from ..tracing import Tape, Traced, trace
+from .finite_differences import Differences
+from .outputs import checked_output
+
+#: Compiled code holds a model's number as data, so that it serves every model of the same shape.
+_models: WeakValueDictionary[int, "Model"] = WeakValueDictionary()
+_numbers = count()
+
+
+class _OutOfTime(Exception):
+    """The deadline has passed in the middle of a Jacobian."""
+
+
+class Model:
+    """The user's function and Jacobian on flat NumPy vectors, with the latest results kept."""
+
+    def __init__(
+        self, problem: Problem, variables: Layout, x0: np.ndarray, bounds: tuple[Any, Any]
+    ) -> None:
+        self.problem, self.variables, self.number = problem, variables, next(_numbers)
+        self.result = self.call(x0)
+        self.outputs = Layout.of(self.result)
+        self.failure: BaseException | None = None
+        self.deadline, self.missed_deadline = math.inf, False
+        self._lock = threading.Lock()  # XLA may run two callbacks at once
+        self._values = {x0.tobytes(): self.outputs.ravel(self.result, np)}
+        self._matrices: dict[bytes, Any] = {}
+        self.differences = None
+        if isinstance(problem.jac, str):
+            if problem.jac == "cs" and any(self.outputs.is_complex):
+                raise InputError('jac="cs" needs real residuals. Use jac="3-point".')
+            rounding = max(_rounding(leaf) for leaf in jax.tree.leaves(self.result))
+            self.differences = Differences(self._evaluate_in_time, problem.jac, bounds, rounding)
+        _models[self.number] = self
+
+    def call(self, x: np.ndarray) -> Any:
+        returned = self.problem.c(self.variables.unravel(x.copy()), *self.problem.args)
+        return checked_output("c (the residual)", returned, np)
+
+    def _evaluate(self, x: np.ndarray) -> np.ndarray:
+        result = self.call(x)
+        if (shapes := Layout.of(result).shapes) != self.outputs.shapes:
+            raise InputError(f"c returned the shape {self.outputs.shapes} at x0, and now {shapes}.")
+        if not np.iscomplexobj(x):
+            return self.outputs.ravel(result, np)
+        if not any(map(np.iscomplexobj, jax.tree.leaves(result))):
+            raise InputError('jac="cs" needs a c that keeps x complex. Use jac="3-point".')
+        return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result)])
+
+    def _evaluate_in_time(self, x: np.ndarray) -> np.ndarray:
+        if monotonic() > self.deadline:
+            raise _OutOfTime
+        return self._evaluate(x)
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        return _remembered(self._values, x, self._evaluate, 4)
+
+    def matrix(self, x: np.ndarray) -> Any:
+        return _remembered(self._matrices, x, self._differentiate, 2)
+
+    def _differentiate(self, x: np.ndarray) -> Any:
+        if self.differences:
+            return self.differences.jacobian(x, self.value(x))
+        given = self.problem.jac(self.variables.unravel(x.copy()), *self.problem.args)  # type: ignore[misc,operator]
+        return _as_matrix(given, self.variables, self.outputs)
+
+    def answer(self, work: Callable[[], Any], shape: tuple[int, ...]) -> np.ndarray:
+        """An exception cannot pass through compiled code, so it waits in `failure`."""
+        with self._lock, np.errstate(all="ignore"):  # a trial may leave the model's domain
+            try:
+                if self.failure is None:
+                    return np.asarray(work(), float).reshape(shape)
+            except _OutOfTime:
+                self.missed_deadline = True
+            except BaseException as error:
+                self.failure = error
+        return np.full(shape, np.nan)
+
+
+def _rounding(array: np.ndarray) -> float:
+    return float(np.finfo(array.dtype if array.dtype.kind in "fc" else float).eps)
+
+
+def _remembered(memory: dict[bytes, Any], x: np.ndarray, compute: Any, size: int) -> Any:
+    key = x.tobytes()
+    memory[key] = memory.pop(key) if key in memory else compute(x)
+    if len(memory) > size:
+        del memory[next(iter(memory))]
+    return memory[key]
+
+
+def _as_matrix(given: Any, variables: Layout, outputs: Layout) -> Any:
+    """What `jac` returned, as something that multiplies flat vectors."""
+    if isinstance(given, dict):  # columns under the keys of x, as `jax.jacfwd` gives them
+        rows = outputs.size // (2 if any(outputs.is_complex) else 1)
+        given = np.hstack([np.reshape(part, (rows, -1)) for part in jax.tree.leaves(given)])
+    if scipy.sparse.issparse(given):
+        given = scipy.sparse.csr_array(given, copy=True)
+    elif not isinstance(given, LinearOperator):
+        given = np.array(given)  # a copy: the function may use its buffer again
+        if all(outputs.is_complex) and given.size * 2 == outputs.size * variables.size:
+            rows = given.reshape(-1, variables.size)
+            given = np.stack([rows.real, rows.imag], axis=1).reshape(-1, variables.size)
+        elif given.shape == outputs.shapes[0] + variables.shapes[0] or given.ndim < 2:
+            given = given.reshape(-1, variables.size) if given.size % variables.size == 0 else given
+    if given.shape != (expected := (outputs.size, variables.size)):
+        raise InputError(
+            f"jac returned the shape {given.shape}. It must return {expected}: "
+            "a row for each residual and a column for each variable."
+        )
+    return given
+
+
+def _value(number: Any, x: Any) -> np.ndarray:
+    model, x = _models[int(number)], np.asarray(x)
+
+    def work() -> np.ndarray:
+        return model.value(x) if np.isfinite(x).all() else np.full(model.outputs.size, np.nan)
+
+    return model.answer(work, (model.outputs.size,))
+
+
+def _product(number: Any, x: Any, vectors: Any, transposed: Any) -> np.ndarray:
+    """Under `vmap` every argument has leading axes, along which only `vectors` varies."""
+    model, vectors = _models[np.asarray(number).item(0)], np.asarray(vectors)
+    point, is_transposed = np.asarray(x).ravel(), np.asarray(transposed).item(0)
+    size = model.variables.size if is_transposed else model.outputs.size
+
+    def work() -> np.ndarray:
+        columns = vectors.reshape(-1, vectors.shape[-1]).T
+        if not np.isfinite(columns).all():
+            return np.full((columns.shape[1], size), np.nan)
+        matrix = model.matrix(point)
+        return ((matrix.T if is_transposed else matrix) @ columns).T
+
+    return model.answer(work, (*vectors.shape[:-1], size))
+
+
+@dataclass(frozen=True)
+class BlackBoxJacobian(Jacobian):
+    c: Traced
+    number: Any
+    source: str
+    accuracy: Any = Jacobian.accuracy
+    model: Model = host_only()
+
+    forms_matrix = is_black_box = True
+
+    @classmethod
+    def of(cls, model: Model) -> "BlackBoxJacobian":
+        def c(x: Array, number: Array) -> Array:
+            result = jax.ShapeDtypeStruct((model.outputs.size,), float)
+            return jax.pure_callback(_value, result, number[0], x, vmap_method="sequential")
+
+        number, differences = np.array([model.number]), model.differences
+        traced = trace(c, np.empty(model.variables.size), args=(number,))
+        if differences is None:
+            return cls(traced, number, "the given Jacobian", model=model)
+        source = f"a Jacobian by {differences.scheme} differences"
+        return cls(traced, number, source, differences.accuracy, model)
+
+    def describe(self) -> str:
+        return self.source
+
+    @contextmanager
+    def deadline(self, seconds: float) -> Iterator[Callable[[], bool]]:
+        model = self.model
+        model.deadline, model.missed_deadline = monotonic() + seconds, False
+        try:
+            yield lambda: model.missed_deadline
+        finally:
+            model.deadline = math.inf
+
+    def raise_failure(self) -> None:
+        if (failure := self.model.failure) is not None:
+            self.model.failure = None
+            raise failure
+
+    def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
+        return self._times(x, u, False, self.c.outputs.size)
+
+    def vjp(self, x: Array, tape: Tape, v: Array) -> Array:
+        return self._times(x, v, True, x.size)
+
+    def _times(self, x: Array, vector: Array, transposed: bool, size: int) -> Array:
+        result = jax.ShapeDtypeStruct((size,), float)
+        arguments = self.number, x, vector, transposed
+        return jax.pure_callback(_product, result, *arguments, vmap_method="expand_dims")

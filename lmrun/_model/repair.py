@@ -1,0 +1,75 @@
+"""Products for a c whose value is finite where automatic differentiation gives NaN or ∞.
+
+The chain rule meets 0·∞ in ordinary models: in (t/τ)^β at t = 0, in a sigmoid whose exponential
+overflows, and behind a `where` that masks missing data. The derivative exists, and differences find
+it. The driver switches to these products when it first meets such a point, since they take longer
+to compile.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..jacobian import Jacobian
+from ..tracing import Tape, Traced
+from .differences import directional_difference, typical_sizes
+
+
+@dataclass(frozen=True)
+class RepairedJacobian(Jacobian):
+    exact: Jacobian
+    typical: Any
+    forms_matrix: bool = False
+    is_black_box: bool = False
+
+    @classmethod
+    def of(cls, exact: Jacobian, x0: np.ndarray) -> Self:
+        typical = jnp.asarray(typical_sizes(x0))
+        return cls(exact, typical, exact.forms_matrix, exact.is_black_box)
+
+    @property
+    def c(self) -> Traced:  # type: ignore[override]
+        return self.exact.c
+
+    @property
+    def accuracy(self) -> Any:
+        return self.exact.accuracy
+
+    def describe(self) -> str:
+        remarks = self.exact.describe(), "differences where a derivative is not finite"
+        return ", ".join(filter(None, remarks))
+
+    def deadline(self, seconds: float) -> Any:
+        return self.exact.deadline(seconds)
+
+    def raise_failure(self) -> None:
+        self.exact.raise_failure()
+
+    def linearize(self, x: Array) -> tuple[Array, Tape]:
+        return self.exact.linearize(x)
+
+    def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
+        """The residuals whose derivative is not finite get a difference in its place."""
+        pushed = self.exact.jvp(x, tape, u)
+        is_sound = jnp.isfinite(pushed)
+
+        def repaired() -> Array:
+            return jnp.where(is_sound, pushed, directional_difference(self.c, x, u, self.typical))
+
+        return lax.cond(is_sound.all() | ~jnp.isfinite(u).all(), lambda: pushed, repaired)
+
+    def vjp(self, x: Array, tape: Tape, v: Array) -> Array:
+        """Each entry that is not finite is computed again from its column of J."""
+        pulled = self.exact.vjp(x, tape, v)
+
+        def repair_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            pulled, broken = carry
+            is_next = jnp.arange(x.size) == jnp.argmax(broken)
+            entry = v @ self.jvp(x, tape, is_next.astype(float))
+            return jnp.where(is_next, entry, pulled), broken & ~is_next
+
+        broken = ~jnp.isfinite(pulled) & jnp.isfinite(v).all()
+        return lax.while_loop(lambda carry: carry[1].any(), repair_one, (pulled, broken))[0]

@@ -1,0 +1,129 @@
+"""x0 as a vector: which leaves are fitted, which variables are held, and in what order they lie."""
+
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import InputError
+from ..pytrees import Layout, as_float_tree, is_number_list
+from ..regularizers import Regularizer, Separable
+from .fingerprint import Same
+
+
+def flatten_start(x0: Any) -> tuple[Layout, np.ndarray]:
+    """Numbers are fitted. Functions and random keys are carried along unchanged."""
+
+    def convert(node: Any) -> Any:
+        if _is_module(node):
+            return _module_variables(node)
+        is_key = jax.dtypes.issubdtype(getattr(node, "dtype", float), jax.dtypes.prng_key)
+        return Same(node) if callable(node) or is_key else as_float_tree("x0", node)
+
+    start = jax.tree.map(convert, x0, is_leaf=lambda n: _is_module(n) or is_number_list(n))
+    variables = Layout.of(start)
+    if variables.size == 0:
+        raise InputError("x0 is empty.")
+    return variables, variables.ravel(start, np)
+
+
+def _is_module(node: Any) -> bool:
+    equinox = sys.modules.get("equinox")
+    return equinox is not None and isinstance(node, equinox.Module)
+
+
+def _module_variables(module: Any) -> Any:
+    """An equinox Module's parameters are its inexact arrays, and its other leaves are settings.
+
+    One that holds nothing but numbers is a plain record of parameters, whose floats count too.
+    """
+    is_parameter = sys.modules["equinox"].is_inexact_array
+    leaves = jax.tree.leaves(module)
+    is_record = all(isinstance(leaf, int | float) or hasattr(leaf, "dtype") for leaf in leaves)
+    numbers = (float,) if any(map(is_parameter, leaves)) else (int, float)
+
+    def convert(leaf: Any) -> Any:
+        is_fitted = is_parameter(leaf) or (is_record and type(leaf) in numbers)
+        return as_float_tree("x0", leaf) if is_fitted else Same(leaf)
+
+    return jax.tree.map(convert, module)
+
+
+def held_variables(fixed: Any, variables: Layout) -> np.ndarray:
+    """`Problem.fixed` as a mask over the flattened x."""
+    held = np.zeros(variables.size, bool)
+    if isinstance(fixed, str | int | np.integer) and not isinstance(fixed, bool):
+        fixed = [fixed]
+    if isinstance(fixed, set | frozenset | range):
+        fixed = list(fixed)
+    leaves = jax.tree.leaves(fixed)
+    if not leaves:
+        return held
+    if isinstance(fixed, list | tuple) and all(isinstance(entry, str) for entry in fixed):
+        if variables.structure.num_nodes == 1:
+            raise InputError(f"fixed names {fixed[0]!r}, but x0 has no names. Give indices.")
+        fixed, leaves = dict.fromkeys(fixed, True), [True]
+    kinds = {np.asarray(leaf).dtype.kind for leaf in leaves}
+    if kinds == {"b"}:
+        return held | (variables.spread("fixed", as_float_tree("fixed", fixed), 0.0) != 0)
+    if not (kinds <= {"i", "u"} and np.ndim(fixed) == 1):
+        raise InputError(
+            f"fixed must be keys of x0, indices or booleans, not {fixed!r:.60}. "
+            "A fixed variable keeps its value from x0."
+        )
+    for index in (index for index in fixed if not -held.size <= index < held.size):
+        raise InputError(f"fixed has the index {index}, and there are {held.size} variables.")
+    held[np.asarray(fixed)] = True
+    return held
+
+
+def holding(g: Regularizer, held: np.ndarray, x0: np.ndarray) -> Regularizer:
+    """g on the flattened x, with both bounds of the held variables at their start."""
+    if not held.any():
+        return g
+    if not isinstance(g, Separable):
+        raise InputError(
+            "fixed combines with bounds, L1, Ridge and ElasticNet, but no other regularizer. "
+            "Move the fixed values from x0 to args."
+        )
+    lower, upper = (np.where(held, x0, bound) for bound in g.bounds)
+    return g.replace(lower=lower, upper=upper).bind(Layout.of(x0))
+
+
+def order_warnings(problem: Any, variables: Layout) -> list[str]:
+    """A list beside a dict follows the sorted keys, which is seldom what its author meant."""
+    lists = {}
+    if isinstance(problem.g, Separable):
+        g = problem.g
+        lists = {"bounds": [g.lower, g.upper], "the regularizer's weights": [g.l1, g.l2]}
+    uneven = {
+        name: any(_is_uneven_list(part, problem.x0) for part in parts)
+        for name, parts in lists.items()
+    }
+    is_by_place = not any(isinstance(leaf, str) for leaf in jax.tree.leaves(problem.fixed))
+    if problem.fixed is not None and is_by_place and _has_unsorted_dict(problem.x0):
+        uneven["fixed"] = not isinstance(problem.fixed, dict | set | frozenset | bool)
+    order = ", ".join(f"x{jax.tree_util.keystr(path)}" for path in variables.paths[:12])
+    return [
+        f"A list in {name} is matched to x0's keys in sorted order ({order}), which is not the "
+        "order of x0. Give a dict to name the keys."
+        for name in uneven
+        if uneven[name]
+    ]
+
+
+def _is_uneven_list(part: Any, node: Any) -> bool:
+    """Whether `part` gives different values by position to a `node` with unsorted keys."""
+    if isinstance(part, np.ndarray):
+        return part.ndim > 0 and bool(np.any(part != part.flat[0])) and _has_unsorted_dict(node)
+    if isinstance(part, dict) and isinstance(node, dict):
+        return any(_is_uneven_list(part[key], node.get(key)) for key in part)
+    if isinstance(part, list | tuple) and isinstance(node, list | tuple):
+        return any(map(_is_uneven_list, part, node))
+    return False
+
+
+def _has_unsorted_dict(tree: Any) -> bool:
+    dicts = [n for n in jax.tree.leaves(tree, lambda n: type(n) is dict) if type(n) is dict]
+    return any(list(d) != sorted(d) or _has_unsorted_dict(list(d.values())) for d in dicts)
