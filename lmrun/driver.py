@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import islice
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ from .solver import Configurable, Counts, Event, Verdict
 from .stop import Ending, Status, Stop
 
 Row = dict[str, Any]
-WARM_UP_SECONDS, WARM_UP_FOOTPRINT = 0.03, 1_000_000
+WARM_UP_SECONDS, WARM_UP_FOOTPRINT, WARM_UP_COST = 0.03, 1_000_000, 10_000_000
 #: By how much the work off the clock may carry a run beyond `stop.seconds` by the wall.
 WALL_ALLOWANCE = 0.5
 
@@ -72,7 +73,8 @@ class Run:
             self._start(x0)
 
     def _is_cheap(self) -> bool:
-        is_slow = self.oracles.jacobian.is_black_box or self.seconds > WARM_UP_SECONDS
+        jacobian = self.oracles.jacobian
+        is_slow = jacobian.is_black_box or jacobian.c.program.fingerprint.cost > WARM_UP_COST
         return not is_slow and self.oracles.footprint() < WARM_UP_FOOTPRINT
 
     def _start(self, x0: Array) -> None:
@@ -250,7 +252,6 @@ class Run:
         self.latest = here
         if len(self.rows) == 1:
             self._check_start(here, verdict)
-        previous = self.best_iterate
         self._remember(here, row["accepted"])
         return (
             (self.budget_spent(row["iteration"]) if self.is_cut_off else None)
@@ -258,7 +259,7 @@ class Run:
             or (endings.VERDICTS[verdict] if verdict == Verdict.BELOW_BOUND else None)
             or self._goal(here, row["accepted"])
             or self._verdict(verdict)
-            or (self._solved(previous, here) if row["accepted"] else None)
+            or (self._solved() if row["accepted"] else None)
             or self.budget_spent(row["iteration"])
             or self.interruption
         )
@@ -324,8 +325,7 @@ class Run:
             return -math.inf
         return endings.negligible_objective(self.rows[0]["objective"])
 
-    def _solved(self, previous: Candidate | None, here: Candidate) -> Ending | None:
-        is_slow = previous is not None and here.objective > endings.FAST * previous.objective
-        return (
-            endings.SOLVED if is_slow and here.objective <= self._negligible_objective() else None
-        )
+    def _solved(self) -> Ending | None:
+        iterates = (row for row in reversed(self.rows) if row["accepted"])
+        earlier = next(islice(iterates, endings.NEGLIGIBLE_ITERATES - 1, None), self.rows[0])
+        return endings.SOLVED if earlier["objective"] <= self._negligible_objective() else None

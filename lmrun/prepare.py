@@ -43,6 +43,7 @@ def prepare(problem: Problem) -> Prepared:
         g = _on_device(holding(g, held_variables(problem.fixed, variables), given_start))
         signature = regularizer_signature(g, given_start)
         x0, moved = _into_domain(signature, g, given_start)
+    refuse_tracers(x0)
     reading = _read_model(problem, variables, np.asarray(x0), g)
     outputs = Layout.of(reading.result)
     with explaining_trace_errors(problem.args):

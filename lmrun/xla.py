@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from ._driver.interrupts import deferred_interrupt
 from ._model.callbacks import with_wide_callbacks
 
 # Both choose how one operation becomes machine code, and neither changes the order of operations or
@@ -26,7 +27,12 @@ def compiled_on_demand(function: Callable[..., Any]) -> Callable[..., Any]:
     def jitted() -> Any:  # not at import, since finding the options starts the back end
         return jax.jit(with_wide_callbacks(function), compiler_options=compiler_options())
 
-    return wraps(function)(lambda *arguments: jitted()(*arguments))
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        with deferred_interrupt():
+            return jax.block_until_ready(jitted()(*arguments))
+
+    return call
 
 
 @cache

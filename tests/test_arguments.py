@@ -55,6 +55,16 @@ def test_short_integers_in_a_jitted_function_and_as_jax_arrays():
         assert_fits_the_mean(result, t / 60)
 
 
+def test_a_short_integer_on_its_own():
+    result = least_squares(lambda x, n: x - jnp.sqrt(n), 0.0, (np.int32(2),))
+    assert result.x == pytest.approx(2**0.5, rel=1e-15)
+
+
+@pytest.mark.parametrize("y", [[1, 4], ((1, 2.5), (3, 4)), np.array([1, 2.5], object)], ids=str)
+def test_what_numpy_takes_for_an_array(y):
+    assert_fits_the_mean(least_squares(lambda x, y: x - y, 0.0, (y,)), np.array(y, float))
+
+
 def test_short_integers_that_are_closed_over_get_a_warning():
     t = np.int32([2, 3])
     assert "float32" in least_squares(lambda x: x - jnp.sqrt(t), 0.0).warnings[0]
@@ -82,6 +92,7 @@ def table():
         lambda xp, d: d.y[0] + d.y.iloc[0] * d.y + d.loc[3, "y"],
         lambda xp, d: d.y - d.y.sort_index(),
         lambda xp, d: xp.sin(d[d.group == "a"].y) + d.groupby("group").y.mean()["b"],
+        lambda xp, d: np.diff(d.y) + np.median(d.y) + np.std(d.y),
         lambda xp, d: xp.log(d.n) + d.n / 7,
         lambda xp, d: xp.dot(d[["t", "y"]], np.array([2.0, 3.0])) + len(d),
         lambda xp, d: (d.day - d.day.min()).dt.days * d.dropna().y.sum(),
@@ -174,6 +185,20 @@ MASKED = np.ma.masked_equal([1.0, 3, -99], -99)
 def test_what_jax_cannot_compute_with_is_refused_with_a_remedy(residual, args, message):
     with pytest.raises(InputError, match=message):
         least_squares(residual, 0.0, args)
+
+
+def test_a_mask_that_the_function_drops_gets_a_warning():
+    assert (
+        "drops its mask" in least_squares(lambda x, y: x - jnp.array(y), 0.0, (MASKED,)).warnings[0]
+    )
+    result = least_squares(lambda x, y: jnp.where(y.mask, 0, x - y.data), 0.0, (MASKED,))
+    assert (result.x, result.warnings) == (2, [])
+
+
+def test_a_solve_under_a_transformation_is_refused():
+    for transformation in (jax.jit, jax.grad):
+        with pytest.raises(InputError, match="under jit"):
+            transformation(lambda y: least_squares(lambda x: x - y, 0.0).objective)(1.0)
 
 
 def test_a_mistyped_column_is_the_users_own_error():

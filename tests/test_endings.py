@@ -130,6 +130,8 @@ def powell_singular(x):
         (lambda x: x @ x, [1, 2, 3]),
         (lambda x: x[0] * x[1] * x[2], [1, 1, 1]),
         (lambda x: [x[0] - 1, x[1] ** 3], [3, 2]),
+        (lambda x: (A @ x) ** 2, RANDOM.normal(size=80)),
+        (lambda x: x + 0.3 * jnp.roll(x, 300), np.linspace(1, 2, 600)),
         (powell_singular, [3, -1, 0, 1]),
         (lambda x: x**2 - x * jnp.roll(x, 1) / 2, np.linspace(1, 2, 600)),
         (lambda x: x[1:] ** 2 + x[:-1] ** 2, np.linspace(1, 2, 300)),
@@ -138,7 +140,8 @@ def powell_singular(x):
 def test_a_singular_root_ends_promptly(residual, start):
     result = least_squares(residual, start)
     assert (result.status, result.iterations < 100) == ("converged", True)
-    assert 1e-60 < result.objective < 1e-30 or result.objective == 0
+    assert 1e-120 < result.objective < 1e-30 or result.objective == 0
+    assert not any("ran off" in warning or "signal" in warning for warning in result.warnings)
 
 
 def test_a_tiny_answer_and_a_tiny_target_are_still_reached():

@@ -124,6 +124,8 @@ def test_runs_started_together_get_their_own_folders(cli):
 def test_released_folders_open_and_resume(cli, folder):
     shutil.copytree(folder, "old")
     before = rows("old")
+    if result_of("old")["status"] == "interrupted" and folder.parent != VERSION_1:
+        before = before[:-1]  # a sample that was taken only because that run had to end
     assert cli("report", "old").status == 0
     assert cli("resume", "old", "stop.iterations=4").status == 0
     assert result_of("old")["iterations"] == 4

@@ -6,9 +6,10 @@ from ..solver import Verdict
 from ..stop import Ending, Status
 
 DIVERGENCE_FACTOR = 1e5
-#: At a root where J is singular, F falls by a constant factor in each step and rounding never ends
-#: the run. It ends below `NEGLIGIBLE`, unless the last step still gained the factor `FAST`.
-NEGLIGIBLE, FAST = 1e-40, 1e-4
+#: At a root where J is singular or x is 0, F falls by a factor in each step, and rounding never
+#: ends the run. It ends after so many iterates below `NEGLIGIBLE`, which suffice for a root in tiny
+#: units that is not of this kind.
+NEGLIGIBLE, NEGLIGIBLE_ITERATES = 1e-40, 3
 #: Where F has met a lower bound that nothing vouches for, ω must have fallen by this factor.
 _STATIONARY_ENOUGH = 1e-6
 

@@ -39,7 +39,7 @@ class Review:
         first, self.objective = objectives
         bound = oracles.lower_bound()
         self.gap = abs(self.objective) if bound is None else self.objective - bound
-        self.descent = first - self.objective
+        self._is_exact_fit = self.gap <= 1e-20 * (first - self.objective)
         self.lower, self.upper = (np.broadcast_to(b, x.shape) for b in self.g.bounds)
         is_small = x.size <= _MAX_VARIABLES and x.size * oracles.outputs.size <= _MAX_ENTRIES
         is_cheap = is_small and x.size <= max(_FEW_VARIABLES, products)
@@ -70,7 +70,7 @@ class Review:
 
     def lower_point(self) -> np.ndarray | None:
         """A point that shows x to be a saddle."""
-        if self.gap <= 1e-20 * self.descent or not self.is_finite:
+        if self._is_exact_fit or not self.is_finite:
             return None
         typical = np.sqrt(np.mean(self.x**2)) or 1.0
         units = np.where(self.x == 0, typical, np.abs(self.x))
@@ -132,11 +132,11 @@ class Review:
         if ran_off.any():
             farthest = np.flatnonzero(ran_off)[np.argmax(np.abs(self.x[ran_off]))]
             found.append(
-                f"{name(ran_off)} ran off along an asymptote (from {self.x0[farthest]:.3g} to "
-                f"{self.x[farthest]:.3g}), so the data do not determine that. Try another start, "
-                "bounds, or a simpler model."
+                f"{name(ran_off)} ran off along an asymptote, as far as {self.x[farthest]:.3g}, so "
+                "the data do not determine that. Try another start, bounds, or a simpler model."
             )
-        return found or (self._no_signal() if is_plain and self.x.size <= _FEW_VARIABLES else [])
+        is_regression = is_plain and self.x.size <= _FEW_VARIABLES and not self._is_exact_fit
+        return found or (self._no_signal() if is_regression else [])
 
     def _without_influence(self) -> np.ndarray:
         assert self.model
@@ -155,9 +155,11 @@ class Review:
         start = LocalModel.at(self.oracles, self.x0)
         if not start.is_finite:
             return grown & unsettled & (growth > _FAR)
-        faded = self.model.influence < _FADED * start.influence
-        if faded.any() or start.spectrum(self._inside).rank > self._spectrum.rank:
-            unsettled |= undetermined  # and not by the model's own redundancy
+        # Variables that can stand in for each other from the start drift without running off.
+        first, is_redundant = start.spectrum(self._inside), np.zeros_like(grown)
+        is_redundant[self._inside] = first.undetermined
+        faded = (self.model.influence < _FADED * start.influence) & ~is_redundant
+        unsettled |= undetermined & (faded | (first.rank > self._spectrum.rank))
         return grown & unsettled & ((growth > _FAR) | faded)
 
     def _no_signal(self) -> list[str]:

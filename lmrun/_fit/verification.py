@@ -5,6 +5,7 @@ traced program, nor lmrun's compiler options, nor any code that lmrun has kept.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -38,10 +39,14 @@ class Verification(NamedTuple):
 def verify(oracles: Oracles, x: np.ndarray, claimed: float, first: float) -> Verification:
     """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
     warnings: list[str] = []
-    returned = _direct_call(oracles, x, warnings)
-    c = Layout.of(returned).ravel(returned, np)
+    c = _flat(_direct_call(oracles, x, warnings))
     if c.size != oracles.outputs.size:
         return Verification(False, np.nan, np.full(oracles.outputs.size, np.nan), warnings)
+    if _reads_masked_values(oracles, x, c):
+        warnings.append(
+            "c reads the masked entries of an array in args. Converting a masked array, as "
+            "jnp.array does, drops its mask."
+        )
     total = _compiled_anew(lambda h, g, c, x: h.value(c) + g.value(x))
 
     def objective_at(c: Any) -> float:
@@ -54,6 +59,18 @@ def verify(oracles: Oracles, x: np.ndarray, claimed: float, first: float) -> Ver
     if difference > allowed:
         allowed += _rounding_error(oracles, x, c, objective_at)
     return Verification(difference <= allowed, objective, c, warnings)
+
+
+def _flat(returned: Any) -> np.ndarray:
+    return Layout.of(returned).ravel(returned, np)
+
+
+def _reads_masked_values(oracles: Oracles, x: np.ndarray, c: np.ndarray) -> bool:
+    if not any(map(np.ma.is_masked, arguments.leaves_of(oracles.given_args))):
+        return False
+    other = arguments.with_other_masked_values(oracles.given_args)
+    changed = oracles.replace(given_args=other, problem=replace(oracles.problem, args=other))
+    return not np.allclose(_flat(_direct_call(changed, x, [])), c, 1e-9, 0, equal_nan=True)
 
 
 def _compiled_anew(function: Callable[..., Any]) -> Callable[..., Any]:

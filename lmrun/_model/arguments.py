@@ -1,34 +1,40 @@
 """The values in `args`, each with the meaning that it has for the same function under NumPy."""
 
 from collections.abc import Callable, Sequence
+from numbers import Number
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..pytrees import is_number_list
 from .labelled import Labelled, is_pandas, labelled
 
 Arguments = tuple[Any, ...]
 
 
-def map_arguments(function: Callable[[Any], Any], args: Sequence[Any]) -> Arguments:
-    """Like `jax.tree.map`, but a dict keeps its order and a list of floats is a leaf."""
-
-    def is_leaf(node: Any) -> bool:
-        return type(node) is dict or _is_float_list(node)
-
-    def visit(node: Any) -> Any:
-        if type(node) is dict:
-            return dict(zip(node, map_arguments(function, list(node.values())), strict=True))
-        return function(node)
-
-    return jax.tree.map(visit, tuple(args), is_leaf=is_leaf)
-
-
 def _is_float_list(value: Any) -> bool:
     numbers = isinstance(value, list) and all(isinstance(v, int | float) for v in value)
     return numbers and any(isinstance(entry, float) for entry in value)
+
+
+def map_arguments(
+    function: Callable[[Any], Any],
+    args: Sequence[Any],
+    is_array: Callable[[Any], bool] = _is_float_list,
+) -> Arguments:
+    """Like `jax.tree.map`, but a dict keeps its order, and a list that `is_array` is a leaf."""
+
+    def visit(node: Any) -> Any:
+        if type(node) is not dict:
+            return function(node)
+        return dict(zip(node, map_arguments(function, [*node.values()], is_array), strict=True))
+
+    def is_leaf(node: Any) -> bool:
+        return type(node) is dict or is_array(node)
+
+    return tuple(jax.tree.map(visit, argument, is_leaf=is_leaf) for argument in args)
 
 
 def is_data(leaf: Any) -> bool:
@@ -83,9 +89,26 @@ def with_plain_arrays(args: Sequence[Any]) -> Arguments:
 
     def plain(leaf: Any) -> Any:
         keep = isinstance(leaf, jax.Array | np.generic | type) or np.ma.isMaskedArray(leaf)
-        return leaf if keep or not hasattr(leaf, "__array__") else np.asarray(leaf)
+        if keep or not (hasattr(leaf, "__array__") or is_number_list(leaf)):
+            return leaf
+        array = np.asarray(leaf)
+        holds_numbers = array.dtype == object and all(isinstance(v, Number) for v in array.flat)
+        return np.array(array.tolist()) if holds_numbers else array
 
-    return in_precision(map_arguments(plain, args), np.float64)
+    return in_precision(map_arguments(plain, args, is_number_list), np.float64)
+
+
+def with_other_masked_values(args: Sequence[Any]) -> Arguments:
+    """For finding out whether a function reads what a mask hides."""
+
+    def changed(leaf: Any) -> Any:
+        if not np.ma.is_masked(leaf):
+            return leaf
+        other = leaf.copy()
+        other.data[leaf.mask] = leaf.data[leaf.mask] == 0  # 1 for 0, and 0 for all else
+        return other
+
+    return map_arguments(changed, args)
 
 
 def leaves_of(args: Sequence[Any]) -> list[Any]:

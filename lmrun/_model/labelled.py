@@ -100,6 +100,10 @@ class Labelled(np.ndarray):
     def __contains__(self, key: Any) -> bool:
         return key in _original(self)
 
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        options = {name: _original(value) for name, value in options.items()}
+        return _labelled_parts(function(*_original(args), **options))
+
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(value, jax.Array) for value in inputs):
             inputs = tuple(np.asarray(v) if isinstance(v, Labelled) else v for v in inputs)

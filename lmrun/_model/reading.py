@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,22 +32,24 @@ class Reading(NamedTuple):
 
 
 def read(problem: Problem, variables: Layout, typical: np.ndarray) -> Reading:
-    """A program without float32 quotients of integers, if any reading gives one."""
+    """A program in which short integers do not become float32, if any reading gives one."""
     given = arguments.in_precision(problem.args, np.float64)
     attempt = partial(_first_that_traces, problem, variables, typical)
-    reading = attempt(given, (trace_abstract, trace_concrete))
-    if not reading.jacobian.c.program.fingerprint.narrows_integers:
-        return reading
+    best = attempt(given, (trace_abstract, trace_concrete))
+    if not (given and any(_shortfalls(best))):
+        return best
     # NumPy itself does the arithmetic on short integers, unless they meet jax.numpy on their own.
     longer = arguments.with_long_integers(given)
     for args, tracers in ((given, (trace_concrete,)), (longer, (trace_abstract, trace_concrete))):
-        try:
-            other = attempt(args, tracers)
-        except Exception:
-            continue
-        if not other.jacobian.c.program.fingerprint.narrows_integers:
-            return other
-    return reading
+        if any(_shortfalls(best)):
+            with suppress(Exception):
+                best = min(best, attempt(args, tracers), key=_shortfalls)
+    return best
+
+
+def _shortfalls(reading: Reading) -> tuple[bool, bool]:
+    program = reading.jacobian.c.program.fingerprint
+    return program.narrows_integers, program.has_float32
 
 
 def _first_that_traces(
@@ -68,10 +71,7 @@ def _first_that_traces(
 def _forms(given: Arguments) -> Iterator[Arguments]:
     """Objects keep their own rules where JAX accepts them, and else become plain arrays."""
     yield arguments.with_labelled_arrays(given)
-    leaves = arguments.leaves_of(given)
-    if any(
-        hasattr(a, "__array__") and not (arguments.is_data(a) or np.isscalar(a)) for a in leaves
-    ):
+    if given:
         yield arguments.with_plain_arrays(given)
 
 
