@@ -16,6 +16,5 @@ y = 2 * np.exp(-0.4 * t) * np.cos(3 * t) + np.random.default_rng(0).normal(0, 0.
 
 start = {"amplitude": 1.0, "decay": 0.0, "frequency": 2.7}
 result = lmrun.least_squares(residual, start, args=(t, y), bounds=(0, 10))
-print(result)
-for name, error in result.standard_errors().items():
-    print(f"{name} = {result.x[name]:.3f} ± {error:.3f}")
+print(result.summary())
+print(f"frequency = {result.x['frequency']:.3f} ± {result.standard_errors()['frequency']:.3f}")

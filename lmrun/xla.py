@@ -9,8 +9,8 @@ import jax
 from ._driver.interrupts import deferred_interrupt
 from ._model.callbacks import with_wide_callbacks
 
-# Both choose how one operation becomes machine code, and neither changes the order of operations or
-# the memory that they share. They save a third of the compile time, and slow some code by a tenth.
+# Both choose how one fused operation becomes machine code, which can change its last digit. Neither
+# touches the memory that operations share. They save compile time, and slow some code by a tenth.
 #
 # Do not add xla_cpu_copy_insertion_use_region_analysis. It halves the time of a `scan`, but it lets
 # nested loops overwrite a value that is still needed.

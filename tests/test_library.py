@@ -1,5 +1,6 @@
 """The library as a user's program meets it."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -107,10 +108,22 @@ def test_covariance_reports_active_bounds_and_refuses_a_penalty():
     ("script", "expected"),
     [
         ("curve_fit", "frequency = 3.00"),
+        ("ode_fit", "birth       1.49"),
         ("sparse_model", "inputs that matter: [3, 50, 120, 199]"),
         ("flax_network", "accuracy: 1.0"),
     ],
 )
 def test_examples(capsys, script, expected):
     assert runpy.run_path(str(ROOT / "examples" / f"{script}.py"))["result"].success
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("page", "expected"),
+    [("README.md", "converged"), ("docs/models.md", "[1.5]"), ("docs/fits.md", "tau        5.0")],
+)
+def test_the_code_in_the_manual_runs(capsys, monkeypatch, tmp_path, page, expected):
+    monkeypatch.chdir(tmp_path)
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        exec(code, {})
     assert expected in capsys.readouterr().out
