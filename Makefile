@@ -1,5 +1,8 @@
-# Needs Python 3.11 to 3.13; choose one with `make PYTHON=python3.12 ...`.
-PYTHON ?= python3
+# lmrun needs Python 3.11 to 3.13. The first of these that is one is used, unless you choose
+# another with `make PYTHON=/path/to/python ...`.
+CANDIDATES := python3 python3.13 python3.12 python3.11 python
+IS_SUPPORTED := -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
+PYTHON ?= $(shell for p in $(CANDIDATES); do $$p $(IS_SUPPORTED) 2>/dev/null && echo $$p && break; done)
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Known-good versions. `make PINS= ...` takes the newest instead.
@@ -7,18 +10,22 @@ PINS ?= -c constraints.txt
 # Extra arguments, as in `make solve ARGS="solver=auto"` or `make bench ARGS=wave`.
 ARGS ?=
 
-.PHONY: solve test lint figures bench install
+.PHONY: solve test test-slow lint figures bench install
 
 solve: install
 	$(BIN)/lmrun solve problem=nmf solver=proposed $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy lmrun problems solvers
+	$(BIN)/lint-imports --no-logo
 
 figures: install
 	$(BIN)/lmrun figures $(ARGS)
@@ -36,5 +43,5 @@ $(VENV)/.base $(VENV)/.test $(VENV)/.bench: pyproject.toml constraints.txt | $(B
 	touch $@
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("lmrun needs Python 3.11 to 3.13: make PYTHON=...")'
+	@$(or $(PYTHON),false) $(IS_SUPPORTED) || { echo "lmrun needs Python 3.11 to 3.13. Install one, or name it: make PYTHON=/path/to/python" >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)

@@ -15,8 +15,8 @@ keep_freed_memory()  # as the command line does; peers run under it too
 
 import jax  # noqa: E402
 
-from lmrun.runs.compose import CommandLine, compose  # noqa: E402
-from lmrun.runs.config import instantiate  # noqa: E402
+from lmrun.experiments.compose import CommandLine, compose  # noqa: E402
+from lmrun.experiments.instantiation import instantiate  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 

@@ -20,13 +20,14 @@ import scipy.sparse
 from jax import Array, lax
 
 from lmrun import Problem
-from lmrun.bursts import MAX_STEPS
+from lmrun._driver.bursts import MAX_STEPS
+from lmrun._model.arguments import cast_arguments
+from lmrun._model.prepare import prepare
+from lmrun._model.xla import compiler_options
 from lmrun.machine import single_threaded_blas
 from lmrun.oracles import Oracles
-from lmrun.prepare import cast_arguments, prepare
 from lmrun.pytrees import ravel
-from lmrun.solvers.subproblem.banded import detect_bandwidth
-from lmrun.xla import compiler_options
+from lmrun.solvers.auto.direct.banded import detect_bandwidth
 
 _jit = partial(jax.jit, compiler_options=compiler_options())  # as lmrun's own solvers have
 
@@ -63,7 +64,7 @@ class Contest:
         """`objective(x, data)`, differentiable through the problem's own products; data; x0."""
         problem, (oracles, x0) = self.problem, self.prepared
         unravel, ridge = oracles.variables.unravel, oracles.g.l2  # type: ignore[attr-defined]
-        args = cast_arguments(problem, self.dtype)
+        args = cast_arguments(problem.args, self.dtype)
         is_fixed = [isinstance(arg, int) for arg in args]
         h = jax.tree.map(lambda a: a.astype(self.dtype), oracles.h)
 

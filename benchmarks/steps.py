@@ -11,9 +11,9 @@ import jax
 from jax import Array
 
 import lmrun
+from lmrun._model.prepare import prepare
+from lmrun.experiments.compilation_cache import use_compilation_cache
 from lmrun.oracles import Oracles, Point
-from lmrun.prepare import prepare
-from lmrun.runs.job import use_compilation_cache
 
 PROBLEMS = ("rosenbrock", "mnist", "nmf", "wave")
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from . import checks
+from ._driver.run import Run
 from ._model.explanations import explaining_callback_errors
-from .catalog import default_solver
-from .driver import Run
+from ._support.catalog import default_solver
 from .errors import InputError
 from .losses import Loss, Squares, named_loss
 from .problem import Problem
@@ -24,7 +24,15 @@ DEFAULT_STOP = Stop(iterations=100_000)
 
 
 class Progress(NamedTuple):
-    """What a callback sees after each accepted iteration."""
+    """What a callback sees after each accepted iteration.
+
+    Attributes:
+        x: The iterate, in the shape of x0.
+        iteration: Its number.
+        objective: F(x).
+        stationarity: The measure of stationarity ω(x), as in `Result`.
+        seconds: The solver's time so far.
+    """
 
     x: Any
     iteration: int
@@ -47,11 +55,18 @@ def solve(
     """Minimise g(x) + h(c(x)) in float64.
 
     Args:
+        problem: The functions, the start and the data, as an `lmrun.Problem`.
         solver: A name from `lmrun list`, or an instance from `lmrun.solvers`.
         stop: Targets and budgets. By default the run goes on until it has converged.
-        callback: Called off the clock. It ends the run by returning True or by raising
-            `StopIteration`.
+        callback: A function that gets a `Progress` after each accepted iteration. It ends the run
+            by returning True or by raising `StopIteration`.
         verbose: Show the progress on stderr, as the command line does.
+
+    Returns:
+        A `Result`. A run that fails raises nothing: look at `result.success`.
+
+    Raises:
+        InputError: For bad input. The message names the cause.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an lmrun.Problem, not {problem!r:.60}.")
@@ -109,6 +124,12 @@ def least_squares(
         fixed: The variables that stay at their start: a key of x0, a list of keys, a list of
             indices into the flattened x0, or booleans in the shape of x0.
         f_scale: For a loss given by name, the size of a residual at which outliers begin.
+
+    Returns:
+        A `Result`. A run that fails raises nothing: look at `result.success`.
+
+    Raises:
+        InputError: For bad input. The message names the cause.
     """
     if isinstance(loss, str):
         loss = named_loss(loss, f_scale)

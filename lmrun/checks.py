@@ -25,6 +25,8 @@ def validate(owner: object, **rules: Rule) -> None:
 
 
 def number(expected: str, holds: Callable[[float], bool], kind: type = float) -> Rule:
+    """A rule for a finite number for which `holds` is true. `expected` describes it for errors."""
+
     def rule(name: str, value: Any) -> Any:
         scalar = value.item() if getattr(value, "shape", None) == () else value
         is_number = isinstance(scalar, Real) and not isinstance(scalar, bool)
@@ -36,15 +38,19 @@ def number(expected: str, holds: Callable[[float], bool], kind: type = float) ->
 
 
 def integer(minimum: int, maximum: int = 2**63 - 1) -> Rule:
+    """A rule for an integer from `minimum` to `maximum`."""
     span = f"of at least {minimum}" if maximum == 2**63 - 1 else f"from {minimum} to {maximum}"
     return number(f"an integer {span}", lambda v: v == int(v) and minimum <= v <= maximum, int)
 
 
 def optional(rule: Rule) -> Rule:
+    """A rule that also allows None."""
     return lambda name, value: None if value is None else rule(name, value)
 
 
 def one_of(*choices: str) -> Rule:
+    """A rule for one of these words."""
+
     def rule(name: str, value: Any) -> Any:
         if value not in choices:
             raise unknown(name, value, choices)
@@ -61,12 +67,14 @@ def several(rule: Rule) -> Rule:
 
 
 def boolean(name: str, value: Any) -> bool:
+    """The rule for true or false."""
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return value
 
 
 def text(name: str, value: Any) -> str:
+    """The rule for text that is not empty. A number counts as its digits."""
     if isinstance(value, bool | list | tuple | dict) or value is None or value == "":
         raise InputError(f"{name} must be text, not {value!r}.")
     return str(value)

@@ -14,32 +14,41 @@ import numpy as np
 from jax import Array
 
 from . import checks
+from ._model.layout import Layout, as_float_tree
+from ._model.tracing import trace
 from .errors import InputError, unknown
-from .pytrees import Layout, Node, as_float_tree, static
-from .tracing import trace
+from .pytrees import Node, static
 
 
 class Loss(Node, ABC):
-    """A loss needs a `value`; its derivatives follow by automatic differentiation."""
+    """The base class of losses. A subclass needs only `value`, and is best a frozen dataclass.
 
-    #: A lower bound h* on the loss, or None where none is known.
+    Its derivatives follow by automatic differentiation. The methods take c(x) as one flat vector y.
+
+    Attributes:
+        infimum: A lower bound h* on the loss, or None where none is known. The default is 0.
+        quadratic: The Hessian is constant, which saves solvers work.
+        elementwise: The Hessian is diagonal.
+        convex: The loss is convex.
+        resolution: The absolute rounding error of the value, if it does not shrink with the value.
+    """
+
     infimum: Any = 0.0
-    #: The Hessian is constant, which saves solvers work.
     quadratic: bool = False
-    #: The Hessian is diagonal.
     elementwise: ClassVar[bool] = False
     convex: ClassVar[bool] = True
-    #: The absolute rounding error of the value, where that does not shrink with the value.
     resolution: ClassVar[float] = 0.0
 
     @abstractmethod
-    def value(self, y: Array) -> Array: ...
+    def value(self, y: Array) -> Array:
+        """h(y), a number."""
 
     def bind(self, outputs: Layout) -> Self:
         """This loss as a function of the flattened c(x), checked against its shape."""
         return self
 
     def gradient(self, y: Array) -> Array:
+        """∇h(y)."""
         return jax.grad(self.value)(y)
 
     def curvature(self, y: Array, v: Array) -> Array:
@@ -47,7 +56,7 @@ class Loss(Node, ABC):
         return jax.jvp(self.gradient, (y,), (v,))[1]
 
     def curvature_root(self, y: Array, z: Array) -> Array:
-        """Rz, where RRᵀ is the Hessian. For a general loss this is right in size only."""
+        """Rz, where RRᵀ is the Hessian. For a general loss only its length is right."""
         if self.elementwise:
             return jnp.sqrt(self.curvature(y, jnp.ones_like(y))) * z
         curved = self.curvature(y, z)
@@ -74,7 +83,11 @@ def _weights(name: str, value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Squares(Loss):
-    """Σ wᵢ yᵢ², with no factor ½. `weights` is a number or has the shape of y."""
+    """Σ wᵢ yᵢ², with no factor ½.
+
+    Attributes:
+        weights: A number, or an array in the shape of y. For errors σᵢ they are 1/σᵢ².
+    """
 
     weights: Any = 1.0
     quadratic = True
@@ -92,7 +105,11 @@ class Squares(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """Σ of y² where |y| ≤ delta, and of 2·delta·|y| − delta² beyond."""
+    """Σ of y² where |y| ≤ delta, and of 2·delta·|y| − delta² beyond.
+
+    Attributes:
+        delta: The size of a residual at which outliers begin. Well below it the loss is y².
+    """
 
     delta: float = 1.0
     elementwise = True
@@ -109,7 +126,11 @@ class Huber(Loss):
 
 
 class PseudoHuber(Huber):
-    """Σ 2·delta²·(√(1 + (y/delta)²) − 1): like Huber's loss, and infinitely smooth."""
+    """Σ 2·delta²·(√(1 + (y/delta)²) − 1): like Huber's loss, and infinitely smooth.
+
+    Attributes:
+        delta: The size of a residual at which outliers begin. Well below it the loss is y².
+    """
 
     def value(self, y: Array) -> Array:
         return jnp.sum(2 * y**2 / (1 + jnp.sqrt(1 + (y / self.delta) ** 2)))  # no cancellation
@@ -119,7 +140,11 @@ class PseudoHuber(Huber):
 
 
 class Cauchy(Huber):
-    """Σ delta²·log(1 + (y/delta)²). It is not convex: an outlier's pull falls with its size."""
+    """Σ delta²·log(1 + (y/delta)²). It is not convex: an outlier's pull falls with its size.
+
+    Attributes:
+        delta: The size of a residual at which outliers begin. Well below it the loss is y².
+    """
 
     convex = False
 
@@ -131,7 +156,11 @@ class Cauchy(Huber):
 
 
 class Arctan(Huber):
-    """Σ delta²·arctan((y/delta)²). It is not convex, and no outlier adds more than delta²·π/2."""
+    """Σ delta²·arctan((y/delta)²). It is not convex, and no outlier adds more than delta²·π/2.
+
+    Attributes:
+        delta: The size of a residual at which outliers begin. Well below it the loss is y².
+    """
 
     convex = False
 
@@ -143,7 +172,12 @@ class Arctan(Huber):
 
 
 def named_loss(name: str, f_scale: float = 1.0) -> Loss:
-    """The loss that `scipy.optimize.least_squares` knows by `name`. Its value is twice the cost."""
+    """The loss that `scipy.optimize.least_squares` knows by this name. Its value is twice the cost.
+
+    Args:
+        name: "linear", "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: The size of a residual at which outliers begin.
+    """
     robust = {"soft_l1": PseudoHuber, "huber": Huber, "cauchy": Cauchy, "arctan": Arctan}
     if name != "linear" and name not in robust:
         raise unknown("loss", name, ["linear", *robust])
@@ -153,7 +187,11 @@ def named_loss(name: str, f_scale: float = 1.0) -> Loss:
 
 @dataclass(frozen=True)
 class Logistic(Loss):
-    """The mean of log(1 + exp(∓y)) over the logits y, for labels 1 and 0 (or −1)."""
+    """The mean of log(1 + exp(−y)) over the logits y of positive examples, and of +y for the rest.
+
+    Attributes:
+        labels: One for each logit: 1 for a positive example, and 0 or −1 for a negative one.
+    """
 
     labels: Any
     elementwise = True
@@ -175,10 +213,10 @@ class Logistic(Loss):
 
 @dataclass(frozen=True)
 class SoftmaxCrossEntropy(Loss):
-    """The mean over examples of −log softmax(logits)[label].
+    """The mean over examples of −log softmax(logits)[label], with the classes on the last axis.
 
-    c returns logits with the classes on the last axis. `labels` are class indices, or one-hot
-    or probability rows of the logits' shape.
+    Attributes:
+        labels: Class indices, or one-hot or probability rows in the shape of the logits.
     """
 
     labels: Any
@@ -211,7 +249,13 @@ class SoftmaxCrossEntropy(Loss):
 
 @dataclass(frozen=True)
 class Smooth(Loss):
-    """The user's own smooth convex JAX function of c(x). If it returns an array, that is summed."""
+    """A loss of your own.
+
+    Attributes:
+        function: A smooth convex JAX function of c(x). If it returns an array, that is summed.
+        infimum: A lower bound on its value, if you know one.
+        quadratic: Its Hessian is constant, which saves solvers work.
+    """
 
     function: Callable[[Any], Any]
     infimum: float | None = None

@@ -8,16 +8,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .jacobian import Jacobian, on_unit_vectors
+from ._model.jacobian import Jacobian, on_unit_vectors
+from ._model.layout import Layout
+from ._model.operators import CgOperators as CgOperators
+from ._model.tracing import Tape
 from .losses import Loss
 from .problem import Problem
-from .pytrees import Layout, Node, host_only, static
+from .pytrees import Node, host_only, static
 from .regularizers import Regularizer
-from .tracing import Tape
 
 
 class Point(NamedTuple):
-    """A point at which c has been evaluated, and is ready for Jacobian products."""
+    """A point at which c has been evaluated, and is ready for Jacobian products.
+
+    Attributes:
+        x: The point.
+        c: c(x).
+        objective: F(x).
+        tape: What the forward pass left for the products at x.
+    """
 
     x: Array
     c: Array
@@ -27,14 +36,21 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Oracles(Node):
-    """`g` and `h` are cheap. The methods' costs, which solvers count, are in their docstrings."""
+    """A problem as a solver sees it. The methods' costs, which solvers count, are stated with them.
+
+    Attributes:
+        h: The loss, with `value(c)` and `gradient(c)`. Its calls are cheap, and not counted.
+        g: The regularizer, with `value(x)` and `prox(x, step)`.
+        variables: How x0 lies in the flat vector; `variables.size` is the number of variables.
+        outputs: The same for the values of c.
+    """
 
     jacobian: Jacobian
     h: Loss
     g: Regularizer
     variables: Layout = static()
     outputs: Layout = static()
-    #: For `Solver.configure`, which may trace the problem's hooks.
+    #: For tracing the problem's hooks. Compiled code does not see it.
     problem: Problem = host_only()
     #: What the methods of a user's own loss or regularizer compute, so that code follows them.
     signature: Any = static(default=())
@@ -64,18 +80,40 @@ class Oracles(Node):
         """The gradient of the smooth part h(c(x)): one VJP."""
         return self.vjp(point, self.h.gradient(point.c))
 
+    def stationarity(self, x: Array, gradient: Array) -> Array:
+        """The paper's ω(x) for a separable g, else the norm of the gradient mapping."""
+        return jnp.linalg.norm(self.g.residual(x, gradient))
+
+    # The rest is for `Solver.configure`, and not for compiled code.
+
     def lower_bound(self) -> float | None:
-        """g* + h*, where both are known. For `Solver.configure`, not for compiled code."""
+        """g* + h*, where both are known."""
         if self.g.infimum is None or self.h.infimum is None:
             return None
         return float(self.g.infimum) + float(self.h.infimum)
+
+    @property
+    def has_preconditioner(self) -> bool:
+        return bool(self.problem.preconditioner)
+
+    def cg_operators(self, float32: bool, with_hook: bool) -> CgOperators:
+        """Jacobian products in float32 and the problem's preconditioner, as far as asked for."""
+        return CgOperators.of(self, float32, with_hook)
+
+    def data_size(self) -> int:
+        """The numbers in the problem's data."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.jacobian))
 
     def footprint(self) -> int:
         """The numbers that a product reads and writes: x, c, the tape and the problem's data."""
         x = jax.ShapeDtypeStruct((self.variables.size,), float)
         point = jax.eval_shape(Oracles.evaluate, self, x)
-        return sum(leaf.size for leaf in jax.tree.leaves((point, self.jacobian)))
+        return sum(leaf.size for leaf in jax.tree.leaves(point)) + self.data_size()
 
-    def stationarity(self, x: Array, gradient: Array) -> Array:
-        """The paper's ω(x) for a separable g, else the norm of the gradient mapping."""
-        return jnp.linalg.norm(self.g.residual(x, gradient))
+    def cost_per_column(self) -> float:
+        """About how many operations a column of J adds, if the columns are computed in batches."""
+        return 1 if self.jacobian.forms_matrix else max(self.jacobian.c.program.fingerprint.cost, 1)
+
+    def raise_failure(self) -> None:
+        """Raise the exception, if any, that a black-box model raised inside compiled code."""
+        self.jacobian.raise_failure()

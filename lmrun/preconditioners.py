@@ -19,17 +19,25 @@ from .errors import InputError
 
 
 class Site(NamedTuple):
-    """Where a preconditioner is wanted. Arrays are float32 when the products are."""
+    """Where a preconditioner is wanted. Its arrays are float32 when the products are.
+
+    Attributes:
+        x: The iterate.
+        damping: The multiple of the identity that is added to JᵀHJ.
+        free: Shaped like x: 0 for a variable that a bound holds, else 1. M need only fit on the
+            free ones.
+        room: Shaped like x: the distance to the nearest bound, or to the kink of an ℓ1 term.
+        probe: A random vector shaped like c(x) with covariance H, so that Jᵀ·probe has covariance
+            JᵀHJ.
+        c: The problem's c, as a function of x alone.
+        fixed: What the hook's method `setup` returned, if it has one.
+    """
 
     x: Any
     damping: Array
-    #: Shaped like x: 0 for a variable that a bound holds, else 1. M need only fit on the others.
     free: Any
-    #: Shaped like x: the distance to the nearest bound, or to the kink of an ℓ1 term.
     room: Any
-    #: A random vector shaped like c(x) with covariance H, so that Jᵀ·probe has covariance JᵀHJ.
     probe: Any
-    #: The problem's c, as a function of x alone.
     c: Callable[[Any], Any]
     fixed: Any
 
@@ -40,7 +48,7 @@ class _Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array) -> "_Spectrum":
-        """Of rowsᵀ·rows."""
+        """The eigenvalues and eigenvectors of rowsᵀ·rows, with a floor that bounds its inverse."""
         values, vectors = jnp.linalg.eigh(rows.T @ rows)
         return cls(jnp.maximum(values, 1e-5 * values[-1]), vectors)
 
@@ -55,6 +63,7 @@ class KroneckerFactored:
     """
 
     def setup(self, c: Callable[[Any], Any], x0: Any, *args: Any) -> _Spectrum:
+        """Decompose the first layer's A."""
         _, layers = _run_layers(c, x0, {})
         if not layers:
             raise InputError(
@@ -107,8 +116,8 @@ def _parameter_keys(leaves: dict[Any, Any], path: tuple[str, ...]) -> list[Any]:
     return [key for key in (kernel, (*kernel[:-1], "bias")) if kernel and key in leaves]
 
 
-def _run_layers(c: Callable[[Any], Any], x: Any, nudges: dict[Any, Array]) -> tuple[Any, Any]:
-    """c(x) with `nudges` added to the dense layers' outputs, and their inputs and outputs."""
+def _run_layers(c: Callable[[Any], Any], x: Any, offsets: dict[Any, Array]) -> tuple[Any, Any]:
+    """c(x) with `offsets` added to the dense layers' outputs, and their inputs and outputs."""
     import flax.linen as nn
 
     layers = {}
@@ -121,7 +130,7 @@ def _run_layers(c: Callable[[Any], Any], x: Any, nudges: dict[Any, Array]) -> tu
         rows = args[0].reshape(-1, args[0].shape[-1]).astype(output.dtype)
         rows = jnp.pad(rows, ((0, 0), (0, int(module.use_bias))), constant_values=1)
         layers[module.path] = rows / len(rows) ** 0.5, output
-        return output + nudges[module.path] if nudges else output
+        return output + offsets[module.path] if offsets else output
 
     with nn.intercept_methods(intercept):
         return c(x), layers
@@ -131,12 +140,13 @@ def _run_layers(c: Callable[[Any], Any], x: Any, nudges: dict[Any, Array]) -> tu
 class RowWise:
     """For a factorisation that predicts ⟨uᵢ, vⱼ⟩ at some pairs (i, j).
 
-    x is the pair (U, V), or U stacked on V. `pairs(*args)` returns the arrays of the rows i and j,
-    and, for the stacked form, `rows` is the number of rows of U.
-
     Row i's block of JᵀHJ is the sum of vⱼvⱼᵀ over its pairs. It is taken to have one eigenvalue
     along the mean of V's rows, which dominates when the factors are nonnegative, and another one
     across it; and likewise for the rows of V.
+
+    Attributes:
+        pairs: `pairs(*args)` returns the array of the rows i and the array of the rows j.
+        rows: The number of rows of U, if x is U stacked on V. None if x is the pair (U, V).
     """
 
     pairs: Callable[..., tuple[Array, Array]]
@@ -148,7 +158,7 @@ class RowWise:
 
         (u, v), (i, j) = split(site.x), self.pairs(*args)
         curvature = jnp.mean(site.probe**2)
-        free_u, free_v = map(_freedom, (u, v), split(site.free), split(site.room))
+        free_u, free_v = map(_mobility, (u, v), split(site.free), split(site.room))
         solvers = [
             _row_solver(u, free_u, i, v, j, curvature, site.damping),
             _row_solver(v, free_v, j, u, i, curvature, site.damping),
@@ -163,10 +173,11 @@ class RowWise:
         return solve
 
 
-def _freedom(factor: Array, free: Array, room: Array) -> Array:
+def _mobility(factor: Array, free: Array, room: Array) -> Array:
     """A weight for each entry, low near a bound, so that steps lose little to the projection.
 
-    A row has far more entries than pairs, so it can be fitted by those that have room.
+    A row has far more entries than pairs, so its pairs can be fitted by the entries that are far
+    from their bounds.
     """
     typical = jnp.abs(factor).mean(axis=1, keepdims=True) + 1e-30
     return free * (0.03 + 0.97 * jnp.minimum(room / typical, 1))
@@ -188,7 +199,9 @@ def _row_solver(
     across = jnp.maximum(jnp.sum(partner**2, axis=1) - along, 1e-4 * along)
     parts = jnp.stack([along, across, jnp.ones_like(along)], axis=1)
     along, across, degree = jax.ops.segment_sum(parts[partners], own, len(factor)).T
-    across /= jnp.clip(degree, 1, partner.shape[1]) ** 0.75  # what is left spreads over many
+    # `across` is a trace, which up to min(degree, rank) eigenvalues share. They are not equal, so
+    # the power is below 1.
+    across /= jnp.clip(degree, 1, partner.shape[1]) ** 0.75
     along, across = curvature * along, curvature * across + damping
     deflation = along / (across + along * (free @ mean**2))
 

@@ -26,12 +26,15 @@ class Result:
         x: The best point found, in the shape of x0, as float64 NumPy arrays.
         objective: F(x).
         stationarity: ω(x) for a separable g, else the norm of the gradient mapping.
-        status: Why the run ended. `message` says it in words.
+        status: Why the run ended.
+        message: The same in words, with advice where there is any.
         method: The method that ran.
         iterations: Accepted outer iterations.
-        seconds: The solver's own time, without `compile_seconds`.
+        seconds: The solver's own time.
+        compile_seconds: The time for tracing and compiling, which `seconds` leaves out.
         counts: Inner iterations and oracle calls.
         trace: One row for each iterate, rejected trial and sample inside a subproblem.
+        warnings: Sentences about the input and the solution, such as a parameter without influence.
     """
 
     x: Any
@@ -70,7 +73,7 @@ class Result:
         `RuntimeWarning` and are added to `warnings`. A variable in `fixed` gets 0.
 
         Args:
-            absolute: Take the loss at its word, and estimate no scale from the residuals. Weights
+            absolute: Estimate no scale of the errors from the residuals. Weights
                 are then exact inverse variances, and a loss of one's own is a negative
                 log-likelihood.
         """
@@ -84,7 +87,11 @@ class Result:
         return found.matrix.copy()
 
     def standard_errors(self, absolute: bool = False) -> Any:
-        """The roots of the covariance's diagonal, in the shape of x."""
+        """The roots of the covariance's diagonal, in the shape of x.
+
+        Args:
+            absolute: As for `covariance`.
+        """
         return self._fit.variables.unravel(np.sqrt(np.diag(self.covariance(absolute))))
 
     def summary(self, absolute: bool = False) -> str:

@@ -7,18 +7,29 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jax import Array
 
+from ._model.xla import compiled_on_demand as compiled_on_demand
 from .oracles import Oracles
 from .pytrees import Node
 
 #: A Python number at first, and a 0-d array once it has been through compiled code.
 Scalar = Any
 State = TypeVar("State")
+#: The arrays of a state by their paths, such as "iterate.point.x".
+SavedState = dict[str, Any]
 
 EPSILON = 2.0**-52
 
 
 class Counts(NamedTuple):
-    """Work done so far. The names are columns of the trace."""
+    """The work done so far. The names are columns of the trace.
+
+    Attributes:
+        iteration: Accepted outer iterations.
+        inner_iterations: Steps or linear solves inside subproblems.
+        c_evals: Evaluations of c.
+        jvps, vjps: Products with the Jacobian of c, and with its transpose.
+        proxes: Proximal maps of g.
+    """
 
     iteration: Scalar = 0
     inner_iterations: Scalar = 0
@@ -28,6 +39,7 @@ class Counts(NamedTuple):
     proxes: Scalar = 0
 
     def add(self, **more: Scalar) -> Self:
+        """With more work counted, such as `jvps=1`."""
         return self._replace(**{name: getattr(self, name) + n for name, n in more.items()})
 
 
@@ -50,10 +62,16 @@ class Verdict(IntEnum):
 
 
 class Info(NamedTuple):
-    """What a state contributes to the trace.
+    """What a state contributes to the trace. `Iterate.info` makes one.
 
-    `x` is the point that the event speaks of. `objective` and `gradient` (of the smooth part)
-    spare the driver an evaluation there; it reads them after an accepted step only.
+    Attributes:
+        x: The point that was accepted or rejected, or at which a subproblem paused.
+        counts: The work so far.
+        event: How the last step ended, as an `Event`.
+        verdict: The solver's reason to end the run, as a `Verdict`.
+        objective, gradient: F and the gradient of its smooth part at the outer iterate. They spare
+            the driver an evaluation after an accepted step.
+        columns: The solver's own columns of the trace.
     """
 
     x: Array
@@ -66,10 +84,27 @@ class Info(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Arrays in a state that a step can compute again. Checkpoints leave them out."""
+    """A part of a state that a step can compute again. Checkpoints leave it out.
+
+    Attributes:
+        arrays: Any pytree of arrays.
+        is_valid: False at the start, and after a checkpoint has been loaded.
+    """
 
     arrays: Any
     is_valid: Scalar = False
+
+
+class Migration(NamedTuple):
+    """A state from an older checkpoint, in the form that the solver has today.
+
+    Attributes:
+        arrays: The state's arrays by their paths. Those that it does not have are ignored.
+        restarts_subproblem: A subproblem that was under way could not be kept, and starts again.
+    """
+
+    arrays: SavedState
+    restarts_subproblem: bool = False
 
 
 class Configurable(ABC):
@@ -103,6 +138,16 @@ class Solver(Node, Configurable, Generic[State]):
         """Warnings about the final state. This is not compiled."""
         return []
 
+    def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:
+        """Bring the state from a checkpoint of an older format up to date. This is not compiled.
+
+        Args:
+            version: The checkpoint's format version.
+            saved: The arrays of the checkpoint's state.
+            fresh: The arrays of today's state at x0, for fields that the checkpoint lacks.
+        """
+        return Migration(saved)
+
     @abstractmethod
     def init(self, oracles: Oracles, x0: Array) -> State:
         """The state at x0: any pytree of arrays."""
@@ -116,4 +161,4 @@ class Solver(Node, Configurable, Generic[State]):
 
     @abstractmethod
     def info(self, oracles: Oracles, state: State) -> Info:
-        """Describe the state. This runs off the clock."""
+        """Describe the state for the trace. The time that this takes is not counted."""

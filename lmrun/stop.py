@@ -8,6 +8,18 @@ from . import checks
 
 
 class Status(StrEnum):
+    """Why a run ended. A status compares equal to its name in lower case, such as "converged".
+
+    Attributes:
+        CONVERGED: The point is stationary, to `Stop.stationarity` or to the limit of precision.
+        TARGET_REACHED: F reached `Stop.objective`.
+        ITERATION_LIMIT, TIME_LIMIT: A budget ran out.
+        STALLED: No step lowers F, but the point could not be shown to be stationary.
+        DIVERGED: F at an iterate is not finite, or is far above F(x0).
+        NON_FINITE: A derivative is not finite, `lower_bound` is wrong, or F failed its final check.
+        INTERRUPTED: A signal or the callback ended the run.
+    """
+
     CONVERGED = "converged"
     TARGET_REACHED = "target_reached"
     ITERATION_LIMIT = "iteration_limit"
@@ -19,6 +31,8 @@ class Status(StrEnum):
 
 
 class Ending(NamedTuple):
+    """A status, and a sentence that explains it."""
+
     status: Status
     message: str
 
@@ -49,6 +63,7 @@ class Stop:
         )
 
     def goal_met(self, objective: float, stationarity: float) -> Ending | None:
+        """The ending, if a point with these values meets a target."""
         if self.objective is not None and objective <= self.objective:
             return Ending(Status.TARGET_REACHED, f"The objective reached {self.objective:g}.")
         if self.stationarity is not None and stationarity <= self.stationarity:
@@ -56,6 +71,7 @@ class Stop:
         return None
 
     def budget_spent(self, iterations: int, seconds: float) -> Ending | None:
+        """The ending, if a run that has come this far must stop."""
         if self.iterations is not None and iterations >= self.iterations:
             message = f"The limit of {self.iterations} iterations was reached."
             return Ending(Status.ITERATION_LIMIT, message + " Raise stop.iterations to go on.")

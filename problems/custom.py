@@ -18,6 +18,13 @@ from lmrun.errors import unknown
 
 @dataclass(frozen=True)
 class Custom:
+    """A problem that a function of yours returns.
+
+    Attributes:
+        source: "file.py:function" or "module:function".
+        args: Its arguments, as a dict or a list. A parameter named `seed` gets the run's seed.
+    """
+
     source: str | None = None
     args: Any = None
 
@@ -25,6 +32,7 @@ class Custom:
         self._call(seed=0)
 
     def build(self, seed: int = 0) -> Problem:
+        """What the function returns. It runs with float64 switched on."""
         with jax.enable_x64(True):
             problem = self._call(seed)()
         if not isinstance(problem, Problem):

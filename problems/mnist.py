@@ -40,6 +40,16 @@ def _network(widths: tuple[int, ...]) -> tuple[Any, Any]:
 
 @dataclass(frozen=True)
 class Mnist:
+    """A sigmoid network that classifies images, under the mean cross-entropy.
+
+    Attributes:
+        samples: The number of training images, which are drawn by the seed.
+        hidden: The widths of the hidden layers.
+        path: A folder of IDX files to use in place of MNIST.
+        data: "real", or "synthetic" for images that need no download.
+        sources: Where to look for MNIST, in order: "data_dir", "cache", "official", "index".
+    """
+
     samples: int = 6000
     hidden: tuple[int, ...] = (128, 32)
     path: str | None = None
@@ -70,6 +80,7 @@ class Mnist:
         checks.require_memory(f"a network of widths {widths} on {samples:,} images", 8 * size)
 
     def load(self, seed: int) -> ImageSet:
+        """The images. `seed` matters for synthetic ones only."""
         if self.data == "synthetic":
             return mnist.synthetic(self.samples, seed)
         if self.path:
@@ -77,6 +88,7 @@ class Mnist:
         return mnist.official(self.sources)
 
     def build(self, seed: int = 0) -> Problem:
+        """The problem, with all of its randomness drawn from `seed`."""
         data = self.load(seed)
         available, inputs = data.train.pixels.shape
         if self.samples > available:

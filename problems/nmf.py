@@ -26,6 +26,22 @@ from .factor_products import Graph, Numba, PureJax
 
 @dataclass(frozen=True)
 class Nmf:
+    """Nonnegative factors U and V whose products ⟨uᵢ, vⱼ⟩ fit the ratings of users i for items j.
+
+    Attributes:
+        rank: The columns of U and V.
+        ridge: The weight λ of their squared norms.
+        fold: Which fifth of the ratings is the test set, from 1 to 5.
+        path: A file, folder or zip of ratings to use in place of MovieLens 100K.
+        data: "real", or "synthetic" for ratings that need no download.
+        sources: Where to look for MovieLens, in order: "data_dir", "cache", "official", "index".
+        users, items, ratings: The size of synthetic data.
+        kernels: The code for c and its products: "numba", "jax", or "auto" for Numba on a CPU.
+        user_column, item_column, rating_column: For `path`, a column's name or its number from 1,
+            if it is not recognised.
+        encoding: For `path`, the encoding of a file that is not UTF-8, UTF-16 or Windows-1252.
+    """
+
     rank: int = 500
     ridge: float = 1e-10
     fold: int = 1
@@ -76,6 +92,7 @@ class Nmf:
         checks.require_memory(f"rank={self.rank} with {rows:,} rows and {count:,} ratings", size)
 
     def load(self, seed: int) -> RatingSet:
+        """The ratings, split into a training set and a test set."""
         if self.data == "synthetic":
             return ratings.synthetic(self.users, self.items, self.ratings, self.fold, seed)
         if self.path:
@@ -84,6 +101,7 @@ class Nmf:
         return movielens.official(self.fold, self.sources)
 
     def build(self, seed: int = 0) -> Problem:
+        """The problem, with all of its randomness drawn from `seed`."""
         data = self.load(seed)
         train, users = data.train, len(data.user_ids)
         rows = users + len(data.item_ids)

@@ -20,6 +20,13 @@ def _metrics(x: np.ndarray) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Rosenbrock:
+    """The chained Rosenbrock function as a sum of squares. Its minimum is 0, at (1, …, 1).
+
+    Attributes:
+        dim: The number of variables.
+        start: Every entry of x0, or a list of all of them.
+    """
+
     dim: int = 10_000
     start: Any = 0.5
 
@@ -30,5 +37,6 @@ class Rosenbrock:
         checks.require_memory(f"dim={self.dim}", 8 * checks.VECTORS_HELD * self.dim)
 
     def build(self, seed: int = 0) -> Problem:
+        """The problem. It has no randomness, so `seed` changes nothing."""
         track = (lambda x: {"x1": x[0], "x2": x[1]}) if self.dim == 2 else None
         return Problem(c=residuals, x0=np.full(self.dim, self.start), metrics=_metrics, track=track)

@@ -64,6 +64,15 @@ class LinearWave:
 
 @dataclass(frozen=True)
 class Wave:
+    """The initial state of a nonlinear wave, from noisy observations.
+
+    Attributes:
+        cells: The intervals in space. There is one variable fewer.
+        steps: The intervals in time, which must be at least `cells`.
+        observations: The number of mesh points that are observed.
+        noise: The standard deviation of the observations' errors.
+    """
+
     cells: int = 64
     steps: int = 256
     observations: int = 128
@@ -81,6 +90,7 @@ class Wave:
         checks.validate(self, observations=checks.integer(1, points), noise=checks.nonnegative)
 
     def build(self, seed: int = 0) -> Problem:
+        """The problem, with all of its randomness drawn from `seed`."""
         z = np.arange(1, self.cells) / self.cells
         truth = true_start(z)
         with jax.enable_x64(True):

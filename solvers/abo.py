@@ -25,7 +25,7 @@ class Inner(NamedTuple):
     """Proximal gradient on the model."""
 
     x: Array  # x_k + s
-    curved: Array  # Bs
+    b_times_step: Array
     radius: Scalar = 0.0
     tolerance: Scalar = 0.0
     steps: Scalar = 0
@@ -42,6 +42,18 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class TrustRegion(Solver[State]):
+    """The baseline `abo`: a proximal trust-region method with an L-BFGS model. g must be separable.
+
+    Attributes:
+        memory: The pairs in the L-BFGS matrix B.
+        eta1: The least ratio of actual to predicted decrease that accepts a step.
+        eta2: The least ratio that doubles the radius Δ. A rejection halves it.
+        alpha: The first inner step has the length 1/(‖B‖ + 1/(alpha·Δ)).
+        beta: The inner radius is at most this multiple of the first inner step.
+        delta0: The first radius.
+        max_inner: The most inner steps in one iteration.
+    """
+
     memory: int = static(default=5)
     eta1: float = 0.25
     eta2: float = 0.75
@@ -93,7 +105,7 @@ class TrustRegion(Solver[State]):
         taken = inner.steps - first.steps
         iterate = iterate.spent(inner_iterations=taken, proxes=taken)
         state = state._replace(iterate=iterate.paused(), inner=inner)
-        return lax.cond(inner.done, lambda: self._judged(oracles, state), lambda: state)
+        return lax.cond(inner.done, lambda: self._tested(oracles, state), lambda: state)
 
     def _first_step(self, oracles: Oracles, state: State) -> tuple[Iterate, Inner]:
         """s₁, which sets the inner radius, and ξ at x + s₁, which sets the inner tolerance."""
@@ -113,20 +125,23 @@ class TrustRegion(Solver[State]):
 
     def _inner_step(self, oracles: Oracles, state: State, inner: Inner) -> Inner:
         x_k, nu = state.iterate.point.x, (1 - 1e-3) / state.hessian.norm
-        descended = inner.x - nu * (state.iterate.gradient + inner.curved)
+        descended = inner.x - nu * (state.iterate.gradient + inner.b_times_step)
         x = _clipped_prox(oracles, descended, nu, x_k, inner.radius)
-        curved = state.hessian.times(x - x_k)
-        unfinished = norm(curved - inner.curved - (x - inner.x) / nu) > inner.tolerance
+        b_times_step = state.hessian.times(x - x_k)
+        unfinished = norm(b_times_step - inner.b_times_step - (x - inner.x) / nu) > inner.tolerance
         steps = inner.steps + 1
         return inner._replace(
-            x=x, curved=curved, steps=steps, done=~unfinished | (steps >= self.max_inner)
+            x=x,
+            b_times_step=b_times_step,
+            steps=steps,
+            done=~unfinished | (steps >= self.max_inner),
         )
 
-    def _judged(self, oracles: Oracles, state: State) -> State:
+    def _tested(self, oracles: Oracles, state: State) -> State:
         before, trial = state.iterate, oracles.evaluate(state.inner.x)
         s = trial.x - before.point.x
         predicted = oracles.g.value(before.point.x) - oracles.g.value(trial.x)
-        predicted -= s @ (before.gradient + state.inner.curved / 2)
+        predicted -= s @ (before.gradient + state.inner.b_times_step / 2)
         ratio = (before.point.objective - trial.objective) / predicted
 
         after = before.settled(oracles, trial, jnp.isfinite(ratio) & (ratio >= self.eta1))

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmrun import checks
-from lmrun.iterate import Iterate
+from lmrun.iterate import Iterate, lost_in_rounding
 from lmrun.oracles import Oracles
-from lmrun.precision import lost_in_rounding
 from lmrun.solver import Event, Info, Solver, Verdict
 
 from .subproblem.nesterov import Nesterov, NesterovState
@@ -26,6 +25,14 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class ProxLinear(Solver[State]):
+    """The baseline `dp`: the prox-linear method, with a fixed damping and no test of its steps.
+
+    Attributes:
+        mu: The damping.
+        lipschitz: L, a bound on the curvature of the linearised loss. With too small a value the
+            run diverges.
+    """
+
     mu: float = 1.0
     lipschitz: float = 1e4
 

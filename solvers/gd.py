@@ -21,6 +21,14 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class GradientDescent(Solver[State]):
+    """The baseline `gd`: gradient descent with Armijo's backtracking. g must be zero.
+
+    Attributes:
+        step_size: The first step size that each iteration tries.
+        shrink: The factor on the step size after a rejected trial.
+        armijo: The share of the linear model's decrease that a step must achieve.
+    """
+
     step_size: float = 1.0
     shrink: float = 0.5
     armijo: float = 1e-4

@@ -20,6 +20,14 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class ProximalGradient(Solver[State]):
+    """The baseline `pg`: proximal gradient with the step size 1/L, and backtracking on L.
+
+    Attributes:
+        lipschitz_min: The first L.
+        alpha: The factor on L after a rejected trial.
+        lipschitz_decrease: The factor on L after an accepted step.
+    """
+
     lipschitz_min: float = 1e-2
     alpha: float = 2.0
     lipschitz_decrease: float = 1.0

@@ -5,6 +5,7 @@ import jax
 import pytest
 from helpers import Outcome
 
+from lmrun._driver.run import Run
 from lmrun.cli import main
 
 # Read before the fixture below hides it from the code under test.
@@ -65,3 +66,17 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listener)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@pytest.fixture
+def bursts(monkeypatch):
+    """A list that gets the number of logged steps of every call that made more than one."""
+    lengths, record = [], Run._record_log
+
+    def spy(run, log, seconds):
+        if log is not None and log.length:
+            lengths.append(int(log.length))
+        return record(run, log, seconds)
+
+    monkeypatch.setattr(Run, "_record_log", spy)
+    return lengths

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import jax
 
-from lmrun.compiled import compile_solver
-from lmrun.prepare import prepare
+from lmrun._driver.compiled import compile_solver
+from lmrun._model.prepare import prepare
 from lmrun.pytrees import strongly_typed
-from lmrun.solver import Verdict
+from lmrun.solver import Event, Verdict
 
 ROOT = Path(__file__).parent.parent
 LMRUN = [sys.executable, "-P", "-m", "lmrun"]
@@ -41,6 +41,17 @@ def infos(problem, solver, steps, budget=10**6):
     configured = solver.configure(oracles, x0)
     for state in states(problem, solver, steps, budget):
         yield configured.info(oracles, jax.block_until_ready(state))
+
+
+def trials_and_pauses(problem, solver, count, budget):
+    """The start and the first accepted or rejected trials, and how often the solver paused."""
+    trials, pauses = [], 0
+    for info in infos(problem, solver, 10**6, budget):
+        if info.event == Event.PAUSED:
+            pauses += 1
+        elif len(trials := [*trials, info]) == count:
+            break
+    return trials, pauses
 
 
 def states(problem, solver, steps, budget=10**6):

@@ -6,6 +6,7 @@ path: null # a folder of IDX files to use instead of MNIST
 data: real # real or synthetic
 sources: null # where to look for MNIST, in order: [data_dir,cache,official,index]
 
+title: MNIST
 tuned:
   proposed: {rho_min: 1.0e-2}
   dp: {mu: 1.0e-1, lipschitz: 1.0e-1}

@@ -15,6 +15,7 @@ items: 1682 # of synthetic data
 ratings: 100000 # of synthetic data
 kernels: auto # numba, jax, or auto: numba on a CPU
 
+title: NMF
 tuned:
   proposed: {rho_min: 1.0e-4}
   dp: {mu: 1.0e-3, lipschitz: 1.0e-1}

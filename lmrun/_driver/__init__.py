@@ -1,1 +1,1 @@
-"""What surrounds the driver's loop: its endings, interrupts and progress."""
+"""The loop that runs every solver, with its clock, its compilation and its endings."""

@@ -16,7 +16,7 @@ from ..stop import Status
 from . import endings
 
 if TYPE_CHECKING:
-    from ..driver import Run
+    from .run import Run
 
 MAX_SADDLES = 10
 _AT_A_SADDLE = (

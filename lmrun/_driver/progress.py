@@ -9,7 +9,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from ..driver import Run
+from .run import Run
 
 
 def say(message: str) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._model.layout import Layout
 from .._model.variables import held_variables
 from ..errors import InputError
 from ..oracles import Oracles
-from ..pytrees import Layout
 from .covariance import Covariance, estimate_covariance
 from .local_model import on_host, value_of_c
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model.xla import compiled_on_demand
 from ..oracles import Oracles
 from ..solver import EPSILON
-from ..xla import compiled_on_demand
 
 
 def on_host(oracles: Oracles, function: Any, *arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The last line of defence: F at the returned point, by a path that shares nothing with the solver.
+"""The final check: F at the returned point, by a path that shares nothing with the solver.
 
 The user's own function is called on plain arrays, as they would call it. That uses neither the
 traced program, nor lmrun's compiler options, nor any code that lmrun has kept.
@@ -16,10 +16,10 @@ from jax.extend.core import Literal
 
 from .._model import arguments
 from .._model.callbacks import with_wide_callbacks
+from .._model.layout import Layout
 from .._model.outputs import checked_output
+from .._model.tracing import trace
 from ..oracles import Oracles
-from ..pytrees import Layout
-from ..tracing import trace
 
 #: Run one operation at a time, a c that makes larger arrays than this might not fit in memory.
 _LARGEST_ARRAY = 20_000_000

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..pytrees import is_number_list
 from .labelled import Labelled, is_pandas, labelled
+from .layout import is_number_list
 
 Arguments = tuple[Any, ...]
 
@@ -127,3 +127,8 @@ def _retyped(leaf: Any, new_type: Callable[[Any], Any]) -> Any:
     is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array) or is_pandas(leaf)
     new = new_type(getattr(leaf, "dtype", None)) if is_array else None
     return leaf if new is None or new == leaf.dtype else leaf.astype(new)
+
+
+def cast_arguments(args: Any, dtype: Any) -> tuple[Any, ...]:
+    """`args` with real arrays in `dtype`, for a function that calls c by itself."""
+    return in_precision(with_labelled_arrays(args), dtype)

@@ -21,12 +21,13 @@ from jax import Array
 from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError
-from ..jacobian import Jacobian
 from ..problem import Problem
-from ..pytrees import Layout, host_only
-from ..tracing import Tape, Traced, trace
+from ..pytrees import host_only
 from .finite_differences import Differences
+from .jacobian import Jacobian
+from .layout import Layout
 from .outputs import checked_output
+from .tracing import Tape, Traced, trace
 
 #: Compiled code holds a model's number as data, so that it serves every model of the same shape.
 _models: WeakValueDictionary[int, "Model"] = WeakValueDictionary()

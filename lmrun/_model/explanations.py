@@ -10,8 +10,8 @@ from typing import Any
 import jax
 
 from ..errors import InputError, users_line
-from ..jacobian import NoDerivative
 from .arguments import leaves_of
+from .jacobian import NoDerivative
 from .labelled import is_pandas, labelled
 
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError
-from ..jacobian import GivenJacobian, Jacobian, autodiff_jacobian
 from ..problem import Problem
-from ..pytrees import Layout
-from ..tracing import Traced, trace_abstract, trace_concrete
 from . import arguments
 from .arguments import Arguments
+from .jacobian import GivenJacobian, Jacobian, autodiff_jacobian
+from .layout import Layout
 from .outputs import checked_output
+from .tracing import Traced, trace_abstract, trace_concrete
 
 
 class Reading(NamedTuple):

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..jacobian import Jacobian
-from ..tracing import Tape, Traced
 from .differences import directional_difference, typical_sizes
+from .jacobian import Jacobian
+from .tracing import Tape, Traced
 
 
 @dataclass(frozen=True)

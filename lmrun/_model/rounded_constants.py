@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 if TYPE_CHECKING:
-    from ..tracing import Traced
+    from .tracing import Traced
 
 #: Hashes of the programs whose 32-bit constants have turned out to be the user's own choice.
 _single_by_choice: set[int] = set()

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 
 from ..pytrees import Node
-from ..tracing import Program
 from .fingerprint import closed_fingerprint
+from .tracing import Program
 
 
 def is_users_own(part: Any) -> bool:

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..pytrees import Layout, as_float_tree, is_number_list
 from ..regularizers import Regularizer, Separable
 from .fingerprint import Same
+from .layout import Layout, as_float_tree, is_number_list
 
 
 def flatten_start(x0: Any) -> tuple[Layout, np.ndarray]:

@@ -55,7 +55,7 @@ def solve(overrides: Overrides = None) -> None:
     `lmrun list` shows the keys. Hydra's options work: --cfg job prints the config, and
     --config-dir DIR adds your own problems and solvers.
     """
-    from ..runs.compose import CommandLine, compose, show
+    from ..experiments.compose import CommandLine, compose, show
 
     line = CommandLine.parse(overrides or [])
     if line.only_shows:
@@ -81,8 +81,8 @@ def sweep(
 
     The same command with the same `out` runs only what is missing.
     """
-    from ..runs.compose import CommandLine, compose
-    from ..runs.grids import grid_lines
+    from ..experiments.compose import CommandLine, compose
+    from ..experiments.grids import grid_lines
 
     line = CommandLine.parse(overrides or [], multirun=True)
     grids = grid_lines(name, line).values()
@@ -114,7 +114,7 @@ def figures(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            help="rosenbrock-2d, comparison, rho-min or lower-bound; all by default. "
+            help="Figures from `lmrun list`; all by default. "
             "Overrides such as seed=0,1,2 apply to every job.",
             show_default=False,
         ),
@@ -187,12 +187,12 @@ def list_choices() -> None:
 
 @data_app.command()
 def fetch(
-    name: Annotated[str, typer.Argument(help="mnist or movielens.")],
+    name: Annotated[str, typer.Argument(help="A data set from `lmrun list`.")],
     sources: Annotated[
         str | None, typer.Option(help="Where to look, in order: data_dir,cache,official,index.")
     ] = None,
 ) -> None:
     """Fetch a data set now, so that later runs need no network."""
-    from pkgutil import resolve_name
+    from .._support.catalog import fetch_dataset
 
-    print(resolve_name("lmrun.problems.datasets:fetch")(name, sources))
+    print(fetch_dataset(name, sources))

@@ -3,7 +3,7 @@
 import re
 from importlib.resources import files
 
-from ..catalog import Entry, entries
+from .._support.catalog import Entry, entries
 
 
 def print_choices() -> None:
@@ -18,7 +18,7 @@ def print_choices() -> None:
                 if group == "solver" and by_problem:
                     _print_key("", "", f"by problem: {', '.join(by_problem)}")
             print()
-    for group in ("sweep", "figure", "budget"):
+    for group in ("sweep", "figure", "budget", "dataset"):
         print(*(f"{group} {name}: {e.summary}" for name, e in entries(group).items()), "", sep="\n")
     print("Every run")
     config = Entry((files("lmrun.conf") / "config.yaml").read_text(encoding="utf-8"))

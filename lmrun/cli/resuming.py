@@ -4,11 +4,12 @@ from pathlib import Path
 
 from .._driver.progress import say
 from ..errors import InputError, unknown
+from ..experiments.compose import CommandLine, key_of, value_of
+from ..experiments.instantiation import instantiate
+from ..experiments.sweep import Sweep
 from ..runs import folder as names
-from ..runs.compose import CommandLine, key_of, value_of
-from ..runs.config import Job, instantiate
+from ..runs.job_config import Job
 from ..runs.records import read_run
-from ..runs.sweep import Sweep
 from .running import finish_sweep, report_run, run_in
 
 

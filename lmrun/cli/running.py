@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .._driver.progress import run_progress, say
-from ..catalog import entries
-from ..runs.compose import CommandLine
-from ..runs.config import Job, instantiate
-from ..runs.figures import Figures
+from .._support.catalog import entries
+from ..experiments.compose import CommandLine
+from ..experiments.figures import Figures
+from ..experiments.instantiation import instantiate
+from ..experiments.job import execute, holds_same_run
+from ..experiments.sweep import OVERLAY, SUMMARY, Sweep, validated
 from ..runs.folder import claim
-from ..runs.job import execute, holds_same_run
+from ..runs.job_config import Job
 from ..runs.ranking import cell_text, table
 from ..runs.records import Record
-from ..runs.sweep import OVERLAY, SUMMARY, Sweep, validated
 from ..stop import Status
 from . import INTERRUPTED
 from .progress import sweep_progress

@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from ..runs.config import varied_keys
+from ..runs.job_config import varied_keys
 from ..runs.ranking import best_settings, grouped, setting_of
 from ..runs.records import Record
 from .curves import Curve, concurrency_note, draw_panel

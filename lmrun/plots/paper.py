@@ -9,22 +9,30 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..files import write_csv
+from .._support.files import write_csv
 from ..runs.records import Record
 from .curves import Curve, concurrency_note, draw_panel, progress
 from .overlay import curves_of
 from .style import new_figure, plain, save_figure, styled
 
-_TITLES = {"rosenbrock": "Rosenbrock", "mnist": "MNIST", "nmf": "NMF", "wave": "Wave equation"}
-
 
 class Row(NamedTuple):
     """One problem's runs, the parameters that its legend names, and remarks on the grids."""
 
-    problem: str
+    title: str
     records: list[Record]
     keys: list[str]
     notes: list[str]
+
+
+class Landscape(NamedTuple):
+    """An objective of two variables on a grid, the heights of its contours, and its minimiser."""
+
+    x1: np.ndarray
+    x2: np.ndarray
+    objective: np.ndarray
+    levels: np.ndarray
+    minimiser: Sequence[float]
 
 
 @styled
@@ -34,7 +42,7 @@ def draw_rows(rows: Sequence[Row], stem: Path) -> None:
         curves = curves_of(row.records, row.keys)
         draw_panel(left, curves, "seconds", "objective")
         lines = draw_panel(right, curves, "seconds", "stationarity")
-        left.set_title(_TITLES.get(row.problem) or plain(row.problem), loc="left", weight="bold")
+        left.set_title(plain(row.title), loc="left", weight="bold")
         legend = right.legend(
             lines + [Line2D([], [], linestyle="") for _ in row.notes],
             [curve.caption for curve in curves] + [plain(note) for note in row.notes],
@@ -55,12 +63,11 @@ def draw_rows(rows: Sequence[Row], stem: Path) -> None:
 
 
 @styled
-def draw_paths(records: Sequence[Record], stem: Path) -> None:
+def draw_paths(records: Sequence[Record], landscape: Landscape, stem: Path) -> None:
     figure = new_figure(9, 3.9)
     plane, convergence = figure.subplots(1, 2)
-    x1, x2 = np.meshgrid(np.linspace(-0.15, 1.15, 300), np.linspace(-0.2, 1.2, 300))
-    heights = (x1 - 1) ** 2 + 100 * (x2 - x1**2) ** 2
-    plane.contour(x1, x2, heights, np.logspace(-2, 2.5, 10), colors="#cccccc", linewidths=0.6)
+    *surface, levels, minimiser = landscape
+    plane.contour(*surface, levels, colors="#cccccc", linewidths=0.6)
     plane.set(xlabel="$x_1$", ylabel="$x_2$")
     plane.grid(False)
 
@@ -73,7 +80,7 @@ def draw_paths(records: Sequence[Record], stem: Path) -> None:
             size = 4.5 if len(path) < 100 else 2.5
             plane.plot(path["x1"], path["x2"], marker="o", markersize=size, **curve.look._asdict())
             points.append(_described(path[["iteration", "x1", "x2", "objective"]], record, []))
-    plane.plot(1, 1, "k*", markersize=9)
+    plane.plot(*minimiser, "k*", markersize=9)
     lines = draw_panel(convergence, curves, "iterations", "objective")
     figure.legend(lines, [curve.caption for curve in curves], loc="outside upper center", ncols=2)
     _save(figure, pd.concat(points or [pd.DataFrame()]), stem)

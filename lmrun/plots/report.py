@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..files import write_text
-from ..runs.config import repeat_command, to_yaml
+from .._support.files import write_text
 from ..runs.folder import SOLUTION_PICTURE
+from ..runs.job_config import repeat_command, to_yaml
 from ..runs.ranking import RULE, cell_text, table
 from ..runs.records import Record
 from .curves import X_AXES

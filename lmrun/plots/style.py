@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import matplotlib
 from matplotlib.figure import Figure
 
-from ..files import atomic
+from .._support.files import atomic
 
 T = TypeVar("T")
 P = ParamSpec("P")

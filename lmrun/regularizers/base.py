@@ -10,15 +10,21 @@ import numpy as np
 from jax import Array
 
 from .. import checks
+from .._model.layout import Layout
+from .._model.tracing import trace
 from ..errors import InputError
-from ..pytrees import Layout, Node, ravel, static
-from ..tracing import trace
+from ..pytrees import Node, ravel, static
 
 
 class Regularizer(Node, ABC):
-    """A closed convex function with a proximal map."""
+    """The base class of regularizers and constraints: a closed convex function with a proximal map.
 
-    #: A lower bound g* on the function, or None where none is known.
+    A subclass needs `value` and `prox`, which take x in the shape of x0.
+
+    Attributes:
+        infimum: A lower bound g* on the function, or None where none is known. The default is 0.
+    """
+
     infimum: Any = 0.0
 
     @abstractmethod
@@ -56,7 +62,13 @@ class _Flattened(Regularizer):
 
 
 class Custom(Regularizer):
-    """The user's own `value(x)` and `prox(x, step)`: JAX functions of x in the shape of x0."""
+    """A regularizer or a constraint of your own, from two JAX functions of x in the shape of x0.
+
+    Args:
+        value: `value(x)` returns g(x), which is infinite outside a constraint.
+        prox: `prox(x, step)` returns the minimiser over z of g(z) + ‖z − x‖² / (2·step).
+        infimum: A lower bound on g, if you know one.
+    """
 
     def __init__(
         self,

@@ -9,17 +9,19 @@ import numpy as np
 from jax import Array
 
 from .. import checks
+from .._model.layout import Layout, as_float_tree
 from ..errors import InputError
-from ..pytrees import Layout, as_float_tree
 from .base import Regularizer
 
 
 @dataclass(frozen=True)
 class GroupLasso(Regularizer):
-    """weight·Σ ‖x_G‖ over disjoint groups.
+    """weight·Σ ‖x_G‖ over disjoint groups G.
 
-    `groups` is a list of lists of indices into the flattened x, or an integer label for every
-    entry of x. An entry in no list, or with a negative label, is not penalised.
+    Attributes:
+        weight: A number of at least 0.
+        groups: A list of lists of indices into the flattened x, or an integer label for every
+            entry of x. An entry in no list, or with a negative label, is not penalised.
     """
 
     weight: float
@@ -57,7 +59,11 @@ class GroupLasso(Regularizer):
 
 @dataclass(frozen=True)
 class NuclearNorm(Regularizer):
-    """weight·Σ of the singular values of every matrix in x. Other arrays are not penalised."""
+    """weight·Σ of the singular values of every matrix in x. Other arrays are not penalised.
+
+    Attributes:
+        weight: A number of at least 0.
+    """
 
     weight: float
 
@@ -87,7 +93,11 @@ _SLACK = 1e-9
 
 @dataclass(frozen=True)
 class Simplex(Regularizer):
-    """The constraint x ≥ 0, Σ xᵢ = total."""
+    """The constraint x ≥ 0, Σ xᵢ = total.
+
+    Attributes:
+        total: The sum, a positive number.
+    """
 
     total: float = 1.0
 
@@ -110,7 +120,12 @@ class Simplex(Regularizer):
 
 @dataclass(frozen=True)
 class Ball(Regularizer):
-    """The constraint ‖x − center‖ ≤ radius."""
+    """The constraint ‖x − center‖ ≤ radius.
+
+    Attributes:
+        radius: A positive number.
+        center: A number, or a point in the shape of x0.
+    """
 
     radius: float = 1.0
     center: Any = 0.0

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model.layout import Layout, as_float_tree
 from ..errors import InputError
-from ..pytrees import Layout, as_float_tree
 from .base import Regularizer
 
 
 @dataclass(frozen=True)
 class Separable(Regularizer):
-    """Σ l1·|xᵢ| + l2·xᵢ² on the box lower ≤ x ≤ upper; zero when every part is None.
+    """Σ l1·|xᵢ| + l2·xᵢ² on the box lower ≤ x ≤ upper. A part that is None costs nothing.
 
-    Each part is a number or has the shape of x. A part that is None costs nothing at run time.
+    Attributes:
+        l1, l2: The weights, each None, a number, or in the shape of x0.
+        lower, upper: Bounds on x, each None, a number, or in the shape of x0.
     """
 
     l1: Any = None
@@ -60,7 +62,7 @@ class Separable(Regularizer):
         return flat.replace(infimum=np.sum(l1 * smallest + l2 * smallest**2))
 
     def pairs_hint(self) -> str:
-        """For two variables, a list of (low, high) pairs passes for (lower, upper)."""
+        """A sentence for bounds on two variables that may have been meant as (low, high) pairs."""
         if any(getattr(bound, "shape", None) != (2,) for bound in (self.lower, self.upper)):
             return ""
         (a, b), (c, d) = self.lower, self.upper
@@ -74,6 +76,7 @@ class Separable(Regularizer):
 
     @property
     def is_zero(self) -> bool:
+        """Whether no part is given."""
         return all(part is None for part in self._parts().values())
 
     @property
@@ -85,6 +88,7 @@ class Separable(Regularizer):
 
     @property
     def bounds(self) -> tuple[Any, Any]:
+        """The pair (lower, upper), with infinities in place of None."""
         lower = -np.inf if self.lower is None else self.lower
         return lower, np.inf if self.upper is None else self.upper
 
@@ -137,7 +141,12 @@ def _without_none(bounds: Any, unbounded: float) -> Any:
 
 
 class Box(Separable):
-    """The constraint lower ≤ x ≤ upper. Equal bounds fix a variable."""
+    """The constraint lower ≤ x ≤ upper. Equal bounds fix a variable.
+
+    Args:
+        lower, upper: Bounds on x, each None, a number, or in the shape of x0.
+            A dict may name only some of its keys.
+    """
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         super().__init__(lower=lower, upper=upper)
@@ -151,21 +160,36 @@ class NonNegative(Separable):
 
 
 class L1(Separable):
-    """weight·‖x‖₁, optionally on a box."""
+    """weight·‖x‖₁, optionally on a box.
+
+    Args:
+        weight: A number, or one weight for each variable in the shape of x0.
+        lower, upper: Bounds on x, each None, a number, or in the shape of x0.
+    """
 
     def __init__(self, weight: Any, lower: Any = None, upper: Any = None) -> None:
         super().__init__(l1=weight, lower=lower, upper=upper)
 
 
 class Ridge(Separable):
-    """weight·‖x‖², optionally on a box."""
+    """weight·‖x‖², optionally on a box.
+
+    Args:
+        weight: A number, or one weight for each variable in the shape of x0.
+        lower, upper: Bounds on x, each None, a number, or in the shape of x0.
+    """
 
     def __init__(self, weight: Any, lower: Any = None, upper: Any = None) -> None:
         super().__init__(l2=weight, lower=lower, upper=upper)
 
 
 class ElasticNet(Separable):
-    """l1·‖x‖₁ + l2·‖x‖², optionally on a box."""
+    """l1·‖x‖₁ + l2·‖x‖², optionally on a box.
+
+    Args:
+        l1, l2: The weights, each a number or in the shape of x0.
+        lower, upper: Bounds on x, each None, a number, or in the shape of x0.
+    """
 
     def __init__(self, l1: Any, l2: Any, lower: Any = None, upper: Any = None) -> None:
         super().__init__(l1, l2, lower, upper)

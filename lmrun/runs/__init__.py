@@ -1,1 +1,1 @@
-"""From a config to a run folder, and from many configs to a sweep."""
+"""The format of a run's folder: writing it, reading it, and ranking what it holds."""

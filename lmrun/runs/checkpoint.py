@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..driver import Candidate, Run
+from .._driver.pacing import Pacer
+from .._driver.run import Candidate, Row, Run
+from .._model.xla import compiled_on_demand
+from .._support.files import atomic
 from ..errors import InputError
-from ..files import atomic
 from ..oracles import Oracles, Point
-from ..pacing import Pacer
 from ..pytrees import strongly_typed
-from ..solver import Event, Scratch
-from ..xla import compiled_on_demand
+from ..solver import Scratch
 from .folder import CHECKPOINT, CHECKPOINT_VERSION, TRACE, require_known_version
 from .trace_file import read_trace
 
@@ -29,11 +29,9 @@ class UnusableCheckpoint(InputError):
 
 def save(folder: Path, run: Run) -> None:
     """Call when the state is that of the trace's last row, and the trace is on disk."""
-    best = {"best": run.best, "best_iterate": run.best_iterate}
-    leaves = jax.tree.leaves_with_path({"state": run.state, **best}, is_leaf=_is_scratch)
+    arrays = _named_arrays({"state": run.state, "best": run.best, "best_iterate": run.best_iterate})
     header = {"format_version": CHECKPOINT_VERSION, "jax": jax.__version__, "rows": len(run.rows)}
     header |= {"repaired": run.is_repaired, "saddle_escapes": run.saddle_escapes}
-    arrays = {_name(path): leaf for path, leaf in leaves if not _is_scratch(leaf)}
     with atomic(folder / CHECKPOINT) as file:
         np.savez(file, header=json.dumps(header | {"pacer": asdict(run.pacer)}), **arrays)
 
@@ -41,6 +39,33 @@ def save(folder: Path, run: Run) -> None:
 def restore(folder: Path, run: Run) -> None:
     """Take a run that has just been created to the checkpoint. Rows after it are dropped."""
     path = folder / CHECKPOINT
+    header, arrays = _read(path)
+    if header.get("repaired") and not run.is_repaired:
+        run.repair()
+    run.saddle_escapes = header.get("saddle_escapes", 0)
+    rows = _rows(folder, header["rows"], run.rows[0])
+
+    version, restarts_subproblem = header["format_version"], False
+    if version < CHECKPOINT_VERSION:
+        old = {k.removeprefix("state."): a for k, a in arrays.items() if k.startswith("state.")}
+        state, restarts_subproblem = run.solver.migrate(version, old, _named_arrays(run.state))
+        arrays |= {f"state.{name}": array for name, array in state.items()}
+
+    # What a tape holds is JAX's choice and lmrun's, so under another version it is recorded anew.
+    has_valid_tapes = version == CHECKPOINT_VERSION and header["jax"] == jax.__version__
+    saved = _filled(path, run, arrays, has_valid_tapes)
+    run.best, run.best_iterate = (
+        Candidate(saved[name].x, *map(float, saved[name][1:])) for name in ("best", "best_iterate")
+    )
+    run.pacer = Pacer(**header["pacer"] | {"trials": 1})  # this machine may be slower
+    if restarts_subproblem:
+        run.pacer.since_row = 0
+    run.continue_from(saved["state"], rows)
+    if restarts_subproblem:
+        run.rows[-1] = rows[-1]  # it may show a point of the subproblem that was dropped
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     try:
         with np.load(path, allow_pickle=False) as file:
             arrays = dict(file)
@@ -50,14 +75,13 @@ def restore(folder: Path, run: Run) -> None:
             f"{path} is damaged ({error}). Delete it to start the run again."
         ) from None
     require_known_version(path, header.get("format_version"), CHECKPOINT_VERSION)
+    return header, arrays
 
-    if header.get("repaired") and not run.is_repaired:
-        run.repair()
-    run.saddle_escapes = header.get("saddle_escapes", 0)
 
-    trace = read_trace(folder / TRACE, finished=False).head(header["rows"])
-    first = run.rows[0]
-    if len(trace) < header["rows"] or not set(first) <= set(trace):
+def _rows(folder: Path, length: int, first: Row) -> list[Row]:
+    """The first `length` rows of the trace, which must start as the new run's row `first` does."""
+    trace = read_trace(folder / TRACE, finished=False).head(length)
+    if len(trace) < length or not set(first) <= set(trace):
         raise UnusableCheckpoint(
             f"{folder / TRACE} lacks rows or columns that the checkpoint needs."
         )
@@ -67,18 +91,15 @@ def restore(folder: Path, run: Run) -> None:
             f"{trace['objective'][0]:.10g} and is now {first['objective']:.10g}."
         )
     rows: Any = trace[list(first)].astype({name: type(value) for name, value in first.items()})
+    return rows.to_dict("records")
 
-    is_migrated = header["format_version"] == 1 and _migrate_work(arrays, run)
 
-    # What a tape holds is JAX's choice and lmrun's: under another version it is recorded anew.
-    is_older = header["format_version"] < CHECKPOINT_VERSION
-    retape = is_older or header["jax"] != jax.__version__
+def _filled(path: Path, run: Run, arrays: dict[str, Any], has_valid_tapes: bool) -> dict[str, Any]:
+    """The run's state and best points, with the checkpoint's arrays in their leaves."""
 
     def load(place: Any, like: Any) -> Any:
         name = _name(place)
-        if _is_scratch(like) or (retape and ".tape." in name):
-            return like
-        if is_older and name.startswith("state.work.progress."):  # the dense method never paused
+        if _is_scratch(like) or (".tape." in name and not has_valid_tapes):
             return like
         if name not in arrays or arrays[name].shape != np.shape(like):
             raise UnusableCheckpoint(f"{path} does not fit this solver and problem: see {name}.")
@@ -91,34 +112,14 @@ def restore(folder: Path, run: Run) -> None:
 
     template = {"state": run.state, "best": run.best, "best_iterate": run.best}
     saved = jax.tree.map_with_path(load, template, is_leaf=_is_scratch)
-    if retape:
-        saved = jax.tree.map(with_new_tape, saved, is_leaf=lambda node: isinstance(node, Point))
-    run.best, run.best_iterate = (
-        Candidate(saved[name].x, *map(float, saved[name][1:])) for name in ("best", "best_iterate")
-    )
-    run.pacer = Pacer(**header["pacer"] | {"trials": 1})  # this machine may be slower
-    records = rows.to_dict("records")
-    if is_migrated:
-        run.pacer.since_row = 0
-    run.continue_from(saved["state"], records)
-    if is_migrated:
-        run.rows[-1] = records[-1]  # it may show a point that only the old work held
+    if has_valid_tapes:
+        return saved
+    return jax.tree.map(with_new_tape, saved, is_leaf=lambda node: isinstance(node, Point))
 
 
-def _migrate_work(arrays: dict[str, Any], run: Run) -> bool:
-    """Version 1 has other state for `auto`'s CG method, and solved the wave problem without it.
-
-    The run keeps its iterate, counts and damping, and starts a subproblem with this run's work.
-    """
-    leaves = jax.tree.leaves_with_path({"state": run.state})
-    work = {name: leaf for path, leaf in leaves if (name := _name(path)).startswith("state.work.")}
-    event = "state.iterate.event"
-    if "state.work.secants.core" not in work or event not in arrays:
-        return False
-    arrays |= work
-    if arrays[event] == Event.PAUSED:
-        arrays[event] = np.array(Event.REJECTED)
-    return True
+def _named_arrays(tree: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=_is_scratch)
+    return {_name(path): leaf for path, leaf in leaves if not _is_scratch(leaf)}
 
 
 @compiled_on_demand

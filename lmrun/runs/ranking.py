@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from .config import instance_of, varied_keys
+from .job_config import instance_of, varied_keys
 from .records import Record
 
 RULE = (

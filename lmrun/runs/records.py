@@ -14,7 +14,7 @@ from yaml import YAMLError
 from ..errors import InputError
 from ..stop import Status
 from . import folder as names
-from .config import Config, flatten, from_yaml
+from .job_config import Config, flatten, from_yaml
 from .trace_file import COUNTS, read_trace
 
 CRASHED, UNFINISHED = "crashed", "unfinished"

@@ -1,10 +1,10 @@
-"""The files that a run leaves when it ends."""
+"""`solution.npz` and `result.json`, which a run leaves when it ends."""
 
 import json
 import math
 import os
 import platform
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -14,40 +14,26 @@ import jax
 import numpy as np
 import psutil
 
-from ..errors import InputError, users_code
-from ..files import atomic, write_text
-from ..plots.overlay import draw_convergence
-from ..plots.style import new_figure, save_figure, styled
-from ..problem import Problem
+from .._support.files import atomic, write_text
 from ..result import Result
 from . import folder as names
-from .config import Config
-from .records import Record
 
 
-def write_results(
-    folder: Path, config: Config, problem: Problem, result: Result, circumstances: dict[str, Any]
-) -> None:
-    warnings = list(result.warnings)
-
-    def attempt(hook: str, call: Callable[[], Any]) -> Any:
-        """A mistake in an optional hook must not cost the run its result."""
-        try:
-            with users_code():
-                return call()
-        except (InputError, TypeError, ValueError, AttributeError) as error:
-            warnings.append(f"the problem's {hook} hook failed: {error}")
-            return None
-
-    x, arrays, metrics, plot = result.x, problem.arrays, problem.metrics, problem.plot
-    named = arrays and attempt("arrays", lambda: {k: np.asarray(a) for k, a in arrays(x).items()})
+def write_solution(folder: Path, x: Any, arrays: Mapping[str, Any] | None) -> None:
+    """Save `arrays`, or without them the leaves of x under their key paths."""
     with atomic(folder / names.SOLUTION) as file:
-        np.savez(file, allow_pickle=False, **named or _default_arrays(x))
-    measured = metrics and attempt("metrics", lambda: {k: float(v) for k, v in metrics(x).items()})
-    if plot:
-        attempt("plot", lambda: _draw_solution(folder, plot, x))
+        np.savez(file, allow_pickle=False, **arrays or _default_arrays(x))
 
-    summary = {
+
+def summary_of(
+    result: Result,
+    metrics: Mapping[str, float],
+    warnings: list[str],
+    provenance: Mapping[str, str],
+    circumstances: Mapping[str, Any],
+) -> dict[str, Any]:
+    """The content of `result.json`."""
+    return {
         "format_version": names.FORMAT_VERSION,
         "status": result.status,
         "message": result.message,
@@ -58,27 +44,22 @@ def write_results(
         "seconds": result.seconds,
         "compile_seconds": result.compile_seconds,
         **result.counts,
-        "metrics": measured or {},
+        "metrics": metrics,
         "warnings": warnings,
-        "data": dict(problem.provenance),
+        "data": dict(provenance),
         **circumstances,
         "versions": {name: version(name) for name in ("lmrun", "jax", "jaxlib", "numpy", "flax")},
         "machine": machine(),
     }
-    draw_convergence(Record(folder, config, summary), folder / names.CONVERGENCE_PICTURE)
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_text(folder / names.RESULT, json.dumps(_strict(summary), indent=2) + "\n")
 
 
 def _default_arrays(x: Any) -> dict[str, Any]:
     leaves = [pair for pair in jax.tree.leaves_with_path(x) if isinstance(pair[1], np.ndarray)]
     return {jax.tree_util.keystr(p, simple=True, separator="/") or "x": a for p, a in leaves}
-
-
-@styled
-def _draw_solution(folder: Path, plot: Callable[[Any, Any], None], x: Any) -> None:
-    figure = new_figure(6.4, 4.2)
-    plot(x, figure)
-    save_figure(figure, folder / names.SOLUTION_PICTURE)
 
 
 def _strict(value: Any) -> Any:

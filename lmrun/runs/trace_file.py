@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import tables
+from .._support import tables
+from .._support.files import write_text
 from ..errors import InputError
-from ..files import write_text
 
 COUNTS = ("iteration", "inner_iterations", "c_evals", "jvps", "vjps", "proxes")
 _REQUIRED = (*COUNTS, "seconds", "objective", "stationarity", "accepted")

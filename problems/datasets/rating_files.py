@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from lmrun import tables
+from lmrun._support import tables
 from lmrun.errors import InputError
 
 from .archives import read_file, read_member, zip_members

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
-from lmrun import tables
+from lmrun._support import tables
 from lmrun.errors import InputError
 
 #: The user's choice for the user, item and rating columns: a name, a number from 1, or None.

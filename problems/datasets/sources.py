@@ -8,8 +8,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from lmrun import checks
+from lmrun._support.files import atomic, cache_dir
 from lmrun.errors import InputError
-from lmrun.files import atomic, cache_dir
 
 from . import network
 from .archives import read_file

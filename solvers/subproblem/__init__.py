@@ -1,1 +1,1 @@
-"""The linearised model of F at x_k, and the methods that minimise it."""
+"""The inner methods of the paper and of its baselines, with the models that they minimise."""

@@ -1,9 +1,13 @@
 """Algorithm 2 of the paper: accelerated proximal gradient on the subproblem.
 
-The paper's symbols: x̄ (`x`) is the iterate, z the auxiliary sequence, y the point between them
-where the gradient is taken, η the estimate of the gradient's Lipschitz constant, and b the weight
-accumulated so far. y and z are held as steps from x_k, which keeps their rounding errors in
-proportion to the step; x̄ is held as the prox returned it, so that it is exactly feasible.
+The comments give the line numbers of the paper (arXiv:2204.12016). Its symbols: H̄ is the smooth
+part of the subproblem, x̄ (`x`) the iterate, z the auxiliary sequence, y the point between them
+where the gradient is taken, η the estimate of that gradient's Lipschitz constant, and b the weight
+accumulated so far.
+
+y and z are held as steps from x_k, which keeps their rounding errors in proportion to the step. x̄
+is held as the prox returned it, so that it is exactly feasible. Each has an *image*, from which
+`model.py` gets the gradient with at most one product.
 """
 
 from dataclasses import dataclass
@@ -21,6 +25,8 @@ from .model import Model
 # Once μb is this large, τ and φ depend on the ratio of successive b's alone. Holding b there
 # changes no iterate, and keeps it from overflowing.
 _MAX_MU_B = 1e30
+#: If the Jacobian is not finite, no η passes the backtracking test. The search gives up here.
+MAX_ETA = 1e300
 
 
 class ApgState(NamedTuple):
@@ -44,6 +50,7 @@ class Apg:
     check_every: Scalar
 
     def start(self, eta: Scalar = 0.0) -> ApgState:
+        """Lines 1 and 2. A warm start may raise the first η to `eta`."""
         x_k, image = self.model.center.x, self.model.center_image()
         eta = jnp.maximum(eta, self.alpha_bar * self.mu)
         return strongly_typed(ApgState(x_k, image, jnp.zeros_like(x_k), image, eta))
@@ -51,7 +58,7 @@ class Apg:
     def run(
         self, state: ApgState, counts: Counts, budget: Array, max_steps: float = jnp.inf
     ) -> tuple[ApgState, Counts]:
-        """Make trials until x̄ lies in S_{k,μ}, but at most `budget` of them."""
+        """The loop of line 3: make trials until x̄ lies in S_{k,μ}, but at most `budget`."""
         limit = counts.proxes + budget  # a trial makes one prox
         return lax.while_loop(
             lambda carry: ~carry[0].done & (carry[0].t < max_steps) & (carry[1].proxes < limit),
@@ -60,31 +67,41 @@ class Apg:
         )
 
     def _trial(self, state: ApgState, counts: Counts) -> tuple[ApgState, Counts]:
+        """One pass through lines 4 to 14."""
         model, mu, x_k = self.model, self.mu, self.model.center.x
         x, x_image, z, z_image, eta, b, t, _ = state
 
+        # Line 4.
         b_next = (1 + 2 * eta * b + jnp.sqrt(1 + 4 * eta * b * (1 + mu * b))) / (2 * (eta - mu))
         tau = (b_next - b) * (1 + mu * b) / (b_next * (1 + mu * b) + mu * b * (b_next - b))
+
+        # Line 5.
         y = (x - x_k) + tau * (z - (x - x_k))
         y_image = x_image + tau * (z_image - x_image)
+
+        # Line 6: the proximal gradient step from y.
         y_gradient = model.gradient(y_image)
         x_next = model.oracles.g.prox(x_k + (y - (y_gradient + mu * y) / eta), 1 / eta)
 
-        # The backtracking test, with H̄(y), the linear term and the damping cancelled by hand.
+        # Line 7: the backtracking test, with H̄(y), the linear term and the damping cancelled.
         step = (x_next - x_k) - y
         step_image, above_tangent = model.move(y_image, step)
         bound_holds = above_tangent <= (eta - mu) / 2 * jnp.vdot(step, step)
 
+        # Lines 8 and 9: if it fails, try again with a larger η.
+        backtracked = state._replace(eta=self.alpha_bar * eta, done=~(eta < MAX_ETA))
+
+        # Lines 10 and 11: the termination test, which also passes within its own rounding error.
         def terminates() -> Array:
             change = model.gradient(y_image + step_image) - y_gradient
             tolerance = self.theta * mu * norm(x_next - x_k)
-            return norm(change + (mu - eta) * step) <= jnp.maximum(
-                tolerance, self._noise(eta, x_next)
-            )
+            rounding = self._rounding_error(eta, x_next)
+            return norm(change + (mu - eta) * step) <= jnp.maximum(tolerance, rounding)
 
         checked = bound_holds & ((t + 1) % self.check_every == 0)
         done = lax.cond(checked, terminates, lambda: jnp.array(False))
 
+        # Lines 12 to 14.
         phi = (b_next - b) / (1 + mu * b_next)
         advanced = ApgState(
             x=x_next,
@@ -96,8 +113,6 @@ class Apg:
             t=t + 1,
             done=done,
         )
-        # With a Jacobian that is not finite no η passes the test: give up when η overflows.
-        backtracked = state._replace(eta=self.alpha_bar * eta, done=~(eta < 1e300))
         vjps = 1 + checked * model.vjps_per_gradient
         counts = counts.add(inner_iterations=bound_holds, jvps=1, vjps=vjps, proxes=1)
         return select(bound_holds, advanced, backtracked), counts
@@ -107,7 +122,7 @@ class Apg:
         eta = self.beta_bar * eta
         return jnp.where(eta > (1 + 1e-6) * self.mu, eta, self.alpha_bar * self.mu)
 
-    def _noise(self, eta: Array, x: Array) -> Array:
+    def _rounding_error(self, eta: Array, x: Array) -> Array:
         """The rounding error of the termination test's left side: from x̄, and from ∇H̄."""
         loss = jnp.abs(self.model.oracles.h.value(self.model.center.c))
         return EPSILON * (eta * norm(x) + jnp.sqrt(eta * loss))

@@ -50,9 +50,11 @@ class QuadraticModel(Model):
         return image
 
     def move(self, image: Array, step: Array) -> tuple[Array, Array]:
-        pushed = self.oracles.jvp(self.center, step)
-        curved = self.oracles.h.curvature(self.center.c, pushed)
-        return self.oracles.vjp(self.center, curved), jnp.vdot(pushed, curved) / 2
+        change_of_c = self.oracles.jvp(self.center, step)
+        change_of_loss_gradient = self.oracles.h.curvature(self.center.c, change_of_c)
+        return self.oracles.vjp(self.center, change_of_loss_gradient), jnp.vdot(
+            change_of_c, change_of_loss_gradient
+        ) / 2
 
 
 def linearized(oracles: Oracles, center: Point, gradient: Array) -> Model:

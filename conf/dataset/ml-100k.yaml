@@ -1,0 +1,3 @@
+# Another name for movielens
+_target_: lmrun.problems.datasets.fetch
+name: movielens

@@ -1,0 +1,3 @@
+# The MovieLens 100K ratings
+_target_: lmrun.problems.datasets.fetch
+name: movielens

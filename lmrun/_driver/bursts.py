@@ -1,0 +1,69 @@
+"""Bursts: several steps in one compiled call, each with its row of the trace.
+
+On a small problem a call costs about as much as a step. A burst goes on only from an accepted step
+at which no stopping rule could fire, so its length changes nothing in the trace but the seconds.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..oracles import Oracles
+from ..regularizers import Separable
+from ..solver import Event, Info, Scalar, Verdict
+
+MAX_STEPS = 32
+MAX_VARIABLES = 50_000
+
+
+class Limits(NamedTuple):
+    """What ends a burst."""
+
+    steps: Scalar = 1
+    objective: Scalar = -jnp.inf  # the two goals of `Stop`
+    stationarity: Scalar = 0.0
+    best: Scalar = jnp.inf  # F at the best iterate so far
+
+
+class Log(NamedTuple):
+    """The steps of a burst before its last one."""
+
+    rows: Array
+    length: Array
+    x: Array  # at the last of these rows, which has the lowest F
+    objective: Array
+
+    @classmethod
+    def empty(cls, oracles: Oracles, info: Info, limits: Limits) -> Self | None:
+        """An empty log, or None if this run makes no bursts.
+
+        It makes none where a row of the trace would need extra oracle calls or a costly prox, or
+        where x is so long that the overhead of a call does not matter.
+        """
+        has_row = info.objective is not None and info.gradient is not None
+        if not (has_row and isinstance(oracles.g, Separable) and info.x.size <= MAX_VARIABLES):
+            return None
+        rows = jnp.zeros((MAX_STEPS - 1, len(row_of(info, 0.0, 0.0))))
+        return cls(rows, jnp.zeros((), int), jnp.zeros_like(info.x), limits.best)
+
+    def extended(self, oracles: Oracles, info: Info, limits: Limits) -> Self:
+        """With the step that `info` describes, if the burst may go on from it."""
+        objective, gradient = jnp.asarray(info.objective), jnp.asarray(info.gradient)
+
+        def logged() -> "Log":
+            stationarity = oracles.stationarity(info.x, gradient)
+            row = jnp.array(list(row_of(info, objective, stationarity).values()), float)
+            longer = Log(self.rows.at[self.length].set(row), self.length + 1, info.x, objective)
+            is_open = (limits.stationarity < stationarity) & (stationarity < jnp.inf)
+            return lax.cond(is_open, lambda: longer, lambda: self)
+
+        ordinary = (info.event == Event.ACCEPTED) & (info.verdict == Verdict.CONTINUE)
+        descends = (limits.objective < objective) & (objective <= self.objective)
+        has_room = self.length + 1 < limits.steps
+        return lax.cond(ordinary & descends & has_room, logged, lambda: self)
+
+
+def row_of(info: Info, objective: Scalar, stationarity: Scalar) -> dict[str, Any]:
+    row = {"objective": objective, "stationarity": stationarity, **info.counts._asdict()}
+    return row | {"event": info.event, "verdict": info.verdict, **(info.columns or {})}

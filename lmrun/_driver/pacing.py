@@ -1,0 +1,60 @@
+"""How much work the driver hands to a solver at a time."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from .bursts import MAX_STEPS
+
+#: A call should return after about this long, for time limits, progress and interrupts.
+SLICE_SECONDS = 0.4
+#: A burst should last no longer, since the seconds of its rows are interpolated.
+BURST_SECONDS = 0.01
+#: Up to this length the trace has every step. Then it thins out, and so does the driver's overhead.
+DENSE_ROWS = 10_000
+
+
+@dataclass
+class Pacer:
+    """Sizes the calls of a solver by their measured time.
+
+    A *sample* is a row of the trace from inside a subproblem. Samples are spaced by a count of
+    inner trials and not by time, so that the trace is the same on every machine.
+    """
+
+    sample_gap: int  # inner trials between two samples
+    trials: int = 1  # inner trials that fit into a slice
+    since_row: int = 0  # inner trials since the last row of the trace
+
+    @classmethod
+    def after_start(cls, sample_gap: int, seconds: float) -> Self:
+        """A solver's start evaluates c and a gradient, which is about what an inner trial costs."""
+        return cls(sample_gap, trials=max(1, min(int(SLICE_SECONDS / 4 / seconds), sample_gap)))
+
+    def burst(self, rows: int, step_seconds: float, remaining_seconds: float) -> int:
+        """The steps for one call, each with a row. A paused subproblem gets a call to itself."""
+        if self.since_row:
+            return 1
+        affordable = int(min(BURST_SECONDS, remaining_seconds) / step_seconds)
+        return min(affordable, MAX_STEPS, DENSE_ROWS - rows)
+
+    def budget(self) -> int:
+        """The inner trials for the next call."""
+        return min(self.trials, self.sample_gap - self.since_row)
+
+    def stride(self, rows: int, iteration: int, seconds: float) -> int:
+        """Iterations to cover in one call; 0 stands for a single step, however it ends."""
+        if rows < DENSE_ROWS or self.since_row:
+            return 0
+        return 1 + int(iteration * min(1e-3, SLICE_SECONDS / seconds))
+
+    def sample_due(self, budget: int, seconds: float) -> bool:
+        """Note a call that used its whole budget, and say whether a sample is due."""
+        affordable = int(budget * SLICE_SECONDS / max(seconds, 1e-9))
+        self.trials = max(1, min(affordable, 16 * self.trials))
+        self.since_row += budget
+        return self.since_row >= self.sample_gap
+
+    def recorded(self, inner_iterations: int) -> None:
+        """Note a new row. Samples thin out to one for each 1% of the inner iterations."""
+        self.since_row = 0
+        self.sample_gap = max(self.sample_gap, inner_iterations // 100)

@@ -1,0 +1,61 @@
+"""Whether a solver that rounding errors have stopped is at a stationary point."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.xla import compiled_on_demand
+from ..oracles import Oracles, Point
+from ..regularizers import Separable
+from ..solver import EPSILON
+
+
+@compiled_on_demand
+def is_stationary(oracles: Oracles, x: Array) -> Array:
+    """Whether F turns upwards again within a step so short that F or x can hardly register it.
+
+    This tells a solver that rounding has stopped at a solution from one that is stuck elsewhere.
+    The steepest descent sees only the variables with the smallest units, so for a separable g the
+    steepest descent in relative changes is tried as well.
+    """
+    point = oracles.evaluate(x)
+    gradient = oracles.gradient(point)
+    if not isinstance(oracles.g, Separable):
+        slope = _mapping_norm(oracles, point, gradient)
+        return _turns_upwards(oracles, point, gradient, 1.0, slope)
+
+    def along(units: Array) -> Array:
+        slope = jnp.linalg.norm(units * oracles.g.residual(x, gradient))
+        return _turns_upwards(oracles, point, gradient, units, slope)
+
+    return lax.map(along, jnp.stack([jnp.ones_like(x), jnp.abs(x)])).all()
+
+
+def _turns_upwards(
+    oracles: Oracles, point: Point, gradient: Array, units: Any, slope: Array
+) -> Array:
+    x, size = point.x, jnp.abs(point.objective)
+
+    def length(v: Array) -> Array:
+        return jnp.linalg.norm(jnp.where(units > 0, v / units, 0))
+
+    longest = jnp.maximum(1e-10 * size / slope**2, 1e4 * EPSILON * length(x) / slope)
+
+    def within(step: Array) -> Array:
+        probe = oracles.g.prox(x - step * units**2 * gradient, step * units**2)
+        move, change = probe - x, oracles.gradient(oracles.evaluate(probe)) - gradient
+        descent = length(move) ** 2 / step
+        return (change @ move > descent) | ((step == longest) & (descent <= 1e-12 * size))
+
+    # Where the slope is tiny the longest step leaves the neighbourhood: try shorter ones too.
+    return (slope == 0) | lax.map(within, longest * 1e-3 ** jnp.arange(7)).any()
+
+
+def _mapping_norm(oracles: Oracles, point: Point, gradient: Array) -> Array:
+    """The gradient mapping's norm, for a step that is short in the problem's own units."""
+    x, steepness = point.x, jnp.linalg.norm(gradient)
+    reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(point.objective) / steepness)
+    step = jnp.where((steepness > 0) & (reach > 0), 1e-6 * reach / steepness, 1.0)
+    mapping = jnp.linalg.norm(x - oracles.g.prox(x - step * gradient, step)) / step
+    return jnp.maximum(mapping, 1e-9 * steepness)

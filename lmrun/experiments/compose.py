@@ -1,0 +1,244 @@
+"""Hydra, through its public entry point: a command line in, resolved jobs out."""
+
+import math
+import os
+import re
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Self
+from unittest.mock import patch
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from .._support.catalog import entries
+from ..errors import InputError, unknown
+from ..runs.job_config import Config, Job
+
+MAX_JOBS = 10_000
+
+_PATH_KEYS = ("out", "problem.path", "problem.source")
+_TOP_KEYS = ("problem", "solver", "stop", "seed", "out", "overwrite", "checkpoint", "import_path")
+_FOLDER_FLAGS = {"--config-dir": "--config-dir", "-cd": "--config-dir"}
+_FOLDER_FLAGS |= {"--config-path": "--config-path", "-cp": "--config-path"}
+_VALUE_FLAGS = ("--cfg", "-c", "--package", "-p", "--config-name", "-cn")
+_BARE_FLAGS = ("--resolve", "--info", "--hydra-help")
+# lmrun keeps its own folders and reports progress itself.
+_QUIET = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
+
+
+def quoted(text: object) -> str:
+    """`text` as one value of an override, whatever characters it holds."""
+    return QuotedString(str(text), Quote.double).with_quotes()
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def value_of(override: str) -> Any:
+    return _parsed(override).value()
+
+
+def _parsed(word: str) -> Override:
+    try:
+        return OverridesParser.create().parse_override(word)
+    except HydraException:
+        key, equals, value = word.partition("=")
+        advice = f"Quote the value: {shlex.quote(f'{key}={quoted(value)}')}"
+        raise InputError(
+            f"cannot read {word!r}. {advice if equals else 'Write key=value.'}"
+        ) from None
+
+
+@dataclass(frozen=True)
+class CommandLine:
+    """Hydra's arguments, taken apart: its parser wants the flags ahead of the overrides."""
+
+    overrides: tuple[str, ...] = ()
+    flags: dict[str, str | None] = field(default_factory=dict)
+    multirun: bool = False
+
+    @classmethod
+    def parse(cls, arguments: Sequence[str], multirun: bool = False) -> Self:
+        multirun = multirun or "-m" in arguments or "--multirun" in arguments
+        overrides, flags = [], dict[str, str | None]()
+        words = (word for word in arguments if word not in ("-m", "--multirun"))
+        for word in words:
+            flag, _, value = word.partition("=")
+            if not word.startswith("-"):
+                overrides.append(_with_quoted_path(_with_plus(word), multirun))
+            elif flag in _BARE_FLAGS:
+                flags[flag] = value or None
+            elif flag not in (*_FOLDER_FLAGS, *_VALUE_FLAGS):
+                choices = "--multirun", *_FOLDER_FLAGS, *_VALUE_FLAGS, *_BARE_FLAGS
+                raise unknown("option", flag, (name for name in choices if name.startswith("--")))
+            elif not (value := value or next(words, "")):
+                raise InputError(f"{flag} needs a value.")
+            elif flag in _FOLDER_FLAGS:
+                flags[_FOLDER_FLAGS[flag]] = str(Path(value).expanduser().absolute())
+            else:
+                flags["--cfg" if flag == "-c" else flag] = value
+        return cls(tuple(overrides), flags, multirun)
+
+    @property
+    def only_shows(self) -> bool:
+        return any(flag in self.flags for flag in ("--cfg", "--info", "--hydra-help"))
+
+    @property
+    def flag_words(self) -> list[str]:
+        return [f"{flag}={value}" if value else flag for flag, value in self.flags.items()]
+
+    @property
+    def launcher_overrides(self) -> list[str]:
+        return [word for word in self.overrides if key_of(word).startswith(("hydra.", "hydra/"))]
+
+    def with_overrides(self, *overrides: str) -> Self:
+        return replace(self, overrides=overrides)
+
+
+def _with_plus(override: str) -> str:
+    """The keys under problem.args are the user's own, so Hydra must add them unasked."""
+    return "++" + override if override.startswith(("problem.args.", "problem.args=")) else override
+
+
+def _with_quoted_path(override: str, multirun: bool) -> str:
+    """Hydra's grammar has no place for `=`, commas or accents in a bare value; paths do."""
+    key, _, value = override.partition("=")
+    if key_of(key) not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"":
+        return override
+    is_one = not multirun or key == "out" or Path(value.rpartition(":")[0] or value).exists()
+    return f"{key}={','.join(map(quoted, [value] if is_one else value.split(',')))}"
+
+
+def run_hydra(task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> None:
+    """Hydra's compose API has no multirun and no launchers, so we call `hydra.main` itself."""
+    with (
+        patch.object(sys, "argv", ["lmrun solve", *arguments]),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # raise, rather than print and exit
+    ):
+        try:
+            hydra.main("pkg://lmrun.conf", "config", version_base="1.3")(task)()
+        except MissingConfigException as error:
+            group, _, name = (error.missing_cfg_file or "").rpartition("/")
+            if not (group and error.options):
+                raise InputError(str(error).partition("\n")[0]) from None
+            raise unknown(group, name, error.options) from None
+        except (HydraException, OmegaConfBaseException, YAMLError) as error:
+            cause = error if str(error) else error.__cause__
+            raise InputError(str(cause).partition("\n\n")[0].strip()) from None
+
+
+def quiet(folder: object) -> list[str]:
+    """Overrides that confine Hydra's own files to `folder`."""
+    places = f"hydra.run.dir={quoted(folder)}", f"hydra.sweep.dir={quoted(folder)}"
+    return [*_QUIET, *places, "hydra.sweep.subdir=."]
+
+
+def show(line: CommandLine) -> None:
+    """Answer `--cfg` and `--info`."""
+    resolve = ["--resolve"] if line.flags.get("--cfg") == "job" else []
+    _explained(line, lambda: run_hydra(print, [*resolve, *line.overrides, *line.flag_words]))
+
+
+def compose(line: CommandLine) -> list[Job]:
+    """Every job of the command line, as Hydra's sweeper expands it. None is run."""
+    jobs: list[Job] = []
+
+    def collect(config: DictConfig) -> None:
+        overrides = [word for word in HydraConfig.get().overrides.task if key_of(word) != "out"]
+        jobs.append(Job(_resolved(config, line), [*line.flag_words, *overrides]))
+
+    count_jobs(line)
+    overrides = [word for word in line.overrides if word not in line.launcher_overrides]
+    with TemporaryDirectory() as scratch:
+        arguments = [*line.flag_words, *(["-m"] * line.multirun), *overrides, *quiet(scratch)]
+        _explained(line, lambda: run_hydra(collect, arguments))
+    return jobs
+
+
+def _explained(line: CommandLine, action: Callable[[], None]) -> None:
+    """Replace Hydra's advice to add an unknown key by the keys that exist."""
+    try:
+        action()
+    except InputError as error:
+        if str(error).startswith("Ambiguous value"):
+            raise InputError(
+                f"{str(error).splitlines()[0]}. Add -m to run each value, or write a list as [a,b]."
+            ) from None
+        if not (match := re.match(r"Could not override '([^']*)'", str(error))):
+            raise
+        group = match[1].partition(".")[0]
+        if group not in ("problem", "solver", "stop", "checkpoint"):
+            raise unknown("key", match[1], _TOP_KEYS) from None
+        if group == match[1]:
+            raise
+        nodes = [
+            job.config[group]
+            for job in compose(
+                line.with_overrides(*(o for o in line.overrides if key_of(o) == group))
+            )
+        ]
+        node = next((n for n in nodes if match[1].split(".")[1] not in n), nodes[0])
+        keys = [f"{group}.{key}" for key in node if not key.startswith("_")]
+        kind = f"key for {group}={node['_name_']}:" if "_name_" in node else "key"
+        raise unknown(kind, match[1], keys) from None
+
+
+def count_jobs(line: CommandLine) -> int:
+    """The size of the grid. Refuses what Hydra would answer obscurely or take hours to expand."""
+    sizes = []
+    for word in line.overrides:
+        override = _parsed(word)
+        sweep: Any = override._value
+        if key_of(word) in ("problem", "solver") and isinstance(sweep, int | float | None):
+            raise unknown(key_of(word), sweep, entries(key_of(word)))
+        if hasattr(sweep, "step"):  # a range
+            sizes.append(math.ceil((sweep.stop - sweep.start) / (sweep.step or math.inf)))
+        elif override.is_choice_sweep():
+            sizes.append(len(sweep.list))
+    if min(sizes, default=1) < 1:
+        raise InputError("the grid is empty.")
+    if math.prod(sizes) > MAX_JOBS:
+        raise InputError(f"the grid has {math.prod(sizes):,} jobs; a sweep takes {MAX_JOBS:,}.")
+    return math.prod(sizes)
+
+
+def _resolved(composed: DictConfig, line: CommandLine) -> Config:
+    """Plain data that means the same in any folder and any process."""
+    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    for key in config:
+        if key not in _TOP_KEYS:
+            raise unknown("key", key, _TOP_KEYS)
+    for key in _TOP_KEYS:
+        is_group = key in ("problem", "solver", "stop", "checkpoint")
+        if key not in config or (is_group and not isinstance(config[key], dict)):
+            raise InputError(f"the config needs {key}{' as a group of keys' * is_group}.")
+    for group in ("problem", "solver"):
+        config[group] = {"_name_": HydraConfig.get().runtime.choices.get(group)} | config[group]
+
+    problem = config["problem"]
+    for key in ("title", "tuned"):  # they describe the problem, and are none of its parameters
+        problem.pop(key, None)
+    if isinstance(problem.get("path"), str) and problem["path"]:
+        problem["path"] = str(Path(problem["path"]).expanduser().absolute())
+    if ".py" in str(problem.get("source")):
+        problem["source"] = str(Path(problem["source"]).expanduser().absolute())
+    targets = [str(config[group].get("_target_")) for group in ("problem", "solver")]
+    folders = (
+        [config["import_path"]] if isinstance(config["import_path"], str) else config["import_path"]
+    )
+    if problem.get("source") or not all(target.startswith("lmrun.") for target in targets):
+        folders = [*folders, line.flags.get("--config-dir") or ".", "."]
+    config["import_path"] = list(dict.fromkeys(str(Path(f).absolute()) for f in folders))
+    return config

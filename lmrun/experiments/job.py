@@ -1,0 +1,139 @@
+"""One job: build the problem, drive the solver, and keep the folder up to date as it goes."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import jax
+
+from .._driver.run import Run
+from .._support.files import write_text
+from ..errors import InputError, users_code
+from ..runs import checkpoint
+from ..runs import folder as names
+from ..runs.job_config import Config, Job, identity, to_yaml
+from ..runs.records import Record, read_run
+from ..runs.trace_file import TraceWriter
+from ..stop import Status
+from .compilation_cache import replacing_torn_entries, use_compilation_cache
+from .instantiation import instantiate
+from .outputs import write_results
+
+Monitor = Callable[[Run], None]
+_FLUSH_SECONDS = 0.25
+
+
+def holds_same_run(folder: Path, job: Job) -> Record | None:
+    """What `folder` holds of this job. Another run in it is an error, unless `overwrite` is on."""
+    if (folder / names.SWEEP).exists():
+        raise InputError(f"{folder} holds a sweep. Choose another out.")
+    if job.config["overwrite"] or not any((folder / name).exists() for name in names.RUN_FILES):
+        return None
+    advice = "Choose another out, or pass overwrite=true to replace it."
+    try:
+        record = read_run(folder)
+    except InputError as error:
+        raise InputError(
+            f"{folder} holds files that are not this run's: {error} {advice}"
+        ) from None
+    if identity(record.config) != identity(job.config):
+        raise InputError(
+            f"{folder} holds a different run. {advice} `lmrun resume` extends it instead."
+        )
+    return record
+
+
+def execute(
+    job: Job, folder: Path, resume: bool, monitor: Monitor | None = None, concurrency: int = 1
+) -> Record:
+    """Run `job` in a folder that this process has claimed; with `resume`, from its checkpoint."""
+    use_compilation_cache()
+    config: Config = job.config | {"out": str(folder), "overwrite": False}
+    resume = resume and (folder / names.CHECKPOINT).exists()
+    with jax.enable_x64(True), replacing_torn_entries():
+        build_problem, solver, stop = instantiate(config)
+        problem = build_problem()
+        with users_code():
+            run = Run(problem, solver, stop)
+        if resume:
+            checkpoint.restore(folder, run)
+
+        # Up to here nothing has been written, so bad input has cost nothing.
+        with _interruptible(run):
+            if not resume:
+                _remove(folder, *names.RUN_FILES)
+            write_text(folder / names.CONFIG, to_yaml(config))
+            _remove(folder, names.RESULT, names.ERROR)
+            keeper = _Keeper(folder, run, config["checkpoint"]["seconds"], monitor)
+            result = run.finish(keeper)
+
+            keep = config["checkpoint"]["keep"] or result.status == Status.INTERRUPTED
+            keeper.save(with_checkpoint=keep)
+            circumstances = {"arguments": job.arguments, "concurrency": concurrency}
+            write_results(folder, config, problem, result, circumstances)
+            if not keep:
+                _remove(folder, names.CHECKPOINT)
+    if run.interruption and result.status != Status.INTERRUPTED:
+        raise KeyboardInterrupt  # it came too late for this run, but a sweep must still stop
+    return read_run(folder)
+
+
+def _remove(folder: Path, *files: str) -> None:
+    for name in files:
+        (folder / name).unlink(missing_ok=True)
+
+
+class _Keeper:
+    """The driver's monitor: flushes the trace, and writes a checkpoint every so often."""
+
+    def __init__(
+        self, folder: Path, run: Run, period: float | None, display: Monitor | None
+    ) -> None:
+        self.folder, self.run, self.period, self.display = folder, run, period, display
+        self.trace = TraceWriter(folder / names.TRACE, run.rows)
+        self.rows_seen = len(run.rows)
+        self.flushed = self.saved = monotonic()
+
+    def __call__(self, run: Run) -> None:
+        # A burst may add rows and then pause, with a state that is past the last of them.
+        at_new_row = len(run.rows) > self.rows_seen and not run.pacer.since_row
+        self.rows_seen = len(run.rows)
+        due = self.period is not None and monotonic() - self.saved >= self.period
+        if at_new_row and due and not run.ending:
+            self.save(with_checkpoint=True)
+        elif monotonic() - self.flushed >= _FLUSH_SECONDS:
+            self.trace.flush()
+            self.flushed = monotonic()
+        if self.display:
+            self.display(run)
+
+    def save(self, with_checkpoint: bool) -> None:
+        self.trace.flush(to_disk=True)
+        if with_checkpoint:
+            checkpoint.save(self.folder, self.run)
+        self.flushed = self.saved = monotonic()
+
+
+@contextmanager
+def _interruptible(run: Run) -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into an orderly end. A second Ctrl-C ends the process at once."""
+
+    def handle(number: int, frame: Any) -> None:
+        if run.interruption and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        run.interrupt(
+            f"Stopped by {signal.Signals(number).name}. `lmrun resume` goes on from here."
+        )
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,50 @@
+"""What a job leaves when it ends: the problem's optional hooks are called, and pictures drawn."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, users_code
+from ..plots.overlay import draw_convergence
+from ..plots.style import new_figure, save_figure, styled
+from ..problem import Problem
+from ..result import Result
+from ..runs import folder as names
+from ..runs.job_config import Config
+from ..runs.records import Record
+from ..runs.results import summary_of, write_solution, write_summary
+
+
+def write_results(
+    folder: Path, config: Config, problem: Problem, result: Result, circumstances: dict[str, Any]
+) -> None:
+    warnings = list(result.warnings)
+
+    def attempt(hook: str, call: Callable[[], Any]) -> Any:
+        """A mistake in an optional hook must not cost the run its result."""
+        try:
+            with users_code():
+                return call()
+        except (InputError, TypeError, ValueError, AttributeError) as error:
+            warnings.append(f"the problem's {hook} hook failed: {error}")
+            return None
+
+    x, arrays, metrics, plot = result.x, problem.arrays, problem.metrics, problem.plot
+    named = arrays and attempt("arrays", lambda: {k: np.asarray(a) for k, a in arrays(x).items()})
+    write_solution(folder, x, named)
+    measured = metrics and attempt("metrics", lambda: {k: float(v) for k, v in metrics(x).items()})
+    if plot:
+        attempt("plot", lambda: _draw_solution(folder, plot, x))
+
+    summary = summary_of(result, measured or {}, warnings, problem.provenance, circumstances)
+    draw_convergence(Record(folder, config, summary), folder / names.CONVERGENCE_PICTURE)
+    write_summary(folder, summary)  # last, since it marks the run as finished
+
+
+@styled
+def _draw_solution(folder: Path, plot: Callable[[Any, Any], None], x: Any) -> None:
+    figure = new_figure(6.4, 4.2)
+    plot(x, figure)
+    save_figure(figure, folder / names.SOLUTION_PICTURE)

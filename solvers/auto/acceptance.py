@@ -1,0 +1,96 @@
+"""Whether a trial is accepted, and whether the last point of a run is stationary.
+
+A trial whose predicted decrease is within the rounding error of F is a *refinement*. F cannot judge
+it, but the gradients at its two ends can, for several more digits of x.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles, Point
+from lmrun.pytrees import strongly_typed
+from lmrun.regularizers import Separable
+from lmrun.solver import EPSILON, Event, Scalar, Verdict
+
+from . import constants
+from .method import Trial
+
+
+class Rounding(NamedTuple):
+    """Rounding errors, from the change that the last digit of every variable makes to c."""
+
+    #: An upper estimate of the error of F.
+    objective: Array
+    #: The decrease that the model would predict from the errors in c and the gradient alone.
+    prediction: Array
+    #: ‖Dx‖² plus the gap, which takes its place where x is near 0. Steps are short beside this.
+    squared_norm: Array
+
+    @classmethod
+    def at(cls, oracles: Oracles, point: Point, diagonal: Array, gap: Scalar) -> Self:
+        squared_norm = jnp.sum(diagonal * point.x**2)
+        second_order = EPSILON**2 * (squared_norm + gap)
+        through_c = jnp.sqrt(2 * gap) * jnp.sqrt(squared_norm)
+        first_order = EPSILON * (jnp.abs(point.objective) + through_c)
+        total = first_order + second_order + oracles.h.resolution
+        return cls(constants.ROUNDING_MARGIN * total, second_order, squared_norm + gap)
+
+
+class Outcome(NamedTuple):
+    """The iterate after a trial, whose `event` says whether the trial was accepted."""
+
+    iterate: Iterate
+    gain_ratio: Array
+    is_refinement: Array
+    is_short: Array
+
+
+def accept_or_reject(
+    oracles: Oracles, before: Iterate, trial: Trial, mu: Array, rounding: Rounding
+) -> Outcome:
+    """Apply the paper's test for sufficient decrease, or to a refinement the test by gradients."""
+    center, point = before.point, trial.point
+    is_refinement = trial.predicted <= rounding.objective
+    is_short = trial.squared_length <= constants.SHORT_STEP * rounding.squared_norm
+    decrease = center.objective - point.objective
+    required = constants.SUFFICIENT_DECREASE * mu * trial.squared_length
+    is_sufficient = (decrease > 0) & (decrease >= required)
+    is_harmless = is_short & (decrease >= -rounding.objective) & jnp.any(point.x != center.x)
+    passes_on_f = jnp.isfinite(decrease) & jnp.where(is_refinement, is_harmless, is_sufficient)
+    gradient = lax.cond(passes_on_f, lambda: oracles.gradient(point), lambda: before.gradient)
+
+    def ratio_by_gradients() -> Array:
+        """With the decrease by the trapezoidal rule, in which nothing large cancels."""
+        if not isinstance(oracles.g, Separable):  # the change of such a g does cancel
+            return jnp.ones(())
+        smooth = (before.gradient + gradient) @ (point.x - center.x) / 2
+        return -(smooth + oracles.g.change(center.x, point.x)) / jnp.abs(trial.predicted)
+
+    ratio_by_f = decrease / trial.predicted if trial.gain_ratio is None else trial.gain_ratio
+    gain_ratio = jnp.nan_to_num(lax.cond(is_refinement, ratio_by_gradients, lambda: ratio_by_f))
+    accepted = passes_on_f & jnp.isfinite(gradient @ gradient)
+    accepted &= ~is_refinement | (gain_ratio > constants.REFINEMENT_GAIN_RATIO)
+
+    # A refinement lowers F by less than its rounding error, which must not show as a rise.
+    point = point._replace(objective=jnp.minimum(point.objective, center.objective))
+    moved = strongly_typed(Iterate(point, gradient, before.counts.add(iteration=1)))
+    after = lax.cond(accepted, lambda: moved, lambda: before._replace(event=Event.REJECTED))
+    return Outcome(after.spent(c_evals=1, vjps=passes_on_f), gain_ratio, is_refinement, is_short)
+
+
+def final_verdict(
+    oracles: Oracles, iterate: Iterate, diagonal: Array, gap: Scalar, rounding: Rounding
+) -> Array:
+    """`STATIONARY` if no single variable could lower F by more than rounding, else `STALLED`."""
+    if not isinstance(oracles.g, Separable):
+        return jnp.array(Verdict.STALLED, int)  # the driver then applies its own test
+    slope = oracles.g.residual(iterate.point.x, iterate.gradient)
+    tolerance = (
+        constants.STATIONARY_ROUNDING_ERRORS * rounding.objective
+        + constants.STATIONARY_SHARE_OF_GAP * gap
+    )
+    is_stationary = jnp.all(slope**2 <= 2 * diagonal * tolerance)
+    return jnp.where(is_stationary, Verdict.STATIONARY, Verdict.STALLED).astype(int)

@@ -1,0 +1,1 @@
+"""Steps from conjugate gradients. `policy` decides on them, and `krylov` solves for them."""

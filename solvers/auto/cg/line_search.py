@@ -1,0 +1,73 @@
+"""A line search that costs one evaluation of c, and sometimes a second.
+
+c is known at x_k with its derivative along the step, and at the first trial. That fixes a parabola
+in the space of c, exact for a bilinear model, along which h is cheap to minimise.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.oracles import Oracles, Point
+from lmrun.solver import Scalar
+
+from .. import constants
+
+
+class Found(NamedTuple):
+    point: Point
+    t: Array  # the multiple of the step that leads to `point`
+    decrease_at_one: Array  # of the step itself, by the parabola
+    retried: Array  # c was evaluated twice
+
+
+def line_search(
+    oracles: Oracles,
+    center: Point,
+    path: Callable[[Array], Array],
+    image: Array,
+    guess: Array,
+    gap: Scalar,
+) -> Found:
+    """Try `path(guess)`, and a better length if the parabola shows one. `image` is Ju."""
+    first = oracles.evaluate(path(guess))
+    curvature = (first.c - center.c - guess * image) / guess**2
+    g_slope, h_center = oracles.g.change(center.x, first.x) / guess, oracles.h.value(center.c)
+
+    def decrease(t: Array) -> Array:
+        value = h_center - oracles.h.value(center.c + t * image + t**2 * curvature) - t * g_slope
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+    at_one = decrease(jnp.ones(()))
+    t, expected = _best_length(decrease, at_one)
+    achieved = center.objective - first.objective
+    worthwhile = constants.RETRY_GAIN * jnp.minimum(achieved, gap - achieved)
+    retry = ~(expected - achieved <= worthwhile)  # also if the first point is not finite
+    retry &= expected > constants.SIGNIFICANT_DECREASE * jnp.abs(center.objective)
+
+    def better_of_two() -> tuple[Point, Array]:
+        second = oracles.evaluate(path(t))
+        keep = first.objective <= second.objective
+        return lax.cond(keep, lambda: (first, guess), lambda: (second, t))
+
+    point, length = lax.cond(retry, better_of_two, lambda: (first, guess))
+    return Found(point, length, at_one, retry)
+
+
+def _best_length(decrease: Callable[[Array], Array], at_one: Array) -> tuple[Array, Array]:
+    """Go up or down from t = 1 in powers of √2 while `decrease` grows. Return t and its value."""
+    upwards = (at_one > 0) & (decrease(jnp.sqrt(2.0)) > at_one)
+    factor = jnp.where(upwards, jnp.sqrt(2.0), jnp.sqrt(0.5))
+
+    def improves(carry: tuple[Array, Array, Array]) -> Array:
+        t, value, following = carry
+        is_within_limits = (t > constants.MIN_STEP_LENGTH) & (t < constants.MAX_STEP_LENGTH)
+        return ((following > value) | (value <= 0)) & is_within_limits
+
+    def walk(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, _, following = carry
+        return t * factor, following, decrease(t * factor**2)
+
+    return lax.while_loop(improves, walk, (jnp.ones(()), at_one, decrease(factor)))[:2]

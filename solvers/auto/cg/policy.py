@@ -1,0 +1,240 @@
+"""The policy for steps from truncated, preconditioned conjugate gradients (CG).
+
+CG runs on the variables that no bound holds. Its step is projected, and a line search then
+lengthens or shortens it. The iteration limit of CG follows the gain ratio.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import CgOperators, Oracles
+from lmrun.pytrees import select, static
+from lmrun.solver import Event, Scalar, Scratch
+
+from .. import constants
+from ..method import Feedback, Method, Trial
+from ..quadratic_model import Face, is_nonsmooth, loss_hessian
+from .krylov import Krylov, System
+from .line_search import line_search
+from .scaling import Scaling, probe
+from .secants import Secants
+
+
+class State(NamedTuple):
+    krylov: Krylov
+    scaling: Scaling
+    secants: Secants
+    hook_setup: Any  # what the set-up of the problem's preconditioner returned
+    tape: Scratch  # of `CgOperators`, kept so that a pause does not repeat its forward pass
+    iteration_limit: Scalar  # a real number, which is rounded when it is applied
+    in_float32: Scalar
+    norm: Scalar = 1.0  # CG sees the right side divided by its norm, which keeps float32 in range
+    mu: Scalar = 0.0
+    gap: Scalar = 1.0
+    step_length: Scalar = 1.0  # where the next line search starts
+    done: Scalar = True
+
+    @property
+    def diagonal(self) -> Array:
+        return self.scaling.diagonal
+
+    def damping(self, face: Face) -> Array:
+        """The diagonal that CG adds to B: μD² and the curvature of g."""
+        return self.mu * self.scaling.squared(face.slope, self.gap) + face.ridge
+
+
+@dataclass(frozen=True)
+class ConjugateGradientSteps(Method):
+    operators: CgOperators
+    secant_pairs: int = static(default=0)
+
+    @property
+    def first_rho(self) -> float:
+        return constants.FIRST_RHO_CG_HOOK if self.operators.has_hook else constants.FIRST_RHO_CG
+
+    @property
+    def rho_shrink(self) -> float:
+        return constants.RHO_SHRINK_CG
+
+    @property
+    def max_refinements(self) -> int:
+        return constants.REFINEMENTS_CG
+
+    @property
+    def _first_iteration_limit(self) -> float:
+        if self.operators.has_hook:
+            return constants.CG_ITERATIONS_HOOK
+        return constants.CG_ITERATIONS_SECANTS if self.secant_pairs else constants.CG_ITERATIONS
+
+    def describe(self, oracles: Oracles) -> str:
+        return (
+            f"{'projected ' * is_nonsmooth(oracles.g)}CG, "
+            f"{'the given' if self.operators.has_hook else 'a diagonal'} preconditioner"
+            f"{' with secant updates' * bool(self.secant_pairs)}"
+            f"{', float32 products' * self.operators.has_float32}"
+        )
+
+    def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, State]:
+        point, operators = iterate.point, self.operators
+        first_scaling = Scaling.from_gradient if operators.has_hook else Scaling.from_samples
+        scaling = first_scaling(oracles, iterate, feedback.gap)
+        return iterate.spent(vjps=scaling.samples), State(
+            krylov=Krylov.start(iterate.gradient, point.c),
+            scaling=scaling,
+            secants=Secants.empty(point.x.size, self.secant_pairs, operators.dtype),
+            hook_setup=operators.set_up_hook(point.x),
+            tape=Scratch(operators.blank_tape()),
+            iteration_limit=self._first_iteration_limit,
+            in_float32=operators.has_float32,
+        )
+
+    def solve(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
+    ) -> tuple[Iterate, State]:
+        x, is_new = iterate.point.x, iterate.event != Event.PAUSED
+        face = Face.at(oracles.g, x, iterate.gradient)
+        state = self._adapt(state, feedback, iterate)
+
+        def record() -> Any:
+            shift = jnp.mean(feedback.mu * state.scaling.uniform + face.ridge)
+            room, noise = face.distance_to_boundary(x), probe(oracles, iterate, 0)
+            return self.operators.record(x, shift, face.free, room, noise, state.hook_setup)
+
+        tape = lax.cond(is_new | ~state.tape.is_valid, record, lambda: state.tape.arrays)
+        state = state._replace(tape=Scratch(tape, True))
+        iterate = iterate.spent(c_evals=is_new & self.operators.has_float32)  # its forward pass
+
+        run = partial(self._run_cg, oracles, iterate, state, feedback, face, budget)
+        if not self.operators.has_float32:
+            return run(jnp.float64)
+        return lax.cond(state.in_float32, lambda: run(jnp.float32), lambda: run(jnp.float64))
+
+    def _adapt(self, state: State, feedback: Feedback, iterate: Iterate) -> State:
+        """Set the iteration limit, the precision and the preconditioner of a new subproblem."""
+        is_new = iterate.event != Event.PAUSED
+        limit = self._next_iteration_limit(state, feedback)
+        in_float32 = (
+            state.in_float32
+            & ~feedback.is_refining
+            & (limit < constants.FLOAT32_MAX_ITERATIONS)
+            & jnp.isfinite(state.krylov.gain)
+        )
+        scaling = state.scaling
+        if not self.operators.has_hook:
+            has_moved = (iterate.event == Event.ACCEPTED) & (iterate.counts.iteration > 0)
+            adapted = scaling.adapted(feedback, state.iteration_limit, has_moved)
+            scaling = select(is_new, adapted, scaling)
+        # During refinement the changes of the gradient are mostly rounding errors.
+        is_outdated = feedback.is_refining | (
+            feedback.gain_ratio < constants.SECANT_RESET_GAIN_RATIO
+        )
+        return state._replace(
+            scaling=scaling,
+            secants=state.secants.forgotten(is_new & is_outdated),
+            iteration_limit=jnp.where(is_new, limit, state.iteration_limit),
+            in_float32=jnp.where(is_new, in_float32, state.in_float32),
+            mu=feedback.mu,
+            gap=feedback.gap,
+        )
+
+    def _next_iteration_limit(self, state: State, feedback: Feedback) -> Array:
+        gain_ratio, first, factor = (
+            feedback.gain_ratio,
+            self._first_iteration_limit,
+            constants.CG_LIMIT_FACTOR,
+        )
+        tolerance = (
+            constants.CG_GROWTH_TOLERANCE_SECANTS
+            if self.secant_pairs
+            else constants.CG_GROWTH_TOLERANCE
+        )
+        was_truncated = ~state.krylov.solved & (state.krylov.steps > 0)
+        grows = was_truncated & (jnp.abs(gain_ratio - 1) < tolerance)
+        grows |= (state.iteration_limit < first) & (gain_ratio > constants.GOOD_GAIN_RATIO)
+        shrinks = gain_ratio < constants.CG_POOR_GAIN_RATIO
+        limit = jnp.select([grows, shrinks], [factor, 1 / factor], 1.0) * state.iteration_limit
+
+        can_fall_back = bool(self.secant_pairs) and not self.operators.has_hook
+        least = jnp.where(can_fall_back & constants.QUASI_NEWTON_FALLBACK, 1.0, first)
+        least = jnp.where(feedback.is_refining, constants.CG_ITERATIONS_REFINING, least)
+        return jnp.clip(limit, least, constants.CG_MAX_ITERATIONS)
+
+    def _run_cg(
+        self,
+        oracles: Oracles,
+        iterate: Iterate,
+        state: State,
+        feedback: Feedback,
+        face: Face,
+        budget: Array,
+        dtype: Any,
+    ) -> tuple[Iterate, State]:
+        point = iterate.point
+        jvp, vjp, precondition = self.operators.at(oracles, point, state.tape.arrays, dtype)
+        if precondition is None:
+            scaling = state.scaling.resampled(oracles, iterate, lambda v: vjp(v.astype(dtype)))
+            iterate = iterate.spent(vjps=state.scaling.samples)
+            state = state._replace(scaling=scaling)
+            diagonal = scaling.squared(face.slope, state.gap) + state.damping(face)
+            precondition = partial(jnp.multiply, (1 / diagonal).astype(dtype))
+
+        may_end_early = ~feedback.is_refining & self.operators.has_hook
+        system = System(
+            jvp=jvp,
+            vjp=vjp,
+            hessian=loss_hessian(oracles.h, point.c, feedback.progress),
+            precondition=state.secants.improving(precondition, dtype),
+            damping=state.damping(face).astype(dtype),
+            free=face.free,
+            tolerance=constants.CG_TOLERANCE,
+            negligible_gain=jnp.where(may_end_early, constants.CG_NEGLIGIBLE_GAIN, 0),
+        )
+        norm = jnp.maximum(jnp.linalg.norm(face.slope), 1e-300)  # never 0
+        first = lax.cond(
+            iterate.event == Event.PAUSED,
+            lambda: state.krylov.cast(dtype),
+            lambda: Krylov.start(-face.slope / norm, point.c).cast(dtype),
+        )
+        limit = jnp.round(state.iteration_limit)
+        last = system.run(first, jnp.minimum(limit, first.steps + budget))
+        taken, done = last.steps - first.steps, last.solved | (last.steps >= limit)
+        iterate = iterate.spent(inner_iterations=taken, jvps=taken, vjps=taken - (first.steps == 0))
+        return iterate, state._replace(krylov=last, norm=norm, done=done)
+
+    def inner_iterate(self, oracles: Oracles, iterate: Iterate, state: State) -> Array:
+        face = Face.at(oracles.g, iterate.point.x, iterate.gradient)
+        return face.project(iterate.point.x + state.norm * state.krylov.u)
+
+    def trial(
+        self, oracles: Oracles, iterate: Iterate, state: State
+    ) -> tuple[Iterate, State, Trial]:
+        center = iterate.point
+        face = Face.at(oracles.g, center.x, iterate.gradient)
+        u, image = state.norm * state.krylov.u, state.norm * state.krylov.image
+        scaling = state.scaling.squared(face.slope, state.gap)
+        predicted = state.norm**2 * state.krylov.gain + state.mu / 2 * jnp.sum(scaling * u**2)
+
+        def path(t: Array) -> Array:
+            return face.project(center.x + t * u)
+
+        found = line_search(oracles, center, path, image, state.step_length, state.gap)
+        # A lengthened step need only gain what the test asks of the original one.
+        lengthening = jnp.maximum(found.t, 1)
+        squared_length = jnp.sum(scaling * (found.point.x - center.x) ** 2) / lengthening**2
+        margin = constants.LENGTH_MEMORY_DECREASE * jnp.abs(center.objective)
+        has_gained = found.point.objective < center.objective - margin
+        state = state._replace(step_length=jnp.where(has_gained, lengthening, 1))
+        trial = Trial(found.point, predicted, squared_length, found.decrease_at_one / predicted)
+        return iterate.spent(c_evals=found.retried), state, trial
+
+    def after_trial(self, oracles: Oracles, state: State, before: Iterate, after: Iterate) -> State:
+        """Add the step's secant pair, with the damping that the next system will have too."""
+        face = Face.at(oracles.g, before.point.x, before.gradient)
+        step = after.point.x - before.point.x
+        change = after.gradient - before.gradient + state.damping(face) * step
+        return state._replace(secants=state.secants.updated(step, change))

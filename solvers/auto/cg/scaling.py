@@ -1,0 +1,110 @@
+"""D² for the CG method: a mixture of uniform scaling and Jacobi scaling.
+
+Jacobi scaling, by diag(B), makes the steps independent of the units of x. But diag(B) is known only
+from noisy samples, and a variable of little curvature, such as a network's rarely used weight, then
+moves far beyond where the model holds. So one number scales all variables, unless x₀ shows mixed
+units or progress is slow although the model is accurate.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles
+from lmrun.solver import Scalar
+
+from .. import constants
+from ..method import Feedback
+from ..quadratic_model import Operator, floored_scaling
+
+#: Random keys set aside for each iteration, which is at least the samples that it takes.
+_KEYS_PER_ITERATION = 8
+
+
+class Scaling(NamedTuple):
+    diagonal: Array  # an estimate of diag(B); with a preconditioner hook it is `uniform`
+    uniform: Array  # one curvature for all variables
+    uniform_weight: Scalar = 1.0  # the share of `uniform` in D²
+    samples: Scalar = 0  # those that `diagonal` still needs for the present subproblem
+
+    @classmethod
+    def from_gradient(cls, oracles: Oracles, iterate: Iterate, gap: Scalar) -> Self:
+        """Uniform scaling, by the curvature at which a gradient step would close the gap."""
+        slope = oracles.g.residual(iterate.point.x, iterate.gradient)
+        uniform = slope @ slope / (2 * gap)
+        return cls(uniform, uniform)
+
+    @classmethod
+    def from_samples(cls, oracles: Oracles, iterate: Iterate, gap: Scalar) -> Self:
+        point, samples = iterate.point, constants.DIAGONAL_SAMPLES
+        diagonal = _sample_diagonal(oracles, iterate, lambda v: oracles.vjp(point, v), samples)
+        uniform = jnp.maximum(cls.from_gradient(oracles, iterate, gap).uniform, diagonal.mean())
+        # A small unit makes a variable large and its curvature small.
+        has_mixed_units = (
+            diagonal.mean() * (point.x @ point.x)
+            > constants.MIXED_UNITS_RATIO * diagonal @ point.x**2
+        )
+        return cls(diagonal, uniform, 1.0 - has_mixed_units, samples)
+
+    def adapted(self, feedback: Feedback, iteration_limit: Array, has_moved: Array) -> Self:
+        """With the mixture for a new subproblem, and the number of samples that it needs."""
+        error, growth = jnp.abs(feedback.gain_ratio - 1), constants.UNIFORM_WEIGHT_GROWTH
+        is_slow = (iteration_limit > constants.MANY_CG_ITERATIONS) | (
+            feedback.progress**2 < constants.SLOW_DECREASE
+        )
+        rules: list[tuple[Array, Scalar]] = [
+            (feedback.is_refining, 0),
+            # The smaller the model's error is, the further it can be trusted to hold.
+            (is_slow & (error < constants.ACCURATE_MODEL_TOLERANCE), error / growth),
+            (feedback.gain_ratio < constants.CG_POOR_GAIN_RATIO, growth),
+        ]
+        factor = jnp.select([holds for holds, _ in rules], [factor for _, factor in rules], 1)
+        weight = jnp.minimum(factor * self.uniform_weight, 1)
+
+        is_recent = (self.uniform_weight < 1) & ~feedback.is_refining
+        for_update = constants.DIAGONAL_UPDATE_SAMPLES * has_moved
+        samples = jnp.where(is_recent, for_update, constants.DIAGONAL_SAMPLES) * (weight < 1)
+        return self._replace(uniform_weight=weight, samples=samples)
+
+    def resampled(self, oracles: Oracles, iterate: Iterate, vjp: Operator) -> Self:
+        """With the samples taken. In an update the old estimate is first scaled to the new one."""
+
+        def blended() -> Array:
+            old, new = self.diagonal, _sample_diagonal(oracles, iterate, vjp, self.samples)
+            growth = jnp.sum(jnp.where(old > 0, new / old, 0)) / jnp.maximum(jnp.sum(old > 0), 1)
+            weight = constants.DIAGONAL_UPDATE_WEIGHT
+            update = (1 - weight) * growth * old + weight * new
+            mean = jnp.where(self.samples == constants.DIAGONAL_SAMPLES, new, update)
+            return jnp.where(jnp.isfinite(mean), mean, old)
+
+        diagonal = lax.cond(self.samples > 0, blended, lambda: self.diagonal)
+        return self._replace(diagonal=diagonal, samples=jnp.zeros_like(self.samples))
+
+    def squared(self, slope: Array, gap: Scalar) -> Array:
+        """D², where F has this slope."""
+        if not self.diagonal.ndim:
+            return self.uniform
+        mixed = (1 - self.uniform_weight) * self.diagonal + self.uniform_weight * self.uniform
+        return floored_scaling(mixed, slope * (self.uniform_weight < 1), gap)
+
+
+def probe(oracles: Oracles, iterate: Iterate, index: Scalar) -> Array:
+    """A random vector whose covariance is the Hessian of h. It is the same in every run."""
+    key = jax.random.key(_KEYS_PER_ITERATION * iterate.counts.iteration + index, impl="rbg")
+    noise = jax.random.uniform(key, iterate.point.c.shape, float, -(3**0.5), 3**0.5)  # variance 1
+    majorant = oracles.h.majorant(iterate.point.c)
+    if majorant is None:
+        return oracles.h.curvature_root(iterate.point.c, noise)
+    return jnp.sqrt(majorant) * noise
+
+
+def _sample_diagonal(oracles: Oracles, iterate: Iterate, vjp: Operator, samples: Scalar) -> Array:
+    """diag(B) is the mean square of Jᵀ·probe, and each sample follows the units of x exactly."""
+
+    def add(index: Array, total: Array) -> Array:
+        return total + vjp(probe(oracles, iterate, index)).astype(float) ** 2 / samples
+
+    return lax.fori_loop(0, samples, add, jnp.zeros_like(iterate.point.x))

@@ -1,0 +1,1 @@
+"""Steps from a factorisation. `policy` decides on them, and the rest is linear algebra."""

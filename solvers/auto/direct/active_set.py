@@ -1,0 +1,108 @@
+"""The dense subproblem with bounds and ℓ1 terms, by an active-set method on the root of B."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from lmrun.pytrees import strongly_typed
+from lmrun.solver import Scalar
+
+from ..quadratic_model import Face, is_nonsmooth
+from .linear_solver import Solution
+
+#: The lengths at which a step is tried with projection, which may fix many variables at once.
+_PROJECTED_LENGTHS = (1, 0.5, 0.25, 0.1)
+#: A guard against cycling: a subproblem gets this many solves, and this many for each variable.
+_BASE_SOLVES, _SOLVES_PER_VARIABLE = 20, 3
+
+
+class ActiveSet(NamedTuple):
+    x: Array
+    free: Array
+    last_minimum: Scalar = jnp.inf  # the value at the last minimum over free variables
+    solves: Scalar = 0
+    done: Scalar = False
+
+
+@dataclass(frozen=True)
+class DenseModel:
+    """A `Subproblem` whose matrix is R, with B = RᵀR."""
+
+    g: Any
+    center: Array
+    gradient: Array
+    root: Array
+    damping: Array  # μD²
+
+    def value(self, x: Array) -> Array:
+        u = x - self.center
+        quadratic = jnp.sum((self.root @ u) ** 2) + self.damping @ u**2
+        return self.gradient @ u + quadratic / 2 + self.g.change(self.center, x)
+
+    def minimiser(self) -> Solution:
+        if is_nonsmooth(self.g):
+            end = self.run(self.start(), jnp.inf)
+            return self.solution(end.x, end.solves)
+        step = self._newton(self._face(self.center), jnp.ones(self.center.size, bool))
+        return self.solution(self.center + step, 1)
+
+    def start(self) -> ActiveSet:
+        free = jnp.broadcast_to(self._face(self.center).free, self.center.shape)
+        return strongly_typed(ActiveSet(self.center, free))
+
+    def run(self, state: ActiveSet, budget: Scalar) -> ActiveSet:
+        """Go on for at most `budget` linear solves."""
+        limit = _BASE_SOLVES + _SOLVES_PER_VARIABLE * self.center.size
+        until = jnp.minimum(state.solves + budget, limit)
+        end = lax.while_loop(lambda s: ~s.done & (s.solves < until), self._change_face, state)
+        return end._replace(done=end.done | (end.solves >= limit))
+
+    def solution(self, x: Array, solves: Scalar) -> Solution:
+        return Solution(x, self.damping @ (x - self.center) ** 2 / 2 - self.value(x), solves)
+
+    def _face(self, x: Array) -> Face:
+        u = x - self.center
+        return Face.at(self.g, x, self.gradient + (self.root @ u) @ self.root + self.damping * u)
+
+    def _newton(self, face: Face, free: Array) -> Array:
+        """The step to the minimum over the free variables. RᵀR is never formed."""
+        shift = self.damping + face.ridge
+        unit = free / jnp.sqrt(jnp.sum(self.root**2, axis=0) + shift)
+        damping_rows = jnp.diag(jnp.where(free, jnp.sqrt(shift) * unit, 1))
+        factor = jnp.linalg.qr(jnp.vstack([self.root * unit[None, :], damping_rows]), mode="r")
+        return -unit * cho_solve((factor, False), unit * face.slope)
+
+    def _change_face(self, state: ActiveSet) -> ActiveSet:
+        """Take a Newton step on the free variables, and update which ones are free.
+
+        A variable that meets a boundary becomes fixed. At the minimum over the free variables, the
+        fixed ones whose slope points inwards are released.
+        """
+        x, face = state.x, self._face(state.x)
+        step = self._newton(face, state.free)
+        boundary = jnp.where(step > 0, face.upper, face.lower)
+        to_boundary = jnp.where(step == 0, jnp.inf, (boundary - x) / step)
+        nearest = jnp.minimum(to_boundary.min(), 1)
+
+        def moved(t: Array) -> Array:
+            return jnp.where(t >= to_boundary, boundary, face.project(x + t * step))
+
+        # The last of these stops at the nearest boundary, which always lowers the value.
+        lengths = jnp.maximum(jnp.array([*_PROJECTED_LENGTHS, 0]), nearest)
+        t = lengths[jnp.argmin(jax.vmap(lambda t: self.value(moved(t)))(lengths))]
+        x, at_minimum = moved(t), nearest == 1
+
+        released = at_minimum & ~state.free & (self._face(x).slope != 0)
+        value = self.value(x)
+        done = at_minimum & ~(released.any() & (value < state.last_minimum))
+        return ActiveSet(
+            x=x,
+            free=state.free & (t < to_boundary) | released,
+            last_minimum=jnp.where(at_minimum, value, state.last_minimum),
+            solves=state.solves + 1,
+            done=done | ~jnp.isfinite(value),
+        )

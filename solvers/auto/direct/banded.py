@@ -1,0 +1,126 @@
+"""A banded B, as when each residual ties together a few neighbouring variables.
+
+With half-bandwidth b, columns 2b + 1 apart share no row, so 2b + 1 products give all of B.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
+from scipy.linalg.lapack import dpbsv
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles
+from lmrun.pytrees import static
+from lmrun.solver import compiled_on_demand
+
+from .. import constants
+from ..quadratic_model import Face, Operator, is_nonsmooth, loss_hessian
+from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
+
+#: The relative distance from x0 at which B is sampled. At x0 an entry may be zero by chance.
+_OFFSET = 0.01
+#: The relative error within which the band must reproduce a product with a random vector.
+_TOLERANCE = 1e-9
+
+
+@compiled_on_demand
+def _gauss_newton_product(oracles: Oracles, x: Array, v: Array) -> Array:
+    point = oracles.evaluate(oracles.g.prox(x, 0.0))
+    return oracles.vjp(point, loss_hessian(oracles.h, point.c, 1.0)(oracles.jvp(point, v)))
+
+
+def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
+    """The half-bandwidth of B if it is small, found by products near x0 and then verified.
+
+    Should B have other entries elsewhere, the steps there are poorer but still tested.
+    """
+    random, size = np.random.default_rng(0), x0.size
+    start = np.asarray(x0)
+    x = start + _OFFSET * np.where(start == 0, 1, start) * random.uniform(0.5, 1, size)
+    places = np.arange(size)
+
+    def times(v: np.ndarray) -> np.ndarray:
+        product = np.asarray(_gauss_newton_product(oracles, x, v.astype(float)))
+        oracles.raise_failure()
+        return product
+
+    # A band wider than tridiagonal is solved by a call of LAPACK, which needs arrays on the CPU.
+    width, widest = 0, constants.MAX_BANDWIDTH if jax.default_backend() == "cpu" else 1
+    for column in size // 2 + np.arange(-2, 3):  # several, since the pattern may be in blocks
+        width = np.abs(np.flatnonzero(times(places == column)) - column).max(initial=width)
+        if width > widest:
+            return None
+    period, v = 2 * width + 1, random.normal(size=size)
+    products = np.array([times(places % period == colour) for colour in range(period)])
+    terms = [
+        products[(places + offset) % period, places] * np.pad(v, width)[width + offset :][:size]
+        for offset in range(-width, width + 1)
+    ]
+    matches = np.abs(sum(terms) - times(v)) <= _TOLERANCE * sum(map(np.abs, terms))
+    return int(width) if matches.all() and products.any() else None
+
+
+@dataclass(frozen=True)
+class Banded(LinearSolver):
+    """`matrix[k, j]` is B[j + k, j]."""
+
+    width: int = static()
+
+    def describe(self, g: Any) -> str:
+        projected = " with projection" if is_nonsmooth(g) else ""
+        return f"a banded factorisation (half-bandwidth {self.width}){projected}"
+
+    def init(self, oracles: Oracles, x: Array) -> tuple[Array, None]:
+        return jnp.zeros((self.width + 1, x.size)), None
+
+    def assemble(
+        self, oracles: Oracles, iterate: Iterate, hessian: Operator, pending: Any, budget: Array
+    ) -> Assembly:
+        point, period = iterate.point, 2 * self.width + 1
+        places = jnp.arange(point.x.size)
+
+        def product(colour: Array) -> Array:
+            seed = (places % period == colour).astype(float)
+            return oracles.vjp(point, hessian(oracles.jvp(point, seed)))
+
+        products = jnp.pad(lax.map(product, jnp.arange(period)), ((0, 0), (0, self.width)))
+        matrix = jnp.stack([products[places % period, places + k] for k in range(self.width + 1)])
+        return Assembly(iterate.spent(jvps=period, vjps=period), matrix, matrix[0])
+
+    def solve(self, subproblem: Subproblem, pending: Any, budget: Array) -> tuple[Solution, Any]:
+        return self.solve_again(subproblem, pending), pending
+
+    def solve_again(self, subproblem: Subproblem, pending: Any) -> Solution:
+        """One Newton step on the free variables, projected onto the bounds."""
+        g, x, gradient, matrix, damping = subproblem
+        face = Face.at(g, x, gradient)
+        bands = [matrix[0] + damping + face.ridge]
+        for k in range(1, self.width + 1):  # a fixed variable is cut off from its neighbours
+            bands.append(
+                matrix[k] * (face.free & jnp.roll(face.free, -k) if is_nonsmooth(g) else 1)
+            )
+        step = -_solve(bands, face.slope)
+        return Solution(face.project(x + step), (damping * step - face.slope) @ step / 2)
+
+
+def _solve(bands: list[Array], right: Array) -> Array:
+    if len(bands) == 1:
+        return right / bands[0]
+    if len(bands) == 2:
+        diagonal, above = bands
+        below = jnp.roll(above, 1)
+        return lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
+    result = jax.ShapeDtypeStruct(right.shape, right.dtype)
+    solve = buffer_callback(_lapack_solve, result, vmap_method="sequential")
+    return solve(jnp.stack(bands, axis=1), right)
+
+
+def _lapack_solve(context: Any, result: Any, bands: Any, right: Any) -> None:
+    """JAX has no banded Cholesky factorisation."""
+    _, solution, failed = dpbsv(np.asarray(bands).T, np.asarray(right), lower=1)
+    np.asarray(result)[:] = np.nan if failed else solution

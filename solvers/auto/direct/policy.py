@@ -1,0 +1,274 @@
+"""The policy for steps from a factorisation: the scaling D, when to form B, and a correction."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles, Point
+from lmrun.pytrees import branch, strongly_typed
+from lmrun.solver import Event, Scalar
+
+from .. import constants
+from ..method import Feedback, Method, Trial
+from ..quadratic_model import floored_scaling, loss_hessian
+from .dense import Dense, bfgs_update
+from .linear_solver import LinearSolver, Solution, Subproblem
+
+
+class State(NamedTuple):
+    matrix: Array  # B, in the linear solver's own form
+    diagonal: Array  # of B
+    max_diagonal: Array  # the running maxima of that diagonal and of |x|
+    max_magnitude: Array
+    scaling: Array  # D²
+    center: Array  # x_k, the gradient and μ of the last subproblem
+    gradient: Array
+    solution: Solution
+    pending: Any
+    mu: Scalar = 0.0
+    assembled_at: Scalar = -1  # the iteration at which B was formed
+    is_contracting: Scalar = True  # the last predicted decrease was far below the one before it
+    done: Scalar = True
+
+    def subproblem(self, g: Any) -> Subproblem:
+        return Subproblem(g, self.center, self.gradient, self.matrix, self.mu * self.scaling)
+
+
+@dataclass(frozen=True)
+class DirectSteps(Method):
+    """Form B at each iterate, and scale the variables by its diagonal (Jacobi scaling)."""
+
+    linear_solver: LinearSolver
+
+    @property
+    def can_pause(self) -> bool:
+        return self.linear_solver.can_pause
+
+    @property
+    def trials_per_sample(self) -> int:
+        return self.linear_solver.trials_per_sample
+
+    def describe(self, oracles: Oracles) -> str:
+        return self.linear_solver.describe(oracles.g)
+
+    def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, State]:
+        x, zero = iterate.point.x, jnp.zeros_like(iterate.point.x)
+        matrix, pending = self.linear_solver.init(oracles, x)
+        return iterate, State(
+            matrix, zero, zero, jnp.abs(x), zero, x, iterate.gradient, Solution(x, 0.0), pending
+        )
+
+    def solve(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
+    ) -> tuple[Iterate, State]:
+        def set_up() -> tuple[Iterate, State, Array]:
+            counted, updated, rest = lax.cond(
+                self._needs_new_matrix(iterate, state, feedback),
+                lambda: self._assemble(oracles, iterate, state, feedback, budget),
+                lambda: (iterate, self._keep_matrix(iterate, state), budget),
+            )
+            started = branch(
+                self.linear_solver.is_assembling(updated.pending),
+                lambda: _paused_at(updated, iterate.point.x),
+                lambda: self._start_subproblem(oracles, iterate, updated, feedback),
+            )
+            return counted, started, rest
+
+        is_under_way = self.linear_solver.is_solving(state.pending)
+        counted, ready, rest = branch(is_under_way, lambda: (iterate, state, budget), set_up)
+        return branch(
+            self.linear_solver.is_assembling(ready.pending),
+            lambda: (counted, ready),
+            lambda: self._minimise(oracles, counted, ready, rest),
+        )
+
+    def _needs_new_matrix(self, iterate: Iterate, state: State, feedback: Feedback) -> Array:
+        return state.assembled_at < iterate.counts.iteration
+
+    def _keep_matrix(self, iterate: Iterate, state: State) -> State:
+        return state
+
+    def _assemble(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
+    ) -> tuple[Iterate, State, Array]:
+        """Work on B, and return what is left of the budget too."""
+        hessian = loss_hessian(oracles.h, iterate.point.c, feedback.progress)
+        new = self.linear_solver.assemble(oracles, iterate, hessian, state.pending, budget)
+        partial = state._replace(pending=new.pending)
+        complete = partial._replace(
+            matrix=new.matrix,
+            diagonal=new.diagonal,
+            max_diagonal=jnp.maximum(self._scaling_memory() * state.max_diagonal, new.diagonal),
+            assembled_at=iterate.counts.iteration,
+        )
+        is_partial = self.linear_solver.is_assembling(new.pending)
+        after = branch(is_partial, lambda: partial, lambda: complete)
+        return new.iterate, after, budget - new.trials
+
+    def _scaling_memory(self) -> Scalar:
+        return constants.SCALING_MEMORY
+
+    def _scaling(self, state: State, gap: Scalar) -> Array:
+        return state.max_diagonal
+
+    def _start_subproblem(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
+    ) -> State:
+        x, gradient = iterate.point.x, iterate.gradient
+        magnitude = jnp.maximum(jnp.abs(x), constants.MAGNITUDE_MEMORY * state.max_magnitude)
+        state = state._replace(center=x, gradient=gradient, max_magnitude=magnitude, mu=feedback.mu)
+        # A scaling from earlier iterates could hold a variable still and so feign convergence.
+        scaling = jnp.where(
+            feedback.is_refining, state.diagonal, self._scaling(state, feedback.gap)
+        )
+        slope = oracles.g.residual(x, gradient)
+        state = state._replace(scaling=floored_scaling(scaling, slope, feedback.gap))
+        pending = self.linear_solver.start(state.subproblem(oracles.g), state.pending)
+        return strongly_typed(state._replace(pending=pending))
+
+    def _minimise(
+        self, oracles: Oracles, iterate: Iterate, state: State, budget: Array
+    ) -> tuple[Iterate, State]:
+        subproblem = state.subproblem(oracles.g)
+        solution, pending = self.linear_solver.solve(subproblem, state.pending, budget)
+        state = state._replace(pending=pending)
+        is_contracting = (iterate.counts.iteration == 0) | (
+            solution.predicted < constants.REUSE_CONTRACTION * state.solution.predicted
+        )
+        solved = state._replace(solution=solution, is_contracting=is_contracting, done=True)
+        return iterate.spent(inner_iterations=solution.solves), branch(
+            self.linear_solver.is_solving(pending),
+            lambda: _paused_at(state, solution.x),
+            lambda: strongly_typed(solved),
+        )
+
+    def inner_iterate(self, oracles: Oracles, iterate: Iterate, state: State) -> Array:
+        return state.solution.x
+
+    def trial(
+        self, oracles: Oracles, iterate: Iterate, state: State
+    ) -> tuple[Iterate, State, Trial]:
+        center, predicted = iterate.point, state.solution.predicted
+        plain = oracles.evaluate(state.solution.x)
+        shortfall = predicted - (center.objective - plain.objective)
+        needs_correction = (
+            (shortfall > constants.CORRECTION_SHORTFALL * predicted)
+            & (predicted > constants.SIGNIFICANT_DECREASE * jnp.abs(center.objective))
+            & (state.assembled_at == iterate.counts.iteration)
+        )
+        counted, point = lax.cond(
+            needs_correction,
+            lambda: self._corrected(oracles, iterate, state, plain),
+            lambda: (iterate, plain),
+        )
+        squared_length = state.scaling @ (point.x - center.x) ** 2
+        state = state._replace(solution=state.solution._replace(x=point.x))
+        return counted, state, Trial(point, predicted, squared_length)
+
+    def _corrected(
+        self, oracles: Oracles, iterate: Iterate, state: State, plain: Point
+    ) -> tuple[Iterate, Point]:
+        """Add the error of the linearisation at `plain` to c, and solve again.
+
+        This bends the step along a curved valley. The better of the two points is returned.
+        """
+        center = iterate.point
+        step = plain.x - center.x
+        error = plain.c - center.c - oracles.jvp(center, step)
+        gradient = iterate.gradient + oracles.vjp(center, oracles.h.curvature(center.c, error))
+        subproblem = state.subproblem(oracles.g)._replace(gradient=gradient)
+        x, _, solves = self.linear_solver.solve_again(subproblem, state.pending)
+
+        longest = constants.MAX_CORRECTION * (state.scaling @ step**2)
+        is_small = state.scaling @ (x - plain.x) ** 2 <= longest
+        bent = lax.cond(is_small, oracles.evaluate, lambda _: plain, x)
+        counted = iterate.spent(inner_iterations=solves, c_evals=is_small, jvps=1, vjps=1)
+        return counted, lax.cond(bent.objective < plain.objective, lambda: bent, lambda: plain)
+
+
+def _paused_at(state: State, x: Array) -> State:
+    return state._replace(solution=state.solution._replace(x=x), done=jnp.array(False))
+
+
+class BandedSteps(DirectSteps):
+    @property
+    def first_rho(self) -> float:
+        return constants.FIRST_RHO_BANDED
+
+    @property
+    def rho_shrink(self) -> float:
+        return constants.RHO_SHRINK_BANDED
+
+    @property
+    def max_refinements(self) -> int:
+        return constants.REFINEMENTS_BANDED
+
+
+class DenseSteps(DirectSteps):
+    """A dense B can take BFGS updates, and a fit of few parameters gets a more cautious D."""
+
+    linear_solver: Dense
+
+    @property
+    def _has_few_variables(self) -> Scalar:
+        return self.linear_solver.size < constants.FEW_VARIABLES
+
+    @property
+    def first_rho(self) -> float:
+        few, many = constants.FIRST_RHO_FEW_VARIABLES, constants.FIRST_RHO_DENSE
+        return few if self._has_few_variables else many
+
+    @property
+    def max_refinements(self) -> int:
+        return constants.REFINEMENTS_DENSE
+
+    def _needs_new_matrix(self, iterate: Iterate, state: State, feedback: Feedback) -> Array:
+        """The gradient is exact either way, so an old B changes the path but not the answer."""
+        iteration, gain_ratio = iterate.counts.iteration, feedback.gain_ratio
+        is_converging = (
+            jnp.logical_not(self._has_few_variables)
+            & state.is_contracting
+            & (jnp.abs(gain_ratio - 1) < constants.REUSE_TOLERANCE)
+        )
+        updates_work = (state.assembled_at < iteration - 1) & (
+            gain_ratio > constants.POOR_GAIN_RATIO
+        )
+        has_large_residuals = (feedback.progress < constants.LARGE_RESIDUAL_PROGRESS) & (
+            updates_work | (feedback.mu > constants.LARGE_RESIDUAL_MU)
+        )
+        has_moved = (iterate.event == Event.ACCEPTED) & (state.assembled_at >= 0)
+        may_keep = has_moved & ~feedback.is_refining & (is_converging | has_large_residuals)
+        return super()._needs_new_matrix(iterate, state, feedback) & ~may_keep
+
+    def _keep_matrix(self, iterate: Iterate, state: State) -> State:
+        step, change = iterate.point.x - state.center, iterate.gradient - state.gradient
+        return state._replace(matrix=bfgs_update(state.matrix, step, change))
+
+    def _scaling_memory(self) -> Scalar:
+        few, many = constants.SCALING_MEMORY_FEW_VARIABLES, constants.SCALING_MEMORY
+        return branch(self._has_few_variables, lambda: few, lambda: many)
+
+    def _scaling(self, state: State, gap: Scalar) -> Array:
+        return branch(
+            self._has_few_variables,
+            lambda: jnp.maximum(state.max_diagonal, _relative_scaling(state, gap)),
+            lambda: state.max_diagonal,
+        )
+
+
+def _relative_scaling(state: State, gap: Scalar) -> Array:
+    """A D² under which no variable can make a large relative change at little cost."""
+
+    def inverse_square(size: Array) -> Array:
+        return jnp.where(size == 0, 0, jnp.minimum(1 / size**2, 1e200))  # capped against overflow
+
+    x, diagonal = state.center, state.diagonal
+    most_influence = jnp.max(diagonal * x**2)
+    like_most_influential = jnp.minimum(
+        most_influence * inverse_square(x), constants.MAX_RELATIVE_DAMPING * diagonal
+    )
+    by_magnitude = constants.MAGNITUDE_DAMPING * gap * inverse_square(state.max_magnitude)
+    return jnp.maximum(like_most_influential, by_magnitude)

@@ -1,0 +1,97 @@
+"""What the outer loop asks of a method for the subproblem
+
+    minimise  ∇ᵀu + ½uᵀBu + μ/2·‖Du‖² + g(x_k + u).
+
+Here ∇ is the gradient of h∘c at x_k, and B = JᵀHJ is the Gauss–Newton matrix, with J the Jacobian
+of c and H the Hessian of h. The diagonal D carries the units of x and F, so μ is a pure number.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles, Point
+from lmrun.pytrees import Node
+from lmrun.solver import Scalar, Solver
+
+from . import constants
+
+
+class Feedback(NamedTuple):
+    """What the outer loop tells a method about the run so far."""
+
+    mu: Scalar
+    #: F − g* − h*. Where that is not known, a number of the same order.
+    gap: Scalar
+    #: The last trial's actual decrease over its predicted one.
+    gain_ratio: Scalar = 1.0
+    #: The square root of the share of the gap that the last accepted step closed.
+    progress: Scalar = 1.0
+    #: Steps gain less than the rounding error of F. The run may end on the next one, so the method
+    #: must use no approximation that could make a point look stationary.
+    is_refining: Scalar = False
+
+
+class Trial(NamedTuple):
+    """A method's proposal for the next iterate."""
+
+    point: Point
+    #: The decrease of the model, without its damping term.
+    predicted: Array
+    #: ‖Du‖².
+    squared_length: Array
+    #: The gain ratio of the model's own step, if a line search has made `point` another one.
+    gain_ratio: Array | None = None
+
+
+class Method(Node, ABC):
+    """A policy for steps. Its state has the fields `done` and `diagonal`, which estimates B's."""
+
+    @property
+    def can_pause(self) -> bool:
+        return True
+
+    @property
+    def trials_per_sample(self) -> int:
+        return Solver.trials_per_sample
+
+    @property
+    def rho_shrink(self) -> float:
+        """The factor on ρ after a good gain ratio."""
+        return constants.RHO_SHRINK
+
+    @property
+    @abstractmethod
+    def first_rho(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def max_refinements(self) -> int:
+        """Trials that are worth making once F is too coarse to judge them."""
+
+    @abstractmethod
+    def describe(self, oracles: Oracles) -> str: ...
+
+    @abstractmethod
+    def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, Any]:
+        """The iterate with any work counted, and the method's state."""
+
+    @abstractmethod
+    def solve(
+        self, oracles: Oracles, iterate: Iterate, state: Any, feedback: Feedback, budget: Array
+    ) -> tuple[Iterate, Any]:
+        """Start a subproblem, or after a pause go on with it, for at most `budget` inner trials."""
+
+    @abstractmethod
+    def trial(self, oracles: Oracles, iterate: Iterate, state: Any) -> tuple[Iterate, Any, Trial]:
+        """Evaluate F at the solution. The caller counts one evaluation of c."""
+
+    def after_trial(self, oracles: Oracles, state: Any, before: Iterate, after: Iterate) -> Any:
+        """Learn from a step. After a rejected trial both iterates are at the same point."""
+        return state
+
+    @abstractmethod
+    def inner_iterate(self, oracles: Oracles, iterate: Iterate, state: Any) -> Array:
+        """The point that the subproblem has reached, for the trace."""

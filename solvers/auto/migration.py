@@ -1,0 +1,57 @@
+"""The state of `auto` from checkpoints of versions 1 and 2."""
+
+import numpy as np
+
+from lmrun.solver import Event, Migration, SavedState
+
+#: The fields that had other names, at any depth of the state.
+_RENAMED = {
+    "work": "inner",
+    "inner": "apg",
+    "advice": "feedback",
+    "agreement": "gain_ratio",
+    "caution": "progress",
+    "careful": "is_refining",
+    "blind": "refinements",
+    "blind_rejections": "failed_refinements",
+    "scale": "max_diagonal",
+    "reach": "max_magnitude",
+    "squared": "scaling",
+    "built_at": "assembled_at",
+    "contracting": "is_contracting",
+    "effort": "iteration_limit",
+    "single": "in_float32",
+    "stretch": "step_length",
+    "common": "uniform",
+    "evenness": "uniform_weight",
+    "pushed": "image",
+    "curved": "weighted_image",
+}
+#: What the set-up of a preconditioner returned. The names below this one are the user's.
+_HOOK_SETUP = "work.fixed"
+
+
+def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
+    arrays = {_present_name(name): array for name, array in saved.items()}
+    # The dense method could not pause, so it had no subproblem under way.
+    arrays |= _below("inner.pending.", fresh)
+
+    is_cg = "inner.krylov.u" in fresh
+    if version == 1 and is_cg:
+        # CG had another state, and some of its problems another method. The run keeps its iterate,
+        # its counts and its damping, and starts a new subproblem.
+        arrays |= _below("inner.", fresh)
+        if arrays.get("iterate.event") == Event.PAUSED:
+            arrays["iterate.event"] = np.array(Event.REJECTED)
+        return Migration(arrays, restarts_subproblem=True)
+    return Migration(arrays)
+
+
+def _present_name(name: str) -> str:
+    if name.startswith(_HOOK_SETUP):
+        return "inner.hook_setup" + name.removeprefix(_HOOK_SETUP)
+    return ".".join(_RENAMED.get(field, field) for field in name.split("."))
+
+
+def _below(prefix: str, arrays: SavedState) -> SavedState:
+    return {name: array for name, array in arrays.items() if name.startswith(prefix)}

@@ -1,0 +1,163 @@
+"""The outer loop of `auto`: Algorithm 1, with a ρ that follows the gain ratio.
+
+It keeps the paper's damping μ ∝ √(F − g* − h*) and its test for sufficient decrease. `init` and
+`step` are pure, and the state says when the run is over, so a whole solve is one `while_loop`.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles
+from lmrun.pytrees import strongly_typed
+from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver
+
+from ..damping import against_bound
+from . import constants
+from .acceptance import Outcome, Rounding, accept_or_reject, final_verdict
+from .method import Feedback, Method, Trial
+from .migration import migrated
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    inner: Any  # the method's own state
+    feedback: Feedback  # with the μ of the last subproblem
+    rho: Scalar  # for the next subproblem
+    first_objective: Scalar
+    #: Trials below the rounding error of F since F last fell, and the short ones that failed.
+    refinements: Scalar = 0
+    failed_refinements: Scalar = 0
+
+
+@dataclass(frozen=True)
+class OuterLoop(Solver[State]):
+    """The solver that `Auto.configure` returns."""
+
+    method: Method
+    first_rho: float
+    lower_bound: float | None
+    title: str
+
+    leaves_saddles = True
+
+    @property
+    def trials_per_sample(self) -> int:  # type: ignore[override]
+        return self.method.trials_per_sample
+
+    def describe(self) -> str:
+        return self.title
+
+    def init(self, oracles: Oracles, x0: Array) -> State:
+        iterate = self._against_bound(Iterate.start(oracles, x0))
+        objective = iterate.point.objective
+        feedback = strongly_typed(Feedback(self.first_rho, self._gap(objective, objective)))
+        iterate, inner = self.method.init(oracles, iterate, feedback)
+        return State(iterate, inner, feedback, self.first_rho, objective)
+
+    def step(self, oracles: Oracles, state: State, budget: Array) -> State:
+        state = self._set_damping(state)
+        iterate, inner = self.method.solve(
+            oracles, state.iterate, state.inner, state.feedback, budget
+        )
+        state = state._replace(iterate=iterate.paused(), inner=inner)
+        if not self.method.can_pause:
+            return self._try_solution(oracles, state)
+        return lax.cond(inner.done, lambda: self._try_solution(oracles, state), lambda: state)
+
+    def _set_damping(self, state: State) -> State:
+        """μ = ρ√(gap / first gap), or μ = ρ where no lower bound is known."""
+        first = state.first_objective
+        gap = self._gap(state.iterate.point.objective, first)
+        decay = 1.0 if self.lower_bound is None else jnp.sqrt(gap / self._gap(first, first))
+        rho = jnp.maximum(state.rho, constants.MU_MIN / decay)
+        return state._replace(feedback=state.feedback._replace(mu=rho * decay, gap=gap), rho=rho)
+
+    def _try_solution(self, oracles: Oracles, state: State) -> State:
+        """Accept or reject the subproblem's solution, and prepare the next subproblem."""
+        feedback, diagonal = state.feedback, state.inner.diagonal
+        before, inner, trial = self.method.trial(oracles, state.iterate, state.inner)
+        rounding = Rounding.at(oracles, before.point, diagonal, feedback.gap)
+        outcome = accept_or_reject(oracles, before, trial, feedback.mu, rounding)
+        after = outcome.iterate
+
+        refinements, failed, is_over = self._count_refinements(state, trial, outcome, rounding)
+        verdict = lax.cond(
+            is_over | (feedback.mu > constants.MU_MAX),
+            lambda: final_verdict(oracles, after, diagonal, feedback.gap, rounding),
+            lambda: after.verdict,
+        )
+        return strongly_typed(
+            state._replace(
+                iterate=self._against_bound(after._replace(verdict=verdict)),
+                inner=self.method.after_trial(oracles, inner, before, after),
+                feedback=_next_feedback(feedback, before, outcome, is_refining=refinements > 0),
+                rho=self._rho_factor(state, outcome) * state.rho,
+                refinements=refinements,
+                failed_refinements=failed,
+            )
+        )
+
+    def _rho_factor(self, state: State, outcome: Outcome) -> Array:
+        """The first rule that applies decides."""
+        gain_ratio, undamping = outcome.gain_ratio, constants.MU_UNDAMPED / state.feedback.mu
+        rules: list[tuple[Array, Scalar]] = [
+            (outcome.is_refinement & (state.refinements == 0), jnp.minimum(undamping, 1)),
+            (outcome.iterate.event != Event.ACCEPTED, constants.RHO_GROWTH_REJECTED),
+            (gain_ratio < constants.POOR_GAIN_RATIO, constants.RHO_GROWTH_POOR),
+            (jnp.abs(gain_ratio - 1) < constants.LINEAR_TOLERANCE, constants.RHO_SHRINK_LINEAR),
+            (gain_ratio > constants.GOOD_GAIN_RATIO, self.method.rho_shrink),
+        ]
+        return jnp.select([holds for holds, _ in rules], [factor for _, factor in rules], 1.0)
+
+    def _count_refinements(
+        self, state: State, trial: Trial, outcome: Outcome, rounding: Rounding
+    ) -> tuple[Array, Array, Array]:
+        """The two counts of `State`, and whether further refinement is pointless."""
+        accepted, is_refinement = outcome.iterate.event == Event.ACCEPTED, outcome.is_refinement
+        f_has_fallen = accepted & ~is_refinement
+        has_failed = is_refinement & outcome.is_short & ~accepted
+        count = jnp.where(f_has_fallen, 0, state.refinements + is_refinement)
+        failed = jnp.where(f_has_fallen, 0, state.failed_refinements + has_failed)
+        is_exhausted = (
+            (trial.predicted <= rounding.prediction)
+            | (count > self.method.max_refinements)
+            | (failed > constants.MAX_FAILED_REFINEMENTS)
+        )
+        # The first refinement never ends the run, since it may still have been damped.
+        return count, failed, (state.refinements > 0) & is_refinement & is_exhausted
+
+    def _gap(self, objective: Array, first_objective: Array) -> Array:
+        if self.lower_bound is None:
+            gap = jnp.maximum(jnp.abs(objective), first_objective - objective)
+        else:
+            gap = objective - self.lower_bound
+        return jnp.where(gap > 0, gap, 1.0)
+
+    def _against_bound(self, iterate: Iterate) -> Iterate:
+        return iterate if self.lower_bound is None else against_bound(iterate, self.lower_bound)
+
+    def info(self, oracles: Oracles, state: State) -> Info:
+        iterate = state.iterate
+        inner_iterate = self.method.inner_iterate(oracles, iterate, state.inner)
+        latest = jnp.where(iterate.event == Event.ACCEPTED, iterate.point.x, inner_iterate)
+        return iterate.info(latest, mu=state.feedback.mu, next_rho=state.rho)
+
+    def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:
+        return migrated(version, saved, fresh)
+
+
+def _next_feedback(
+    feedback: Feedback, before: Iterate, outcome: Outcome, is_refining: Array
+) -> Feedback:
+    after = outcome.iterate
+    closed = (before.point.objective - after.point.objective) / feedback.gap
+    progress = jnp.sqrt(jnp.clip(closed, constants.MIN_RELATIVE_DECREASE, 1))
+    return feedback._replace(
+        gain_ratio=outcome.gain_ratio,
+        progress=jnp.where(after.event == Event.ACCEPTED, progress, feedback.progress),
+        is_refining=is_refining,
+    )

@@ -1,0 +1,79 @@
+"""Steps for a g that is not separable: Algorithm 2 on the paper's subproblem, with a scalar D."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles
+from lmrun.solver import Event, Scalar
+
+from ..proposed import Proposed
+from ..subproblem.apg import MAX_ETA, Apg, ApgState
+from ..subproblem.model import linearized
+from . import constants
+from .method import Feedback, Method, Trial
+from .quadratic_model import loss_hessian
+
+
+class State(NamedTuple):
+    apg: ApgState
+    diagonal: Array  # D², which is the curvature along the first gradient
+    done: Scalar = True
+
+
+@dataclass(frozen=True)
+class ProximalSteps(Method):
+    @property
+    def first_rho(self) -> float:
+        return constants.FIRST_RHO_PROXIMAL
+
+    @property
+    def max_refinements(self) -> int:
+        return constants.REFINEMENTS_PROXIMAL
+
+    def describe(self, oracles: Oracles) -> str:
+        return "Algorithm 2 (accelerated proximal gradient)"
+
+    def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, State]:
+        gradient = iterate.gradient
+        image, squared_norm = oracles.jvp(iterate.point, gradient), gradient @ gradient
+        curvature = image @ loss_hessian(oracles.h, iterate.point.c, 1.0)(image)
+        scaling = jnp.maximum(curvature / squared_norm, squared_norm / feedback.gap / 2)
+        scaling = jnp.where(scaling > 0, scaling, 1.0)
+        first = _algorithm_2(oracles, iterate, scaling / Proposed.alpha_bar).start()  # η = D²
+        return iterate.spent(jvps=1), State(first, scaling)
+
+    def solve(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
+    ) -> tuple[Iterate, State]:
+        apg, last = _algorithm_2(oracles, iterate, feedback.mu * state.diagonal), state.apg
+        eta = jnp.where(
+            last.eta < MAX_ETA, constants.PROXIMAL_ETA_SHRINK * last.eta, state.diagonal
+        )
+        inner = lax.cond(iterate.event == Event.PAUSED, lambda: last, lambda: apg.start(eta))
+        inner, counts = apg.run(inner, iterate.counts, budget, constants.PROXIMAL_MAX_STEPS)
+        done = inner.done | (inner.t >= constants.PROXIMAL_MAX_STEPS)
+        return iterate._replace(counts=counts), State(inner, state.diagonal, done)
+
+    def trial(
+        self, oracles: Oracles, iterate: Iterate, state: State
+    ) -> tuple[Iterate, State, Trial]:
+        center, x = iterate.point, state.apg.x
+        step = x - center.x
+        above_tangent = oracles.h.divergence(center.c, oracles.jvp(center, step))
+        predicted = -(iterate.gradient @ step + above_tangent + oracles.g.change(center.x, x))
+        trial = Trial(oracles.evaluate(x), predicted, state.diagonal * (step @ step))
+        return iterate.spent(jvps=1), state, trial
+
+    def inner_iterate(self, oracles: Oracles, iterate: Iterate, state: State) -> Array:
+        return state.apg.x
+
+
+def _algorithm_2(oracles: Oracles, iterate: Iterate, mu: Scalar) -> Apg:
+    """With the paper's parameters."""
+    model = linearized(oracles, iterate.point, iterate.gradient)
+    check_every = 1 if oracles.h.quadratic else constants.PROXIMAL_CHECK_EVERY
+    return Apg(model, mu, Proposed.theta, Proposed.alpha_bar, Proposed.beta_bar, check_every)
