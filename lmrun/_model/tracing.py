@@ -118,8 +118,11 @@ def shapes_of(variables: Sequence[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
 
 
 def own_copy(array: Any) -> Any:
-    """JAX may share the memory of a NumPy array, which its owner is free to change later."""
-    return jax.device_put(array, may_alias=False) if isinstance(array, np.ndarray) else array
+    """The array on the device, safe from later changes by its owner.
+
+    JAX shares the memory of a suitably aligned NumPy array, even with `may_alias=False`.
+    """
+    return jax.device_put(array.copy()) if isinstance(array, np.ndarray) else array
 
 
 @dataclass(frozen=True)

@@ -184,8 +184,10 @@ def test_data_that_changes_after_a_solve_does_not_change_its_result():
     def residual(x, t, y):
         return x * t - y
 
-    for offset in range(8):  # JAX shares the memory of a suitably aligned array
-        t, y = np.arange(16.0)[offset : offset + 8], np.cos(np.arange(8.0))
+    memory = np.empty(16)
+    for offset in range(8):  # JAX shares the memory of an array that is aligned to 64 bytes
+        t, y = memory[offset : offset + 8], np.cos(np.arange(8.0))
+        t[:] = np.arange(8)
         result, expected = least_squares(residual, 0.0, (t, y)), t * (t @ y) / (t @ t) - y
         t *= 5
         np.testing.assert_allclose(result.residuals, expected)
