@@ -1,0 +1,124 @@
+"""The manual's code, commands and links, the examples, and what `help()` shows."""
+
+import inspect
+import pkgutil
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+import yaml
+from helpers import ROOT
+
+import lmrun
+from lmrun._support.catalog import entries
+
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
+
+
+def words(text):
+    return " ".join(text.split())
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_code_runs_and_prints_what_the_page_shows(cli, capsys, page):
+    """A `text` block is output, with "…" for anything. Only the tutorial's commands are run."""
+    names, printed, compared = {}, "", 0
+    for kind, block in BLOCK.findall(page.read_text("utf-8")):
+        if kind == "python" and (file := re.match(r"# (\w+\.py)\n", block)):
+            Path(file[1]).write_text(block, "utf-8")
+        elif kind == "python":
+            exec(block, names)
+            printed = capsys.readouterr().out
+            for shown in re.findall(r"^print\(.*\)  # (.*)$", block, re.MULTILINE):
+                assert words(shown) in words(printed)
+                compared += 1
+        elif kind == "sh" and page.name == "tutorial.md":
+            for command in re.findall(r"^lmrun (.*)$", block.replace("\\\n", ""), re.MULTILINE):
+                status, printed, err = cli(*shlex.split(command))
+                assert status == 0, err
+        elif kind == "text":
+            assert re.search(".*".join(map(re.escape, words(block).split("…"))), words(printed))
+            compared += 1
+    assert compared
+    for picture in re.findall(r"`([\w/]+\.(?:png|html))`", page.read_text("utf-8")):
+        assert page.name != "tutorial.md" or any(Path().rglob(picture))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)$", BLOCK.sub("", page.read_text("utf-8")), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_and_every_named_source_file_exists():
+    links = [
+        (p, link)
+        for p in PAGES
+        for link in re.findall(r"\]\((?!http)(.*?)\)", p.read_text("utf-8"))
+    ]
+    assert len(links) > 50
+    for page, link in links:
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), (page.name, link)
+        assert not anchor or anchor in anchors(target), (page.name, link)
+    folders = "lmrun|solvers|problems|conf|benchmarks|tests|examples"
+    for page in PAGES:
+        for path in re.findall(rf"`((?:{folders})/[\w/.-]*)`", page.read_text("utf-8")):
+            assert (ROOT / path).exists(), (page.name, path)
+
+
+def test_the_citation_file_has_the_version():
+    assert (
+        yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == lmrun.__version__
+    )
+
+
+def public_objects():
+    modules = lmrun, lmrun.losses, lmrun.regularizers, lmrun.preconditioners, lmrun.solvers
+    found = [getattr(m, name) for m in modules for name in dir(m) if not name.startswith("_")]
+    found += [pkgutil.resolve_name(e.values["_target_"]) for e in entries("problem").values()]
+    homes = (
+        "lmrun.api",
+        *(f"{m.__name__}" for m in modules[1:]),
+        "lmrun.problem",
+        "lmrun.result",
+        "lmrun.stop",
+    )
+    return {
+        item
+        for item in found
+        if callable(item) and getattr(item, "__module__", "").startswith(homes)
+    }
+
+
+def test_help_explains_every_parameter():
+    objects = public_objects() - {lmrun.Status}
+    assert len(objects) > 35
+    for item in objects:
+        documented = item.__doc__.partition("Args:" if "Args:" in item.__doc__ else "Attributes:")[
+            2
+        ]
+        for name in inspect.signature(item).parameters:
+            assert name.startswith("_") or re.search(rf"\b{name}\b[\w, ]*:", documented), (
+                item,
+                name,
+            )
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("curve_fit", "frequency = 3.00"),
+        ("ode_fit", "birth       1.49"),
+        ("sparse_model", "inputs that matter: [3, 50, 120, 199]"),
+        ("flax_network", "accuracy: 1.0"),
+    ],
+)
+def test_examples(capsys, script, expected):
+    assert runpy.run_path(str(ROOT / "examples" / f"{script}.py"))["result"].success
+    assert expected in capsys.readouterr().out
