@@ -33,15 +33,12 @@ POOR_GAIN_RATIO, GOOD_GAIN_RATIO = 0.25, 0.75
 RHO_GROWTH_REJECTED = 4.0
 RHO_GROWTH_POOR = 2.0
 RHO_SHRINK = 0.25
-RHO_SHRINK_BANDED = 0.1
 RHO_SHRINK_CG = 0.5
 #: A gain ratio this close to 1 shows that c is linear, and a linear problem needs no damping.
 LINEAR_TOLERANCE = 1e-9
 RHO_SHRINK_LINEAR = 1e-4
-#: The first ρ of each method.
-FIRST_RHO_FEW_VARIABLES = 1.0
-FIRST_RHO_DENSE = 1e-4
-FIRST_RHO_BANDED = 0.1
+#: The first ρ. With less, fits from poor starts end in other minima more often.
+FIRST_RHO = 0.1
 FIRST_RHO_CG = 0.1
 FIRST_RHO_CG_HOOK = 1e-2
 FIRST_RHO_PROXIMAL = 1e-2
@@ -79,14 +76,12 @@ STATIONARY_ROUNDING_ERRORS, STATIONARY_SHARE_OF_GAP = 64, 1e-12
 # Direct methods
 
 #: D² is the running maximum of diag(B), as in Moré (1978). These are the factors by which the
-#: maximum decays at each new B.
+#: maximum decays at each new B. In a fit, curvatures fall by many orders from a poor start.
 SCALING_MEMORY = 1.0
-SCALING_MEMORY_FEW_VARIABLES = 0.5
-#: Below this size the dense method also damps relative changes, and takes a new J at each step.
-FEW_VARIABLES = 24
+SCALING_MEMORY_DENSE = 0.5
 #: Jacobi scaling lets a parameter of little influence, such as the rate of an exponential, run off
-#: to where it has none. So a relative change of any variable is damped like that of the most
-#: influential one, but by at most this multiple of its own curvature, so that it can pass 0.
+#: to where it has none. So the dense method damps a relative change of any variable like that of
+#: the most influential one. The cap, a multiple of its own curvature, lets a variable pass 0.
 MAX_RELATIVE_DAMPING = 1e3
 #: For the same reason, a change by a variable's own recent size is damped like this share of the
 #: gap. The memory of that size decays by the second factor in each step.

@@ -63,8 +63,8 @@ class Method(Node, ABC):
         return constants.RHO_SHRINK
 
     @property
-    @abstractmethod
-    def first_rho(self) -> float: ...
+    def first_rho(self) -> float:
+        return constants.FIRST_RHO
 
     @property
     @abstractmethod

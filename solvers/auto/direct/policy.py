@@ -195,31 +195,14 @@ def _paused_at(state: State, x: Array) -> State:
 
 class BandedSteps(DirectSteps):
     @property
-    def first_rho(self) -> float:
-        return constants.FIRST_RHO_BANDED
-
-    @property
-    def rho_shrink(self) -> float:
-        return constants.RHO_SHRINK_BANDED
-
-    @property
     def max_refinements(self) -> int:
         return constants.REFINEMENTS_BANDED
 
 
 class DenseSteps(DirectSteps):
-    """A dense B can take BFGS updates, and a fit of few parameters gets a more cautious D."""
+    """A dense B is kept and updated while that works, and D also damps relative changes."""
 
     linear_solver: Dense
-
-    @property
-    def _has_few_variables(self) -> Scalar:
-        return self.linear_solver.size < constants.FEW_VARIABLES
-
-    @property
-    def first_rho(self) -> float:
-        few, many = constants.FIRST_RHO_FEW_VARIABLES, constants.FIRST_RHO_DENSE
-        return few if self._has_few_variables else many
 
     @property
     def max_refinements(self) -> int:
@@ -228,11 +211,8 @@ class DenseSteps(DirectSteps):
     def _needs_new_matrix(self, iterate: Iterate, state: State, feedback: Feedback) -> Array:
         """The gradient is exact either way, so an old B changes the path but not the answer."""
         iteration, gain_ratio = iterate.counts.iteration, feedback.gain_ratio
-        is_converging = (
-            jnp.logical_not(self._has_few_variables)
-            & state.is_contracting
-            & (jnp.abs(gain_ratio - 1) < constants.REUSE_TOLERANCE)
-        )
+        is_accurate = jnp.abs(gain_ratio - 1) < constants.REUSE_TOLERANCE
+        is_converging = state.is_contracting & is_accurate
         updates_work = (state.assembled_at < iteration - 1) & (
             gain_ratio > constants.POOR_GAIN_RATIO
         )
@@ -248,15 +228,10 @@ class DenseSteps(DirectSteps):
         return state._replace(matrix=bfgs_update(state.matrix, step, change))
 
     def _scaling_memory(self) -> Scalar:
-        few, many = constants.SCALING_MEMORY_FEW_VARIABLES, constants.SCALING_MEMORY
-        return branch(self._has_few_variables, lambda: few, lambda: many)
+        return constants.SCALING_MEMORY_DENSE
 
     def _scaling(self, state: State, gap: Scalar) -> Array:
-        return branch(
-            self._has_few_variables,
-            lambda: jnp.maximum(state.max_diagonal, _relative_scaling(state, gap)),
-            lambda: state.max_diagonal,
-        )
+        return jnp.maximum(state.max_diagonal, _relative_scaling(state, gap))
 
 
 def _relative_scaling(state: State, gap: Scalar) -> Array:
