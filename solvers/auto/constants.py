@@ -33,14 +33,15 @@ POOR_GAIN_RATIO, GOOD_GAIN_RATIO = 0.25, 0.75
 RHO_GROWTH_REJECTED = 4.0
 RHO_GROWTH_POOR = 2.0
 RHO_SHRINK = 0.25
+#: Less damping makes CG's system harder to solve, so there ρ falls more slowly.
 RHO_SHRINK_CG = 0.5
 #: A gain ratio this close to 1 shows that c is linear, and a linear problem needs no damping.
 LINEAR_TOLERANCE = 1e-9
 RHO_SHRINK_LINEAR = 1e-4
 #: The first ρ. With less, fits from poor starts end in other minima more often.
 FIRST_RHO = 0.1
-FIRST_RHO_CG = 0.1
-FIRST_RHO_CG_HOOK = 1e-2
+#: Damping also improves the condition of CG's system. A good preconditioner does that already.
+FIRST_RHO_HOOK = 1e-2
 FIRST_RHO_PROXIMAL = 1e-2
 #: μ stays in this range, in which its square neither overflows nor vanishes.
 MU_MIN, MU_MAX = 1e-32, 1e40
@@ -105,14 +106,11 @@ MIN_SECANT_CURVATURE = 0.1
 # Conjugate gradients
 
 #: The first limit on the CG iterations of a subproblem.
-CG_ITERATIONS = 10.0
-CG_ITERATIONS_SECANTS = 5.0
-CG_ITERATIONS_HOOK = 3.0
+CG_ITERATIONS = 3.0
 #: An accurate solution of a poor model is wasted. So the limit grows by this factor when the gain
 #: ratio is within a tolerance of 1, and shrinks by it when the ratio is under `CG_POOR_GAIN_RATIO`.
 CG_LIMIT_FACTOR = 1.5
-CG_GROWTH_TOLERANCE = 0.1
-CG_GROWTH_TOLERANCE_SECANTS = 0.02
+CG_GROWTH_TOLERANCE = 0.02
 CG_POOR_GAIN_RATIO = 0.5
 #: With secant pairs a single iteration is an L-BFGS step, which knows the curvature of c.
 QUASI_NEWTON_FALLBACK = True
@@ -121,7 +119,7 @@ CG_ITERATIONS_REFINING = 50
 CG_MAX_ITERATIONS = 10_000
 #: CG ends when rᵀM⁻¹r has fallen by this factor.
 CG_TOLERANCE = 1e-8
-#: With a hook, a second iteration that adds under this share shows that the first was the solution.
+#: A second iteration that adds under this share of the gain shows that the first was the solution.
 CG_NEGLIGIBLE_GAIN = 1e-2
 #: So many iterations mean a condition number at which float32 products are too inaccurate.
 FLOAT32_MAX_ITERATIONS = 100
@@ -129,15 +127,14 @@ FLOAT32_MAX_ITERATIONS = 100
 #: Secant pairs that update the preconditioner (Morales and Nocedal, 2000).
 SECANT_PAIRS = 10
 #: A pair costs four passes over x in each CG iteration. They are used where a product touches this
-#: many numbers for each variable and in all, or without a hook where x is this short.
-SECANT_MIN_NUMBERS_PER_VARIABLE, SECANT_MIN_NUMBERS = 20, 100_000
+#: many numbers for each variable, or where x is so short that it stays in the processor's cache.
+SECANT_MIN_NUMBERS_PER_VARIABLE = 20
 SECANT_SHORT_VECTORS = 20_000
 #: Below this gain ratio the curvature has changed, and the pairs are dropped.
 SECANT_RESET_GAIN_RATIO = 0.25
 
-#: Random samples for a new estimate of diag(B) and for an update, and the weight of the update.
-DIAGONAL_SAMPLES, DIAGONAL_UPDATE_SAMPLES = 6, 2
-DIAGONAL_UPDATE_WEIGHT = 0.3
+#: Random samples for an estimate of diag(B). Each costs a VJP.
+DIAGONAL_SAMPLES = 6
 #: CG starts with Jacobi scaling if uniform scaling would overstate ‖Dx₀‖² by this factor.
 MIXED_UNITS_RATIO = 10.0
 #: It moves towards Jacobi scaling when the gain ratio is within the first number of 1, and yet a
@@ -150,8 +147,6 @@ UNIFORM_WEIGHT_GROWTH = 10
 MIN_STEP_LENGTH, MAX_STEP_LENGTH = 1e-4, 3.9
 #: A second evaluation of c must promise this share of what the first gained, or left of the gap.
 RETRY_GAIN = 0.2
-#: The next search starts from a length above 1 if that lowered F by this share of it.
-LENGTH_MEMORY_DECREASE = 1e-8
 
 # Algorithm 2, for a g that is not separable
 

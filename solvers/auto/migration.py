@@ -21,7 +21,6 @@ _RENAMED = {
     "contracting": "is_contracting",
     "effort": "iteration_limit",
     "single": "in_float32",
-    "stretch": "step_length",
     "common": "uniform",
     "evenness": "uniform_weight",
     "pushed": "image",
@@ -44,6 +43,8 @@ def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
         if arrays.get("iterate.event") == Event.PAUSED:
             arrays["iterate.event"] = np.array(Event.REJECTED)
         return Migration(arrays, restarts_subproblem=True)
+    if is_cg and np.shape(arrays.get("inner.secants.core")) != fresh["inner.secants.core"].shape:
+        arrays |= _below("inner.secants.", fresh)  # more problems get secant pairs now
     return Migration(arrays)
 
 

@@ -78,7 +78,7 @@ class Auto(Configurable):
 
         is_large = d + oracles.data_size() >= constants.FLOAT32_MIN_NUMBERS
         operators = oracles.cg_operators(self.float32 and is_large, uses_hook)
-        return ConjugateGradientSteps(operators, _secant_pairs(oracles, uses_hook))
+        return ConjugateGradientSteps(operators, _secant_pairs(oracles))
 
 
 def _suits_dense(n: int, d: int) -> bool:
@@ -87,8 +87,10 @@ def _suits_dense(n: int, d: int) -> bool:
     return fits and is_cheap
 
 
-def _secant_pairs(oracles: Oracles, uses_hook: bool) -> int:
+def _secant_pairs(oracles: Oracles) -> int:
     d = oracles.variables.size
-    costly = max(constants.SECANT_MIN_NUMBERS_PER_VARIABLE * d, constants.SECANT_MIN_NUMBERS)
-    is_short = d <= constants.SECANT_SHORT_VECTORS and not uses_hook
-    return constants.SECANT_PAIRS if oracles.footprint() >= costly or is_short else 0
+    is_cheap = (
+        d <= constants.SECANT_SHORT_VECTORS
+        or oracles.footprint() >= constants.SECANT_MIN_NUMBERS_PER_VARIABLE * d
+    )
+    return constants.SECANT_PAIRS if is_cheap else 0

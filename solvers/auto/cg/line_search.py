@@ -24,23 +24,19 @@ class Found(NamedTuple):
 
 
 def line_search(
-    oracles: Oracles,
-    center: Point,
-    path: Callable[[Array], Array],
-    image: Array,
-    guess: Array,
-    gap: Scalar,
+    oracles: Oracles, center: Point, path: Callable[[Array], Array], image: Array, gap: Scalar
 ) -> Found:
-    """Try `path(guess)`, and a better length if the parabola shows one. `image` is Ju."""
-    first = oracles.evaluate(path(guess))
-    curvature = (first.c - center.c - guess * image) / guess**2
-    g_slope, h_center = oracles.g.change(center.x, first.x) / guess, oracles.h.value(center.c)
+    """Try `path(1)`, and a better length if the parabola shows one. `image` is Ju."""
+    one = jnp.ones(())
+    first = oracles.evaluate(path(one))
+    curvature = first.c - center.c - image
+    g_slope, h_center = oracles.g.change(center.x, first.x), oracles.h.value(center.c)
 
     def decrease(t: Array) -> Array:
         value = h_center - oracles.h.value(center.c + t * image + t**2 * curvature) - t * g_slope
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
-    at_one = decrease(jnp.ones(()))
+    at_one = decrease(one)
     t, expected = _best_length(decrease, at_one)
     achieved = center.objective - first.objective
     worthwhile = constants.RETRY_GAIN * jnp.minimum(achieved, gap - achieved)
@@ -50,9 +46,9 @@ def line_search(
     def better_of_two() -> tuple[Point, Array]:
         second = oracles.evaluate(path(t))
         keep = first.objective <= second.objective
-        return lax.cond(keep, lambda: (first, guess), lambda: (second, t))
+        return lax.cond(keep, lambda: (first, one), lambda: (second, t))
 
-    point, length = lax.cond(retry, better_of_two, lambda: (first, guess))
+    point, length = lax.cond(retry, better_of_two, lambda: (first, one))
     return Found(point, length, at_one, retry)
 
 

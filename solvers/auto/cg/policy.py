@@ -36,7 +36,6 @@ class State(NamedTuple):
     norm: Scalar = 1.0  # CG sees the right side divided by its norm, which keeps float32 in range
     mu: Scalar = 0.0
     gap: Scalar = 1.0
-    step_length: Scalar = 1.0  # where the next line search starts
     done: Scalar = True
 
     @property
@@ -55,7 +54,7 @@ class ConjugateGradientSteps(Method):
 
     @property
     def first_rho(self) -> float:
-        return constants.FIRST_RHO_CG_HOOK if self.operators.has_hook else constants.FIRST_RHO_CG
+        return constants.FIRST_RHO_HOOK if self.operators.has_hook else constants.FIRST_RHO
 
     @property
     def rho_shrink(self) -> float:
@@ -64,12 +63,6 @@ class ConjugateGradientSteps(Method):
     @property
     def max_refinements(self) -> int:
         return constants.REFINEMENTS_CG
-
-    @property
-    def _first_iteration_limit(self) -> float:
-        if self.operators.has_hook:
-            return constants.CG_ITERATIONS_HOOK
-        return constants.CG_ITERATIONS_SECANTS if self.secant_pairs else constants.CG_ITERATIONS
 
     def describe(self, oracles: Oracles) -> str:
         return (
@@ -89,7 +82,7 @@ class ConjugateGradientSteps(Method):
             secants=Secants.empty(point.x.size, self.secant_pairs, operators.dtype),
             hook_setup=operators.set_up_hook(point.x),
             tape=Scratch(operators.blank_tape()),
-            iteration_limit=self._first_iteration_limit,
+            iteration_limit=constants.CG_ITERATIONS,
             in_float32=operators.has_float32,
         )
 
@@ -143,24 +136,15 @@ class ConjugateGradientSteps(Method):
         )
 
     def _next_iteration_limit(self, state: State, feedback: Feedback) -> Array:
-        gain_ratio, first, factor = (
-            feedback.gain_ratio,
-            self._first_iteration_limit,
-            constants.CG_LIMIT_FACTOR,
-        )
-        tolerance = (
-            constants.CG_GROWTH_TOLERANCE_SECANTS
-            if self.secant_pairs
-            else constants.CG_GROWTH_TOLERANCE
-        )
+        gain_ratio, factor = feedback.gain_ratio, constants.CG_LIMIT_FACTOR
+        first = constants.CG_ITERATIONS
         was_truncated = ~state.krylov.solved & (state.krylov.steps > 0)
-        grows = was_truncated & (jnp.abs(gain_ratio - 1) < tolerance)
+        grows = was_truncated & (jnp.abs(gain_ratio - 1) < constants.CG_GROWTH_TOLERANCE)
         grows |= (state.iteration_limit < first) & (gain_ratio > constants.GOOD_GAIN_RATIO)
         shrinks = gain_ratio < constants.CG_POOR_GAIN_RATIO
         limit = jnp.select([grows, shrinks], [factor, 1 / factor], 1.0) * state.iteration_limit
 
-        can_fall_back = bool(self.secant_pairs) and not self.operators.has_hook
-        least = jnp.where(can_fall_back & constants.QUASI_NEWTON_FALLBACK, 1.0, first)
+        least = jnp.where(bool(self.secant_pairs) & constants.QUASI_NEWTON_FALLBACK, 1.0, first)
         least = jnp.where(feedback.is_refining, constants.CG_ITERATIONS_REFINING, least)
         return jnp.clip(limit, least, constants.CG_MAX_ITERATIONS)
 
@@ -183,7 +167,6 @@ class ConjugateGradientSteps(Method):
             diagonal = scaling.squared(face.slope, state.gap) + state.damping(face)
             precondition = partial(jnp.multiply, (1 / diagonal).astype(dtype))
 
-        may_end_early = ~feedback.is_refining & self.operators.has_hook
         system = System(
             jvp=jvp,
             vjp=vjp,
@@ -192,7 +175,7 @@ class ConjugateGradientSteps(Method):
             damping=state.damping(face).astype(dtype),
             free=face.free,
             tolerance=constants.CG_TOLERANCE,
-            negligible_gain=jnp.where(may_end_early, constants.CG_NEGLIGIBLE_GAIN, 0),
+            negligible_gain=jnp.where(feedback.is_refining, 0, constants.CG_NEGLIGIBLE_GAIN),
         )
         norm = jnp.maximum(jnp.linalg.norm(face.slope), 1e-300)  # never 0
         first = lax.cond(
@@ -222,13 +205,10 @@ class ConjugateGradientSteps(Method):
         def path(t: Array) -> Array:
             return face.project(center.x + t * u)
 
-        found = line_search(oracles, center, path, image, state.step_length, state.gap)
+        found = line_search(oracles, center, path, image, state.gap)
         # A lengthened step need only gain what the test asks of the original one.
         lengthening = jnp.maximum(found.t, 1)
         squared_length = jnp.sum(scaling * (found.point.x - center.x) ** 2) / lengthening**2
-        margin = constants.LENGTH_MEMORY_DECREASE * jnp.abs(center.objective)
-        has_gained = found.point.objective < center.objective - margin
-        state = state._replace(step_length=jnp.where(has_gained, lengthening, 1))
         trial = Trial(found.point, predicted, squared_length, found.decrease_at_one / predicted)
         return iterate.spent(c_evals=found.retried), state, trial
 

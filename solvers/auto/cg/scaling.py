@@ -64,23 +64,18 @@ class Scaling(NamedTuple):
         factor = jnp.select([holds for holds, _ in rules], [factor for _, factor in rules], 1)
         weight = jnp.minimum(factor * self.uniform_weight, 1)
 
-        is_recent = (self.uniform_weight < 1) & ~feedback.is_refining
-        for_update = constants.DIAGONAL_UPDATE_SAMPLES * has_moved
-        samples = jnp.where(is_recent, for_update, constants.DIAGONAL_SAMPLES) * (weight < 1)
+        is_current = (self.uniform_weight < 1) & ~has_moved & ~feedback.is_refining
+        samples = constants.DIAGONAL_SAMPLES * ((weight < 1) & ~is_current)
         return self._replace(uniform_weight=weight, samples=samples)
 
     def resampled(self, oracles: Oracles, iterate: Iterate, vjp: Operator) -> Self:
-        """With the samples taken. In an update the old estimate is first scaled to the new one."""
+        """With a new estimate of the diagonal, if the present subproblem needs one."""
 
-        def blended() -> Array:
-            old, new = self.diagonal, _sample_diagonal(oracles, iterate, vjp, self.samples)
-            growth = jnp.sum(jnp.where(old > 0, new / old, 0)) / jnp.maximum(jnp.sum(old > 0), 1)
-            weight = constants.DIAGONAL_UPDATE_WEIGHT
-            update = (1 - weight) * growth * old + weight * new
-            mean = jnp.where(self.samples == constants.DIAGONAL_SAMPLES, new, update)
-            return jnp.where(jnp.isfinite(mean), mean, old)
+        def estimate() -> Array:
+            new = _sample_diagonal(oracles, iterate, vjp, self.samples)
+            return jnp.where(jnp.isfinite(new), new, self.diagonal)
 
-        diagonal = lax.cond(self.samples > 0, blended, lambda: self.diagonal)
+        diagonal = lax.cond(self.samples > 0, estimate, lambda: self.diagonal)
         return self._replace(diagonal=diagonal, samples=jnp.zeros_like(self.samples))
 
     def squared(self, slope: Array, gap: Scalar) -> Array:
