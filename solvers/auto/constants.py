@@ -42,7 +42,6 @@ RHO_SHRINK_LINEAR = 1e-4
 FIRST_RHO = 0.1
 #: Damping also improves the condition of CG's system. A good preconditioner does that already.
 FIRST_RHO_HOOK = 1e-2
-FIRST_RHO_PROXIMAL = 1e-2
 #: μ stays in this range, in which its square neither overflows nor vanishes.
 MU_MIN, MU_MAX = 1e-32, 1e40
 
@@ -152,7 +151,5 @@ RETRY_GAIN = 0.2
 
 #: With a tiny μ the momentum outlasts its use. Ending the subproblem restarts it.
 PROXIMAL_MAX_STEPS = 400
-#: The factor on η between subproblems, so that it can follow a curvature that falls fast.
-PROXIMAL_ETA_SHRINK = 0.5
 #: Steps between termination tests where a test costs a VJP.
 PROXIMAL_CHECK_EVERY = 5

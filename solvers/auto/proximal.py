@@ -27,10 +27,6 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class ProximalSteps(Method):
     @property
-    def first_rho(self) -> float:
-        return constants.FIRST_RHO_PROXIMAL
-
-    @property
     def max_refinements(self) -> int:
         return constants.REFINEMENTS_PROXIMAL
 
@@ -50,9 +46,7 @@ class ProximalSteps(Method):
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
     ) -> tuple[Iterate, State]:
         apg, last = _algorithm_2(oracles, iterate, feedback.mu * state.diagonal), state.apg
-        eta = jnp.where(
-            last.eta < MAX_ETA, constants.PROXIMAL_ETA_SHRINK * last.eta, state.diagonal
-        )
+        eta = jnp.where(last.eta < MAX_ETA, last.eta, state.diagonal)
         inner = lax.cond(iterate.event == Event.PAUSED, lambda: last, lambda: apg.start(eta))
         inner, counts = apg.run(inner, iterate.counts, budget, constants.PROXIMAL_MAX_STEPS)
         done = inner.done | (inner.t >= constants.PROXIMAL_MAX_STEPS)
