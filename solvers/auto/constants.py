@@ -109,8 +109,10 @@ CG_ITERATIONS = 3.0
 #: An accurate solution of a poor model is wasted. So the limit grows by this factor when the gain
 #: ratio is within a tolerance of 1, and shrinks by it when the ratio is under `CG_POOR_GAIN_RATIO`.
 CG_LIMIT_FACTOR = 1.5
-CG_GROWTH_TOLERANCE = 0.02
+CG_GROWTH_TOLERANCE = 0.1
 CG_POOR_GAIN_RATIO = 0.5
+#: Each outer step adds a secant pair, so with those it takes a better model to prefer CG steps.
+CG_GROWTH_TOLERANCE_SECANTS = 0.02
 #: With secant pairs a single iteration is an L-BFGS step, which knows the curvature of c.
 QUASI_NEWTON_FALLBACK = True
 #: The least limit during refinement, where a truncated step would pass for convergence.

@@ -43,7 +43,10 @@ def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
         if arrays.get("iterate.event") == Event.PAUSED:
             arrays["iterate.event"] = np.array(Event.REJECTED)
         return Migration(arrays, restarts_subproblem=True)
-    if is_cg and np.shape(arrays.get("inner.secants.core")) != fresh["inner.secants.core"].shape:
+    if (
+        is_cg
+        and np.shape(arrays.get("inner.secants.core", ())) != fresh["inner.secants.core"].shape
+    ):
         arrays |= _below("inner.secants.", fresh)  # more problems get secant pairs now
     return Migration(arrays)
 

@@ -138,8 +138,13 @@ class ConjugateGradientSteps(Method):
     def _next_iteration_limit(self, state: State, feedback: Feedback) -> Array:
         gain_ratio, factor = feedback.gain_ratio, constants.CG_LIMIT_FACTOR
         first = constants.CG_ITERATIONS
+        tolerance = (
+            constants.CG_GROWTH_TOLERANCE_SECANTS
+            if self.secant_pairs
+            else constants.CG_GROWTH_TOLERANCE
+        )
         was_truncated = ~state.krylov.solved & (state.krylov.steps > 0)
-        grows = was_truncated & (jnp.abs(gain_ratio - 1) < constants.CG_GROWTH_TOLERANCE)
+        grows = was_truncated & (jnp.abs(gain_ratio - 1) < tolerance)
         grows |= (state.iteration_limit < first) & (gain_ratio > constants.GOOD_GAIN_RATIO)
         shrinks = gain_ratio < constants.CG_POOR_GAIN_RATIO
         limit = jnp.select([grows, shrinks], [factor, 1 / factor], 1.0) * state.iteration_limit
