@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -21,6 +22,14 @@ def isolated_environment(tmp_path_factory):
         patch.delenv("LMRUN_DATA_DIR", raising=False)
         patch.delenv("LMRUN_DATA_SOURCES", raising=False)
         yield
+
+
+@pytest.fixture(autouse=True)
+def short_garbage_collections():
+    """JAX's caches grow with every test, and Python's collector would walk them again and again."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

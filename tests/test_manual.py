@@ -110,6 +110,7 @@ def test_help_explains_every_parameter():
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "expected"),
     [

@@ -6,10 +6,11 @@ from ..solver import Verdict
 from ..stop import Ending, Status
 
 DIVERGENCE_FACTOR = 1e5
-#: At a root where J is singular or x is 0, F falls by a factor in each step, and rounding never
-#: ends the run. It ends after so many iterates below `NEGLIGIBLE`, which suffice for a root in tiny
-#: units that is not of this kind.
-NEGLIGIBLE, NEGLIGIBLE_ITERATES = 1e-40, 3
+#: At a root where J is singular or x is 0, rounding never ends the run. It ends after so many
+#: iterates below one of these values of F, by which a root in tiny units would have been reached.
+#: The first is for an F that falls by a factor in each step. The second is for one that crawls, as
+#: when a factorisation of JᵀJ can no longer resolve the singular directions.
+ITERATES_BELOW = {1e-40: 3, 1e-30: 30}
 #: Where F has met a lower bound that nothing vouches for, ω must have fallen by this factor.
 _STATIONARY_ENOUGH = 1e-6
 
@@ -53,11 +54,6 @@ def diverged(first: float, objective: float) -> Ending | None:
         return None
     message = f"The objective went from {first:g} to {objective:g}."
     return Ending(Status.DIVERGED, message + " The steps are too long for this problem.")
-
-
-def negligible_objective(first: float) -> float:
-    """Relative to F(x₀) for residuals in small units, but a poor start does not raise it."""
-    return NEGLIGIBLE * min(first, 1)
 
 
 def is_far_from_stationary(first_stationarity: float, stationarity: float) -> bool:

@@ -19,6 +19,8 @@ from .stationarity import is_stationary
 if TYPE_CHECKING:
     from .run import Candidate, Run
 
+_HIGHEST_ZERO = max(endings.ITERATES_BELOW)
+
 
 def ending_at(run: "Run", here: "Candidate", verdict: Verdict) -> Ending | None:
     """The first rule that holds: failures come before successes, and those before budgets."""
@@ -79,14 +81,20 @@ def _verdict(run: "Run", verdict: Verdict) -> Ending | None:
     return endings.VERDICTS.get(verdict)
 
 
-def negligible_objective(run: "Run") -> float:
-    """Below this F counts as zero, unless the user has set a goal of their own."""
+def negligible_objective(run: "Run", level: float = _HIGHEST_ZERO) -> float:
+    """Below this F may count as zero, unless the user has set a goal of their own."""
     if run.lower_bound != 0 or (run.stop.objective, run.stop.stationarity) != (None, None):
         return -math.inf
-    return endings.negligible_objective(run.rows[0]["objective"])
+    # Relative to F(x₀) for residuals in small units, but a poor start does not raise it.
+    return level * min(run.rows[0]["objective"], 1)
 
 
 def _solved(run: "Run") -> Ending | None:
-    iterates = (row for row in reversed(run.rows) if row["accepted"])
-    earlier = next(islice(iterates, endings.NEGLIGIBLE_ITERATES - 1, None), run.rows[0])
-    return endings.SOLVED if earlier["objective"] <= negligible_objective(run) else None
+    if run.rows[-1]["objective"] > negligible_objective(run):
+        return None
+    for level, count in endings.ITERATES_BELOW.items():
+        iterates = (row for row in reversed(run.rows) if row["accepted"])
+        earlier = next(islice(iterates, count - 1, None), run.rows[0])
+        if earlier["objective"] <= negligible_objective(run, level):
+            return endings.SOLVED
+    return None

@@ -61,6 +61,7 @@ def test_a_run_writes_its_folder(cli, tmp_path):
         assert result_of(f"again{number}")["objective"] == result["objective"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", sorted(entries("solver").keys() - {"gd"}))
 def test_every_solver_saves_feasible_factors(cli, solver):
     curvature = ["solver.lipschitz=100"] * (solver == "dp")  # the default suits MovieLens only
@@ -72,6 +73,7 @@ def test_every_solver_saves_feasible_factors(cli, solver):
     assert result_of("run")["data"] == {"source": "synthetic"}
 
 
+@pytest.mark.slow
 def test_mnist_saves_its_layers(cli):
     small = "problem.data=synthetic", "problem.samples=50", "problem.hidden=[5]"
     assert cli("solve", "problem=mnist", *small, "stop.iterations=3", "out=run").status == 0
@@ -141,6 +143,7 @@ def test_divergence_is_exit_status_1_with_a_finite_solution(cli):
     assert np.isfinite(np.load("run/solution.npz")["x"]).all()
 
 
+@pytest.mark.slow
 def test_awkward_paths_work(cli, tmp_path):
     out = tmp_path / "a b,c=é $x [1]"
     assert cli("solve", *SMALL_WAVE, f"out={out}").status == 0
@@ -159,6 +162,7 @@ def test_out_is_never_overwritten_unasked(cli, tmp_path):
     assert (tmp_path / "run/trace.csv").read_bytes() != saved
 
 
+@pytest.mark.slow
 def test_a_solver_and_a_problem_from_the_users_folder_join_a_comparison(cli):
     status, out, _ = cli(
         *("sweep", "solvers", "--config-dir", EXTENSION, "solver=bb,auto", "out=mine"),

@@ -35,6 +35,7 @@ def simulation(bounds=None):
     return Problem(c=lambda x: c(x) - np.linspace(0, 1, 45), x0=np.ones(45), g=bounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [lasso(), simulation(), simulation(L1(0.1))],
@@ -79,6 +80,7 @@ def test_work_for_the_trace_counts_against_the_time_limit(monkeypatch):
     assert 2 <= np.ptp(result.trace["t"]) + 0.3 <= 3
 
 
+@pytest.mark.slow
 def test_counts_and_work_do_not_depend_on_the_pauses(monkeypatch):
     a = RANDOM.normal(size=(700, 200)) * np.logspace(0, -1, 200)
     calls = Counter()
@@ -114,6 +116,7 @@ def powell_singular(x):
     return [x[0] + 10 * x[1], x[2] - x[3], (x[1] - 2 * x[2]) ** 2, (x[0] - x[3]) ** 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("residual", "start"),
     [
@@ -123,6 +126,7 @@ def powell_singular(x):
         (lambda x: (A @ x) ** 2, RANDOM.normal(size=80)),
         (lambda x: x + 0.3 * jnp.roll(x, 300), np.linspace(1, 2, 600)),
         (powell_singular, [3, -1, 0, 1]),
+        (lambda x: powell_singular(x.reshape(-1, 4).T), np.tile([3, -1, 0, 1], 40)),  # banded
         (lambda x: x**2 - x * jnp.roll(x, 1) / 2, np.linspace(1, 2, 600)),
         (lambda x: x[1:] ** 2 + x[:-1] ** 2, np.linspace(1, 2, 300)),
     ],
@@ -148,6 +152,7 @@ def gaussian(p, y):
     return p[0] * jnp.exp(-(((T - p[1]) / p[2]) ** 2)) + p[3:].sum() - y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1])
 def test_a_peak_that_is_missed_gets_a_warning(noise):
     missed = []
@@ -158,6 +163,7 @@ def test_a_peak_that_is_missed_gets_a_warning(noise):
     assert 3 <= sum(missed) < len(missed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("residual", "start"),
     [
@@ -173,6 +179,7 @@ def test_a_parameter_that_runs_off_gets_a_warning(residual, start):
     assert any("ran off" in warning for warning in least_squares(residual, start).warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("residual", "start"),
     [
@@ -212,6 +219,7 @@ SADDLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SADDLES)
 def test_auto_leaves_a_saddle(name):
     residual, start, bounds = SADDLES[name]

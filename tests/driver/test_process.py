@@ -63,6 +63,7 @@ def test_ctrl_c_inside_a_callback_is_a_keyboard_interrupt(jac):
         signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow
 def test_nmf_needs_no_writable_folder():
     script = (
         "import numba.core.caching as caching\n"
@@ -75,6 +76,7 @@ def test_nmf_needs_no_writable_folder():
     subprocess.run([sys.executable, "-P", "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_a_torn_entry_of_the_compilation_cache_is_replaced(tmp_path):
     def solve():
         environment = os.environ | {"LMRUN_CACHE_DIR": str(tmp_path / "cache")}
@@ -90,6 +92,7 @@ def test_a_torn_entry_of_the_compilation_cache_is_replaced(tmp_path):
     assert entry.stat().st_size > 0.9 * whole
 
 
+@pytest.mark.slow
 def test_a_wide_band_takes_no_host_callback_off_the_cpu(monkeypatch):
     def method(order):
         problem = lmrun.Problem(c=lambda x: [x - 1, jnp.diff(x, order)], x0=np.zeros(600))

@@ -19,6 +19,7 @@ def smoothed(x):
     return [jnp.exp(x) - TARGET, jnp.diff(x, 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [*map(Auto, ["dense", "banded", "cg", "apg"]), Proposed()],

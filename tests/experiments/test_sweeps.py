@@ -35,6 +35,7 @@ def test_the_named_grids_take_overrides():
     assert sizes("lower-bound") == {"proposed": 6}
 
 
+@pytest.mark.slow
 def test_five_values_compile_once_and_a_repeat_runs_only_what_is_missing(cli, compilations):
     sweep = "sweep", "rho-min", *SMALL_WAVE, "problem.observations=31", "out=grid"
     status, out, _ = cli(*sweep)
@@ -57,6 +58,7 @@ def test_five_values_compile_once_and_a_repeat_runs_only_what_is_missing(cli, co
     assert len(stamps("grid")) == 6
 
 
+@pytest.mark.slow
 def test_divergence_is_a_result_and_a_crash_is_not(cli, tmp_path):
     diverging = "problem.dim=5", "solver=dp", "solver.lipschitz=1,1e4", "stop.iterations=5"
     assert cli("solve", "-m", *diverging, "out=a").status == 0
@@ -87,6 +89,7 @@ def test_divergence_is_a_result_and_a_crash_is_not(cli, tmp_path):
     assert cli("resume", "b").status == 0
 
 
+@pytest.mark.slow
 def test_repeating_a_sweep_keeps_a_run_that_was_extended(cli):
     cli("solve", "-m", *GRID, "out=grid")
     (folder,) = Path("grid").glob("*rho_min-1_*")
@@ -95,6 +98,7 @@ def test_repeating_a_sweep_keeps_a_run_that_was_extended(cli):
     assert result_of(folder)["iterations"] == 5
 
 
+@pytest.mark.slow
 def test_seeds_become_a_median_and_a_band(cli):
     cli("solve", "-m", *GRID, "seed=0,1,2", "out=grid")
     records, _ = read_runs([Path("grid")])
@@ -129,6 +133,7 @@ def test_the_ranking_rule():
     assert ranked(expected[::-1]) == expected
 
 
+@pytest.mark.slow
 def test_figures(cli, tmp_path):
     (tmp_path / "budget").mkdir()
     (tmp_path / "budget/tiny.yaml").write_text(
@@ -189,6 +194,7 @@ def build():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_launchers_give_the_serial_values(cli, tmp_path, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.removesuffix('_local')}_launcher")

@@ -35,6 +35,7 @@ def fit():
     return least_squares(decay, START)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bounds", [({"tau": 0}, {"amp": 1.5}), {"tau": (0, None), "amp": (None, 1.5)}], ids=str
 )
@@ -58,6 +59,7 @@ def test_bounds_that_look_like_pairs_get_a_hint():
         least_squares(lambda x: x - 3, [5, 5], bounds=[(0, 10), (1, 2)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fixed", "solver"),
     [([1], "auto"), (-2, "proposed"), ([False, True, False], "gd"), (np.arange(3) == 1, "abo")],
@@ -96,6 +98,7 @@ def test_bad_options(options, message):
         least_squares(decay, START, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "solver"),
     [
@@ -165,6 +168,7 @@ def test_likelihood_errors_agree_with_statsmodels():
     np.testing.assert_allclose(result.standard_errors(), exact.bse, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_errors_for_a_loss_of_ones_own_agree_with_statsmodels():
     counts = np.random.default_rng(4).poisson(np.exp(ETA))
     result = least_squares(linear, np.zeros(3), (0.0,), loss=lambda y: jnp.exp(y) - counts * y)
@@ -215,6 +219,7 @@ def test_plot(fit, tmp_path):
     pyplot.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda r: pickle.loads(pickle.dumps(r))])
 @pytest.mark.parametrize("jac", [None, "3-point"])
 def test_a_result_survives_copying_and_pickling(duplicate, jac):

@@ -31,6 +31,7 @@ def test_a_start_outside_the_bounds_is_projected():
     assert "projected" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_flat_start_is_solved_or_named():
     t = np.linspace(50, 3000, 120)
     result = least_squares(
@@ -74,6 +75,7 @@ def test_bad_input_names_its_cause(residual, start, options, message):
         least_squares(residual, start, **options)
 
 
+@pytest.mark.slow
 def test_a_nan_derivative_is_named():
     result = least_squares(lambda x: jnp.linalg.norm(x) - 1, [0, 0])
     assert result.status == "non_finite"

@@ -50,6 +50,7 @@ def test_new_data_does_not_recompile(compilations):
     np.testing.assert_allclose(second.x, first.x * [3, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [(1.0, 2.0), (1, 2), (np.ones(1), np.full(1, 2.0))])
 def test_a_changed_closure_is_never_served_stale_code(values):
     def residual(x, unused):
@@ -91,6 +92,7 @@ def test_weighted_covariance_agrees_with_scipy(absolute):
     np.testing.assert_allclose(result.covariance(absolute), covariance, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_covariance_reports_active_bounds_and_refuses_a_penalty():
     result = least_squares(decay, [1, 0.2], (T, Y), bounds=(0, [9, 0.5]))
     with pytest.warns(RuntimeWarning, match=r"active at x\[1\]"):

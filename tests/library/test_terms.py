@@ -65,6 +65,7 @@ def test_every_prox_satisfies_its_optimality_condition(x64, name):
             assert definition(z) >= definition(p) + (v - p) @ (z - p) / step - 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["groups by index", "simplex", "ball", "nuclear", "custom"])
 @pytest.mark.parametrize("scale", [1.0, 1e-12])
 def test_denoising_ends_at_the_prox(x64, name, scale):
@@ -98,6 +99,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOSSES)
 def test_losses(x64, name):
     loss, definition = LOSSES[name]

@@ -39,6 +39,7 @@ def test_a_time_stamp_in_int32():
     assert result.x == pytest.approx(0.5, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2 * len(ARITHMETIC)))
 def test_integer_arithmetic(seed):
     random = np.random.default_rng(seed)
@@ -60,6 +61,7 @@ def test_a_short_integer_on_its_own():
     assert result.x == pytest.approx(2**0.5, rel=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [[1, 4], ((1, 2.5), (3, 4)), np.array([1, 2.5], object)], ids=str)
 def test_what_numpy_takes_for_an_array(y):
     assert_fits_the_mean(least_squares(lambda x, y: x - y, 0.0, (y,)), np.array(y, float))
@@ -83,6 +85,7 @@ def table():
     return pd.DataFrame(columns, index=[7, 6, 5, 4, 3, 2, 1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [
@@ -120,6 +123,7 @@ def shifted_in_place(y):
     return y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("value", "formula"),
     [
@@ -152,6 +156,7 @@ def test_a_matrix_multiplies_as_a_matrix():
     assert_fits_the_mean(result, np.asarray(a @ a))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
 def test_random_keys(x64, make):
     def residual(x, key, t):
@@ -187,6 +192,7 @@ def test_what_jax_cannot_compute_with_is_refused_with_a_remedy(residual, args, m
         least_squares(residual, 0.0, args)
 
 
+@pytest.mark.slow
 def test_a_mask_that_the_function_drops_gets_a_warning():
     assert (
         "drops its mask" in least_squares(lambda x, y: x - jnp.array(y), 0.0, (MASKED,)).warnings[0]

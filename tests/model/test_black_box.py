@@ -32,6 +32,7 @@ def jacobian(x, t, y):
     return np.column_stack([np.exp(-x[1] * t), -x[0] * t * np.exp(-x[1] * t)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "jac",
     [
@@ -50,6 +51,7 @@ def test_every_kind_of_jac_agrees_with_scipy(jac):
     np.testing.assert_allclose(result.covariance(), COVARIANCE, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["proposed", "pg", "abo"])
 def test_other_solvers(solver):
     result = least_squares(decay, [1, 1], (T, Y), jac="2-point", solver=solver)
@@ -159,7 +161,7 @@ def test_the_models_exception_reaches_the_caller(capfd):
         (np.exp, "4-point", "unknown jac.*3-point"),
         (np.exp, lambda x: np.ones((3, 2)), r"shape \(3, 2\).*\(2, 2\)"),
         (lambda x: abs(x) - 3, "cs", "keeps x complex"),
-        (lambda x: x[x > 0.9], "2-point", "shape"),
+        (lambda x: x[x > 0.9] - [0, 2][: np.sum(x > 0.9)], "2-point", "shape"),
         (lambda x: np.ma.masked_less(x, 1.5), "2-point", "masked"),
         (lambda x: np.log(x - 2), "2-point", r"c\(x\)\[0\] is nan"),
     ],

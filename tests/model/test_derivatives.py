@@ -60,6 +60,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_one_mode_is_enough(name):
     model, mode = MODELS[name]
@@ -69,6 +70,7 @@ def test_one_mode_is_enough(name):
     np.testing.assert_allclose(result.covariance(), COVARIANCE, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "proposed", "gd", "pg", "abo"])
 @pytest.mark.parametrize("name", ["odeint", "while_loop"])
 def test_every_solver_takes_one_mode(name, solver):
@@ -80,6 +82,7 @@ def test_every_solver_takes_one_mode(name, solver):
     assert result.x == pytest.approx(0.7, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_inexact_model_converges_to_its_own_accuracy():
     def coarse(p):
         def rates(u, t, p):
@@ -99,6 +102,7 @@ def test_an_inexact_model_converges_to_its_own_accuracy():
         np.testing.assert_allclose(result.x, [1.5, 3], rtol=error)
 
 
+@pytest.mark.slow
 def test_reverse_mode_with_many_residuals():
     t = np.linspace(0, 3, 600)
     result = least_squares(lambda p: by_odeint(p, t) - 2 * np.exp(-0.7 * t), [1.0, 0.0])
@@ -138,6 +142,7 @@ def exp_with_hooks(call=jax.pure_callback):
     return {"c": lambda x: on_host(np.exp, x, x, call=call), "jvp": product, "vjp": product}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 20_000])
 @pytest.mark.parametrize(
     "make",
@@ -166,6 +171,7 @@ def test_no_derivative_at_all_points_to_jac():
         least_squares(lambda x: on_host(np.exp, x, x) - 2, [0.0])
 
 
+@pytest.mark.slow
 def test_an_integrator_that_gives_up_is_explained():
     model = by_diffrax(diffrax.Tsit5(), max_steps=2, adjoint=diffrax.ForwardMode())
     with pytest.raises(InputError, match=r"(?s)max_steps.*throw=False"):
@@ -199,6 +205,7 @@ BROKEN_DERIVATIVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
     ("name", "solver"),
@@ -222,6 +229,7 @@ def test_a_derivative_that_is_not_finite_stops_no_fit_that_scipy_completes(name,
     assert np.isfinite(result.standard_errors(absolute=True)).all()
 
 
+@pytest.mark.slow
 def test_missing_data_in_a_large_problem():
     random = np.random.default_rng(0)
     a, y, sigma = random.normal(size=(900, 600)), random.normal(size=900), np.ones(900)
@@ -238,6 +246,7 @@ def test_missing_data_in_a_large_problem():
     np.testing.assert_allclose(result.x, np.linalg.lstsq(a[3:], y[3:])[0], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("residual", "place"),
     [
@@ -259,6 +268,7 @@ def impedance(p):
     return p[0] + p[1] / (1 + 1j * OMEGA * p[1] * p[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jac", [None, "3-point"])
 def test_complex_residuals_agree_with_their_stacked_parts(jac):
     z = impedance([10, 100, 1e-3]) * (

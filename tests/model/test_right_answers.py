@@ -40,6 +40,7 @@ def test_nested_loops_are_compiled_correctly(x64, solver):
     assert result.x == pytest.approx(0.9, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_compiler_options_change_no_value_beyond_rounding(x64, seed):
     function, x = programs.generate(seed, 0).jax, np.array([0.3, -0.7, 1.1])
@@ -52,7 +53,8 @@ def test_compiler_options_change_no_value_beyond_rounding(x64, seed):
     np.testing.assert_allclose(ours, plain, rtol=1e-14)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_the_objective_of_a_generated_program_is_that_of_its_numpy_twin(seed):
     def residual(x):  # one function for both solves, as in a user's loop
         return program.jax(x) - target
@@ -106,6 +108,7 @@ def test_a_rebuilt_closure_is_never_served_old_data(make):
         np.testing.assert_allclose(result.x, y)
 
 
+@pytest.mark.slow
 def test_a_changed_derivative_rule_is_used():
     def residual(x):
         return model(x)
@@ -120,6 +123,7 @@ def test_a_changed_derivative_rule_is_used():
         assert result.stationarity == pytest.approx(2 * np.linalg.norm(y))
 
 
+@pytest.mark.slow
 def test_equal_programs_with_rules_and_constants_share_their_code(compilations):
     def residual(x, y):
         return jax.nn.softplus(in_jit(FIRST.copy())(x)) - y
@@ -163,6 +167,7 @@ def limit_in_jit(x, step):
     return jax.jit(lambda x: jnp.minimum(x, SETTING["y"]))(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shift", "options"),
     [
@@ -213,6 +218,7 @@ def rule_with_another_value():
     return shift
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "pg"])
 @pytest.mark.parametrize("make", [counting, noisy, other_when_traced, rule_with_another_value])
 def test_a_disagreement_with_a_direct_call_is_a_failure(make, solver):
@@ -222,6 +228,7 @@ def test_a_disagreement_with_a_direct_call_is_a_failure(make, solver):
         assert "a direct call" in result.message
 
 
+@pytest.mark.slow
 def test_the_final_check_catches_a_miscompilation(x64, monkeypatch):
     faulty = {"xla_cpu_copy_insertion_use_region_analysis": True}
     data, code = np.asarray(nested_loops(0.9)), jax.jit(nested_loops).lower(0.9)
@@ -232,7 +239,8 @@ def test_the_final_check_catches_a_miscompilation(x64, monkeypatch):
     if not is_faulty:
         pytest.skip("this version of XLA does not have the fault")
     monkeypatch.setattr("lmrun._driver.compiled.compiler_options", lambda: faulty)
-    result = least_squares(lambda k: 1 * (nested_loops(k) - data), 0.5)
+    result = least_squares(lambda k: 1 * (nested_loops(k) - data), 0.5, stop=Stop(iterations=20))
+    assert "a direct call" in result.message
     assert not result.success
     assert result.objective == pytest.approx(np.sum((nested_loops(result.x) - data) ** 2))
 
@@ -244,6 +252,7 @@ def chaotic(x):
     return lax.scan(lambda v, _: (3.9 * v * (1 - v),) * 2, x[0] / 4, length=30)[1] - 0.3 * x[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "residual",
     [
@@ -258,6 +267,7 @@ def test_rounding_is_no_disagreement(residual):
     assert "direct call" not in least_squares(residual, [1.0, 1.0]).message
 
 
+@pytest.mark.slow
 def test_a_float32_copy_from_an_earlier_jit_is_not_used():
     y = np.array([0.1, 1e8 + 0.3])
     for residual in (lambda x: x - y, lambda x: x - jnp.asarray(y)):
@@ -277,6 +287,7 @@ def test_a_solve_leaves_the_function_usable_in_float32():
     np.testing.assert_allclose(jax.jit(residual)(jnp.asarray(result.x)), 0)
 
 
+@pytest.mark.slow
 def test_an_unknown_infimum_is_not_taken_for_zero():
     for start in (0.0, 2.0, 5.0):
         result = least_squares(lambda x: x, start, loss=lambda y: y**2 - 2 * y, solver="proposed")

@@ -110,6 +110,7 @@ def test_first_fetches_at_once_then_the_cache_then_a_damaged_cache(toy, server, 
     assert (cached(dataset) / "u.data").read_bytes() == CONTENT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("behaviour", "reason"),
     [

@@ -76,6 +76,7 @@ def test_objective_and_derivatives(x64, name):
     assert oracles.gradient(point) @ u == pytest.approx(float(slope), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mnist", "nmf", "wave"])
 def test_the_seed_decides_the_instance(name):
     def start(seed):
@@ -106,6 +107,7 @@ def test_nmf_never_forms_users_times_items():
     assert result.iterations == 2
 
 
+@pytest.mark.slow
 def test_the_wave_is_recovered_at_the_papers_size():
     problem = Wave().build(0)
     result = lmrun.solve(problem, "proposed")

@@ -39,6 +39,7 @@ def started(*arguments, until):
     return process
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [*entries("solver"), "auto solver.subproblem=cg"])
 def test_a_run_in_pieces_equals_the_whole_run(cli, solver):
     run = "solve", "problem.dim=20", *f"solver={solver}".split()
@@ -54,6 +55,7 @@ def test_a_run_in_pieces_equals_the_whole_run(cli, solver):
     np.testing.assert_array_equal(*(np.load(f"{f}/solution.npz")["x"] for f in ("pieces", "whole")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_a_long_subproblem_in_good_order(cli, number):
     process = started("solve", *ENDLESS, "out=run", until=Path("run/trace.csv").exists)
@@ -67,6 +69,7 @@ def test_a_signal_ends_a_long_subproblem_in_good_order(cli, number):
     assert result_of("run")["jvps"] > result["jvps"]
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_iterates(cli):
     sweep = ["solve", "-m", "problem.dim=2000", "solver.rho_min=0.1,1", "stop.objective=1e-20"]
 
@@ -119,6 +122,7 @@ def test_runs_started_together_get_their_own_folders(cli):
         assert first.is_dir()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "folder", sorted(VERSION_1.parent.glob("version-*/*")), ids=lambda f: "/".join(f.parts[-2:])
 )
@@ -127,12 +131,13 @@ def test_released_folders_open_and_resume(cli, folder):
     before = rows("old")
     if result_of("old")["status"] == "interrupted" and folder.parent != VERSION_1:
         before = before[:-1]  # a sample that was taken only because that run had to end
-    assert cli("report", "old").status == 0
+    assert cli("report" if "wave" in folder.name else "plot", "old").status == 0
     assert cli("resume", "old", "stop.iterations=4").status == 0
     assert result_of("old")["iterations"] == 4
     pd.testing.assert_frame_equal(rows("old").head(len(before)), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "folder", sorted(VERSION_1.parent.glob("version-[23]/*")), ids=lambda f: f.name
 )
@@ -145,6 +150,7 @@ def test_a_released_checkpoint_goes_on_to_the_iterates_of_a_new_run(cli, folder)
     np.testing.assert_allclose(old, new, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_run_with_repaired_derivatives_resumes_to_the_same_rows(cli):
     Path("model.py").write_text(
         "import jax.numpy as jnp, lmrun\n"
@@ -161,6 +167,7 @@ def test_a_run_with_repaired_derivatives_resumes_to_the_same_rows(cli):
     pd.testing.assert_frame_equal(rows("pieces"), rows("whole"), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch, bursts):
     """Also when a burst adds rows and then pauses in a subproblem."""
     saved = []
@@ -179,6 +186,7 @@ def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch, bursts):
     assert all(steps == row["inner_iterations"] for steps, row in saved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto-wave", "auto-cg-paused"])
 def test_a_migrated_run_reaches_the_minimum(cli, name):
     shutil.copytree(VERSION_1 / name, "old")

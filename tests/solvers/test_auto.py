@@ -26,6 +26,7 @@ from lmrun.solvers.auto.cg.secants import Secants
 METHODS = ["dense", "cg", "apg"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(nist_problems.MODELS))
 def test_nist(real_data, name):
     regression = nist_problems.load(Path(real_data, "nist"), name)
@@ -68,6 +69,7 @@ def instances(rows=60, columns=30):
         yield a, 3 * random.normal(size=rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "size"), [("dense", 12), *((m, 30) for m in METHODS)])
 def test_bounded_least_squares_agrees_with_scipy(method, size):
     for a, b in instances(60, size):
@@ -80,19 +82,21 @@ def test_bounded_least_squares_agrees_with_scipy(method, size):
             np.testing.assert_allclose(result.x, exact, atol=1e-8)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_lasso_agrees_with_coordinate_descent(method):
+@pytest.mark.slow
+def test_lasso_agrees_with_coordinate_descent():
     for a, b in instances(20, 30):
         exact, squares = np.zeros(30), np.sum(a**2, axis=0)
         for j in np.tile(np.arange(30), 4000):
             pull = a[:, j] @ (b - a @ exact) + squares[j] * exact[j]
             exact[j] = np.sign(pull) * max(abs(pull) - 2.5, 0) / squares[j]
-        result = least_squares(linear, np.ones(30), (a, b), regularizer=L1(5), solver=Auto(method))
-        assert result.success
-        np.testing.assert_allclose(result.x, exact, atol=1e-7)
-        np.testing.assert_array_equal(result.x == 0, exact == 0)
+        for solver in map(Auto, METHODS):
+            result = least_squares(linear, np.ones(30), (a, b), regularizer=L1(5), solver=solver)
+            assert result.success
+            np.testing.assert_allclose(result.x, exact, atol=1e-7)
+            np.testing.assert_array_equal(result.x == 0, exact == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_logistic_regression_agrees_with_newtons_method(method):
     for a, b in instances():
@@ -113,6 +117,7 @@ def test_logistic_regression_agrees_with_newtons_method(method):
         np.testing.assert_allclose(result.x, exact, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_huber_with_mostly_outliers(method):
     for a, b in instances(60, 8):
@@ -138,6 +143,7 @@ def smoothing(x, y):
     return [x - y, 5 * jnp.diff(x, 2)]
 
 
+@pytest.mark.slow
 def test_a_banded_problem_with_bounds_agrees_with_scipy():
     y = np.sin(np.arange(150) / 9) + np.random.default_rng(0).normal(0, 0.2, 150)
     result = least_squares(smoothing, np.zeros(150), (y,), bounds=(-0.5, 0.7))
@@ -148,12 +154,14 @@ def test_a_banded_problem_with_bounds_agrees_with_scipy():
     np.testing.assert_allclose(result.x, exact, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_far_entry_is_not_taken_for_a_band():
     result = least_squares(lambda x: [x - 1, x[0] * x[-1] - 4], np.full(600, 3.0))
     assert "CG" in result.method
     assert result.success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dense", "banded", "cg"])
 def test_the_units_of_x_do_not_matter(method):
     def residual(x, units):
@@ -168,6 +176,7 @@ def test_the_units_of_x_do_not_matter(method):
     np.testing.assert_allclose(scaled.x / units, plain.x, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_float32_products_reach_float64_accuracy():
     random = np.random.default_rng(0)
     left, right = (np.linalg.qr(random.normal(size=(n, 200)))[0] for n in (700, 200))
@@ -184,6 +193,7 @@ HOOKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HOOKED)
 def test_the_hooks_save_products(name):
     problem, stop = HOOKED[name].build(0), Stop(objective=1e-5, iterations=300)
@@ -193,6 +203,7 @@ def test_the_hooks_save_products(name):
     assert name != "nmf" or hooked.x.min() >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wave", [Wave(16, 16, 200), Wave(24, 70, 50), Wave(32, 64, 12)], ids=str)
 def test_the_wave_hook_is_the_gauss_newton_matrix_of_small_waves(x64, wave):
     problem = wave.build(1)
@@ -208,6 +219,7 @@ def test_the_wave_hook_is_the_gauss_newton_matrix_of_small_waves(x64, wave):
     assert hooked.objective == pytest.approx(dense.objective, rel=1e-11, abs=1e-24)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [0, 1, 3, 8])
 def test_secants_equal_the_bfgs_recursion(x64, pairs):
     random = np.random.default_rng(pairs)
@@ -216,7 +228,8 @@ def test_secants_equal_the_bfgs_recursion(x64, pairs):
     steps = random.normal(size=(pairs, 6))
     changes = steps @ root.T @ root + 0.1 * random.normal(size=steps.shape)
     for s, y in zip(steps, changes, strict=True):
-        secants = secants.updated(s, y).updated(s, -y).updated(0 * s, y)  # two without curvature
+        for pair in (s, y), (s, -y), (0 * s, y):  # the last two have no curvature
+            secants = jax.jit(Secants.updated)(secants, *pair)
 
     inverse = np.diag(base) * (s @ y / (base @ y**2) if pairs else 1)
     for s, y in zip(steps[-3:], changes[-3:], strict=True):

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pytest
 from helpers import states
@@ -73,15 +73,16 @@ def test_the_time_limit_ends_a_subproblem_that_would_never_finish():
     assert len(result.trace) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 12])
 @pytest.mark.parametrize("seed", range(3))
 def test_compact_lbfgs_equals_the_dense_recursion(x64, seed, size):
     random, kept = np.random.default_rng(seed), []
-    compact = Lbfgs.identity(size, 5)
+    compact, updated = Lbfgs.identity(size, 5), jax.jit(Lbfgs.updated)
     for k in range(9):
         s = random.normal(size=size) * 10.0**-k
         y = -s if k == 3 else s * random.uniform(1, 50, size)  # negative curvature is skipped
-        compact = compact.updated(jnp.array(s), jnp.array(y))
+        compact = updated(compact, s, y)
         kept = kept if k == 3 else [*kept, (s, y)][-5:]
 
         dense = np.eye(size) * (kept[-1][1] @ kept[-1][1]) / (kept[-1][0] @ kept[-1][1])
@@ -140,6 +141,7 @@ def test_gd_takes_the_longest_step_that_satisfies_armijo(x64):
     assert accepted > 5
 
 
+@pytest.mark.slow
 def test_a_long_trace_thins_out_but_the_iteration_limit_is_exact():
     solver = ProximalGradient(lipschitz_min=1e6)
     result = lmrun.solve(Rosenbrock(2, 0).build(), solver, Stop(iterations=54_321))

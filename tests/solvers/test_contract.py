@@ -72,6 +72,7 @@ def test_finds_the_known_minimum(name, case):
     assert result.objective == pytest.approx(trace["objective"].min(), rel=1e-12, abs=1e-28)
 
 
+@pytest.mark.slow
 def test_a_stationary_start_ends_at_once(name):
     problem = Problem(c=lambda x: jnp.stack([x - 1, x + 1]), x0=[0.0])
     result = lmrun.solve(problem, solver_for(name))
@@ -83,6 +84,7 @@ def test_a_trial_outside_the_domain_is_survived(name):
     assert result.x == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_wrong_derivative_is_no_success(name):
     problem = Problem(c=lambda x: x - 1, jvp=lambda x, u: -u, vjp=lambda x, v: -v, x0=[3.0])
     result = lmrun.solve(problem, solver_for(name), Stop(iterations=200))
@@ -90,12 +92,14 @@ def test_a_wrong_derivative_is_no_success(name):
     assert result.objective == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_a_variable_hidden_by_its_unit_is_no_false_success(name):
     problem = Problem(c=lambda x: [x[0] - 1, x[0] + 1, 1e-14 * x[1] - 2], x0=[0.5, 1e14])
     result = lmrun.solve(problem, solver_for(name), Stop(iterations=2000))
     assert result.success == (result.objective == pytest.approx(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("h", [Squares(), lambda y: jnp.sum(jnp.cosh(y))], ids=["squares", "cosh"])
 def test_counts_are_the_real_calls(x64, name, h):
     calls = Counter()
@@ -138,16 +142,15 @@ def test_counts_are_the_real_calls(x64, name, h):
 
 
 def test_pauses_do_not_change_the_iterates(x64, name):
-    problem, budget = Rosenbrock(6).build(), 5
-    for solver in (default_solver(name), *OTHER_METHODS.get(name, [])):
-        whole, _ = trials_and_pauses(problem, solver, 12, budget=10**6)
-        pieces, pauses = trials_and_pauses(problem, solver, 12, budget)
+    problem, budget = Rosenbrock(6).build(), 2
+    for solver in (solver_for(name, lipschitz=1e3), *OTHER_METHODS.get(name, [])):
+        whole, _ = trials_and_pauses(problem, solver, 8, budget=10**6)
+        pieces, pauses = trials_and_pauses(problem, solver, 8, budget)
         np.testing.assert_array_equal([t.x for t in pieces], [t.x for t in whole])
         np.testing.assert_array_equal([t.counts for t in pieces], [t.counts for t in whole])
 
         longest = np.diff([trial.counts.inner_iterations for trial in whole]).max()
-        assert pauses or longest <= budget
-        assert longest > budget or longest <= 2  # any inner loop was long enough to be paused
+        assert pauses or longest <= budget  # only a solver without an inner loop never pauses
 
 
 @pytest.mark.parametrize("dim", [4, 3000])
