@@ -132,18 +132,22 @@ def test_released_folders_open_and_resume(cli, folder):
     if result_of("old")["status"] == "interrupted" and folder.parent != VERSION_1:
         before = before[:-1]  # a sample that was taken only because that run had to end
     assert cli("report" if "wave" in folder.name else "plot", "old").status == 0
-    assert cli("resume", "old", "stop.iterations=4").status == 0
-    assert result_of("old")["iterations"] == 4
+    further = result_of("old")["iterations"] + 2
+    assert cli("resume", "old", f"stop.iterations={further}").status == 0
+    assert result_of("old")["iterations"] == further
     pd.testing.assert_frame_equal(rows("old").head(len(before)), before)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "folder", sorted(VERSION_1.parent.glob("version-[23]/*")), ids=lambda f: f.name
+    "folder",
+    [*VERSION_1.parent.glob("version-2/proposed*"), *VERSION_1.parent.glob("version-3/*")],
+    ids=lambda f: f.name,
 )
 def test_a_released_checkpoint_goes_on_to_the_iterates_of_a_new_run(cli, folder):
+    """Not `auto` from version 2, whose first iterates came from other heuristics."""
     shutil.copytree(folder, "old")
-    limits = "stop.iterations=4", "stop.seconds=null"
+    limits = f"stop.iterations={result_of('old')['iterations'] + 3}", "stop.seconds=null"
     assert cli("solve", "--config-path", "old", *limits, "out=new").status == 0
     assert cli("resume", "old", *limits).status == 0
     old, new = (rows(name).query("accepted")["objective"] for name in ("old", "new"))
@@ -187,10 +191,10 @@ def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch, bursts):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["auto-wave", "auto-cg-paused"])
+@pytest.mark.parametrize("name", ["1/auto-wave", "1/auto-cg-paused", "2/auto-wave", "2/auto-cg"])
 def test_a_migrated_run_reaches_the_minimum(cli, name):
-    shutil.copytree(VERSION_1 / name, "old")
-    problem = result_of("old")["arguments"][:4] if name == "auto-wave" else ["problem.dim=20"]
+    shutil.copytree(VERSION_1.parent / f"version-{name}", "old")
+    problem = [word for word in result_of("old")["arguments"] if word.startswith("problem")]
     cli("solve", *problem, "solver=proposed", "out=new")
     for iterations in (4, "null"):  # the second time from the checkpoint that the first one wrote
         assert cli("resume", "old", f"stop.iterations={iterations}").status == 0
