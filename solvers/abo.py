@@ -16,7 +16,7 @@ from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
 from lmrun.pytrees import static, strongly_typed
 from lmrun.regularizers import Separable
-from lmrun.solver import EPSILON, Event, Info, Scalar, Solver
+from lmrun.solver import EPSILON, Event, Info, Migration, SavedState, Scalar, Solver
 
 from .subproblem.lbfgs import Lbfgs
 
@@ -152,6 +152,10 @@ class TrustRegion(Solver[State]):
 
     def info(self, oracles: Oracles, state: State) -> Info:
         return state.iterate.info(state.inner.x, delta=state.delta, ratio=state.ratio)
+
+    def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:
+        """One field has another name in versions 1 and 2."""
+        return Migration({k.replace("curved", "b_times_step"): a for k, a in saved.items()})
 
 
 def _clipped_prox(oracles: Oracles, x: Array, nu: Scalar, center: Array, radius: Scalar) -> Array:

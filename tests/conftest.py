@@ -5,6 +5,7 @@ import sys
 import jax
 import pytest
 from helpers import Outcome
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from lmrun._driver.run import Run
 from lmrun.cli import main
@@ -60,7 +61,12 @@ def cli(tmp_path, monkeypatch, capsys):
             main()
         return Outcome(exit_.value.code or 0, *capsys.readouterr())
 
-    return run
+    # The command line turns on JAX's cache on disk, which would only slow the other tests.
+    folder = jax.config.jax_compilation_cache_dir
+    reset_cache()
+    yield run
+    jax.config.update("jax_compilation_cache_dir", folder)
+    reset_cache()
 
 
 @pytest.fixture

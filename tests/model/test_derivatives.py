@@ -211,7 +211,7 @@ BROKEN_DERIVATIVES = {
     ("name", "solver"),
     [
         *((name, "auto") for name in BROKEN_DERIVATIVES),
-        *(("Weibull at 0", solver) for solver in ("proposed", "pg", "abo", Auto("cg"))),
+        *(("Weibull at 0", solver) for solver in ("proposed", "pg", Auto("cg"))),
         ("missing data", "proposed"),
     ],
     ids=str,

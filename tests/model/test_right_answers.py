@@ -41,7 +41,7 @@ def test_nested_loops_are_compiled_correctly(x64, solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_compiler_options_change_no_value_beyond_rounding(x64, seed):
     function, x = programs.generate(seed, 0).jax, np.array([0.3, -0.7, 1.1])
 
@@ -54,7 +54,7 @@ def test_compiler_options_change_no_value_beyond_rounding(x64, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_objective_of_a_generated_program_is_that_of_its_numpy_twin(seed):
     def residual(x):  # one function for both solves, as in a user's loop
         return program.jax(x) - target

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from lmrun._support.catalog import entries
 from lmrun.errors import InputError
 from lmrun.runs.folder import claim
+from lmrun.runs.records import read_runs
 from lmrun.runs.trace_file import TraceWriter, read_trace
 
 VERSION_1 = ROOT / "tests" / "data" / "version-1"
@@ -131,8 +132,9 @@ def test_released_folders_open_and_resume(cli, folder):
     before = rows("old")
     if result_of("old")["status"] == "interrupted" and folder.parent != VERSION_1:
         before = before[:-1]  # a sample that was taken only because that run had to end
-    assert cli("report" if "wave" in folder.name else "plot", "old").status == 0
-    further = result_of("old")["iterations"] + 2
+    records, damage = read_runs([Path("old")])
+    assert (len(records), damage) == (1, [])
+    further = result_of("old")["iterations"] + 3
     assert cli("resume", "old", f"stop.iterations={further}").status == 0
     assert result_of("old")["iterations"] == further
     pd.testing.assert_frame_equal(rows("old").head(len(before)), before)
@@ -253,3 +255,13 @@ def test_floats_round_trip(tmp_path_factory, values):
     row = read_trace(VERSION_1 / "proposed" / "trace.csv").to_dict("records")[0]
     TraceWriter(path, [row | {"objective": value} for value in values])
     np.testing.assert_array_equal(read_trace(path)["objective"], values)
+
+
+@pytest.mark.slow
+def test_released_folders_go_into_a_report(cli):
+    shutil.copytree(VERSION_1.parent, "old")
+    status, _, err = cli("report", "old")
+    assert (status, err) == (0, "")
+    assert Path("old/report.html").read_text().count("<details>") == len(
+        list(Path("old").glob("*/*"))
+    )
