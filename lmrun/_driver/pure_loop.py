@@ -1,7 +1,8 @@
 """A whole solve as one pure function, for a solver that is already configured.
 
-It has the stopping rules that need no clock, and no trace. What the driver does on the host is
-left out: repairing derivatives, leaving saddles, and the review and check of the result.
+It ends by the solver's verdict or by `Goals`, and has no trace. What the driver does on the host is
+left out: its rules for divergence, an exact fit and a stalled run, repairing derivatives, leaving
+saddles, and the review and check of the result.
 """
 
 from typing import Any, NamedTuple
