@@ -9,7 +9,7 @@ from ._support import moved as _moved
 
 # In a checkout this folder shadows an installed lmrun, which holds conf, problems and solvers.
 __path__ = extend_path(__path__, __name__)
-sys.meta_path.insert(0, _moved.MovedModules())
+sys.meta_path.append(_moved.MovedModules())
 
 if TYPE_CHECKING:
     from . import losses as losses
@@ -51,3 +51,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+if "jax" in sys.modules:  # then there is little to wait for, and a first solve need not
+    import_module(".api", __name__).default_solver("auto")

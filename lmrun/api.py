@@ -1,13 +1,13 @@
 """The library's entry points."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from . import checks
+from ._driver.library import solve_unwatched, solve_watched
 from ._driver.run import Run
 from ._model.explanations import explaining_callback_errors
 from ._support.catalog import default_solver
@@ -21,6 +21,7 @@ from .stop import Ending, Status, Stop
 
 #: A safety net only: every solver ends by itself at the limit of precision.
 DEFAULT_STOP = Stop(iterations=100_000)
+_SQUARES = Squares()
 
 
 class Progress(NamedTuple):
@@ -76,16 +77,19 @@ def solve(
         raise InputError(f"callback must be a function, not {callback!r:.60}.")
     if not isinstance(solver, Configurable):
         solver = default_solver(solver)
-    display: Any = nullcontext()
-    if verbose:
+    stop = stop or DEFAULT_STOP
+    with jax.enable_x64(True), explaining_callback_errors():
+        if callback is None and not verbose:
+            return solve_unwatched(problem, solver, stop)
+        if not verbose:
+            return solve_watched(problem, solver, stop, _monitor(callback, None), True)
         from ._driver.progress import run_progress, say
 
-        display = run_progress("lmrun")
-    with jax.enable_x64(True), explaining_callback_errors(), display as show:
-        run = Run(problem, solver, stop or DEFAULT_STOP)
-        result = run.finish(_monitor(callback, show), every_iteration=callback is not None)
-    if verbose:
-        say(repr(result))
+        with run_progress("lmrun") as show:
+            result = solve_watched(
+                problem, solver, stop, _monitor(callback, show), callback is not None
+            )
+    say(repr(result))
     return result
 
 
@@ -139,7 +143,7 @@ def least_squares(
         c=residual,
         x0=x0,
         args=args,
-        h=Squares() if loss is None else loss,
+        h=_SQUARES if loss is None else loss,
         g=regularizer if bounds is None else _within(bounds, regularizer),
         jac=jac,
         fixed=fixed,

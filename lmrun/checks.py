@@ -4,11 +4,10 @@ One type matters: `rho_min=1` and `rho_min=0.1` must not compile twice.
 """
 
 import math
+import sys
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
-
-import psutil
 
 from .errors import InputError, unknown
 
@@ -16,6 +15,7 @@ Rule = Callable[[str, Any], Any]
 
 #: About how many vectors of the size of x a run holds at its peak, for memory estimates.
 VECTORS_HELD = 24
+_ANY_MACHINE = 1e7  # bytes
 
 
 def validate(owner: object, **rules: Rule) -> None:
@@ -28,6 +28,8 @@ def number(expected: str, holds: Callable[[float], bool], kind: type = float) ->
     """A rule for a finite number for which `holds` is true. `expected` describes it for errors."""
 
     def rule(name: str, value: Any) -> Any:
+        if _is_tracer(value) and value.shape == ():  # under `lmrun.functional`, and unknown
+            return value.astype(kind)
         scalar = value.item() if getattr(value, "shape", None) == () else value
         is_number = isinstance(scalar, Real) and not isinstance(scalar, bool)
         if not (is_number and abs(scalar) < 1e308 and holds(scalar)):
@@ -35,6 +37,10 @@ def number(expected: str, holds: Callable[[float], bool], kind: type = float) ->
         return kind(scalar)
 
     return rule
+
+
+def _is_tracer(value: Any) -> bool:
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
 def integer(minimum: int, maximum: int = 2**63 - 1) -> Rule:
@@ -90,8 +96,11 @@ up_to_one = number("a number above 0 and at most 1", lambda v: 0 < v <= 1)
 
 def require_memory(what: str, size: float) -> None:
     """Refuse, before anything is allocated, `size` bytes that this machine does not have."""
-    total = psutil.virtual_memory().total
-    if size > total:
+    if size < _ANY_MACHINE:
+        return
+    import psutil
+
+    if size > (total := psutil.virtual_memory().total):
         raise InputError(
             f"{what} needs about {size / 1e9:,.0f} GB of memory; "
             f"this machine has {total / 1e9:,.0f} GB."

@@ -5,9 +5,10 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .floats import epsilon
 from .oracles import Oracles, Point
-from .pytrees import strongly_typed
-from .solver import EPSILON, Counts, Event, Info, Scalar, Verdict
+from .pytrees import first_of, strongly_typed
+from .solver import Counts, Event, Info, Scalar, Verdict
 
 
 class Iterate(NamedTuple):
@@ -32,6 +33,11 @@ class Iterate(NamedTuple):
         """The iterate at x0, with its evaluation and its gradient counted."""
         point = oracles.evaluate(x0)
         return strongly_typed(cls(point, oracles.gradient(point), Counts(c_evals=1, vjps=1)))
+
+    @property
+    def has_moved(self) -> Array:
+        """The last step was accepted. At the start there was none."""
+        return (self.event == Event.ACCEPTED) & (self.counts.iteration > 0)
 
     def spent(self, **work: Scalar) -> Self:
         """With more work counted, such as `jvps=1`."""
@@ -63,8 +69,7 @@ class Iterate(NamedTuple):
 
     def factor(self, rejected: Scalar, accepted: Scalar) -> Array:
         """`rejected` or `accepted` after such a step, and 1 at the start and after a pause."""
-        has_moved = (self.event == Event.ACCEPTED) & (self.counts.iteration > 0)
-        return jnp.select([self.event == Event.REJECTED, has_moved], [rejected, accepted], 1.0)
+        return first_of([(self.event == Event.REJECTED, rejected), (self.has_moved, accepted)], 1.0)
 
     def info(self, latest: Array, **columns: Scalar) -> Info:
         """What `Solver.info` returns.
@@ -85,5 +90,5 @@ def lost_in_rounding(oracles: Oracles, point: Point, gradient: Array, trial: Arr
     """
     step = trial - point.x
     gain = oracles.g.value(point.x) - oracles.g.value(trial) - jnp.vdot(gradient, step)
-    unmoved = jnp.all(jnp.abs(step) <= 2 * EPSILON * jnp.abs(point.x))
-    return unmoved | (jnp.abs(gain) <= 2 * EPSILON * jnp.abs(point.objective))
+    unmoved = jnp.all(jnp.abs(step) <= 2 * epsilon() * jnp.abs(point.x))
+    return unmoved | (jnp.abs(gain) <= 2 * epsilon() * jnp.abs(point.objective))

@@ -17,7 +17,8 @@ from . import checks
 from ._model.layout import Layout, as_float_tree
 from ._model.tracing import trace
 from .errors import InputError, unknown
-from .pytrees import Node, static
+from .floats import extreme, tolerance
+from .pytrees import Node, has_tracers, known_leaves, numpy_for, static
 
 
 class Loss(Node, ABC):
@@ -60,7 +61,9 @@ class Loss(Node, ABC):
         if self.elementwise:
             return jnp.sqrt(self.curvature(y, jnp.ones_like(y))) * z
         curved = self.curvature(y, z)
-        return curved * jnp.sqrt(jnp.maximum(z @ curved, 0) / jnp.maximum(curved @ curved, 1e-300))
+        return curved * jnp.sqrt(
+            jnp.maximum(z @ curved, 0) / jnp.maximum(curved @ curved, extreme(1e-300))
+        )
 
     def majorant(self, y: Array) -> Array | None:
         """For a robust loss, the curvatures of parabolas that touch it at y and lie above it."""
@@ -71,12 +74,12 @@ class Loss(Node, ABC):
         before, gradient = self.value(y), self.gradient(y)
         direct = self.value(y + v) - before - jnp.vdot(gradient, v)
         by_gradients = jnp.vdot(self.gradient(y + v) - gradient, v) / 2
-        return jnp.where(direct > 1e-10 * jnp.abs(before), direct, by_gradients)
+        return jnp.where(direct > tolerance(1e-10) * jnp.abs(before), direct, by_gradients)
 
 
 def _weights(name: str, value: Any) -> Any:
     weights = as_float_tree(name, value)
-    if not all(np.all(np.isfinite(w) & (w >= 0)) for w in jax.tree.leaves(weights)):
+    if not all(((w >= 0) & (w < np.inf)).all() for w in known_leaves(weights)):
         raise InputError(f"{name} must be finite and at least 0.")
     return weights
 
@@ -199,13 +202,15 @@ class Logistic(Loss):
 
     def __post_init__(self) -> None:
         checks.validate(self, labels=as_float_tree)
+        if has_tracers(self.labels):
+            return
         if not any(np.isin(self.labels, (negative, 1)).all() for negative in (0, -1)):
             raise InputError("labels must be 0 and 1, or −1 and 1.")
 
     def bind(self, outputs: Layout) -> Self:
         if np.size(self.labels) != outputs.size:
             raise InputError(f"there are {np.size(self.labels)} labels for {outputs.size} logits.")
-        return self.replace(labels=np.ravel(self.labels))
+        return self.replace(labels=numpy_for(self.labels).ravel(self.labels))
 
     def value(self, y: Array) -> Array:
         return jnp.mean(jax.nn.softplus(jnp.where(self.labels > 0, -y, y)))
@@ -231,7 +236,7 @@ class SoftmaxCrossEntropy(Loss):
             raise InputError(f"labels of shape {labels.shape} do not fit logits of shape {shape}.")
         if labels.shape != shape:
             labels = (labels[..., None] == np.arange(shape[-1])).astype(float)
-        if not (np.all(labels >= 0) and np.allclose(labels.sum(axis=-1), 1)):
+        if not (has_tracers(labels) or (np.all(labels >= 0) and np.allclose(labels.sum(-1), 1))):
             raise InputError(
                 f"labels must be classes from 0 to {shape[-1] - 1}, or rows that sum to 1."
             )

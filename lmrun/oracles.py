@@ -1,20 +1,23 @@
 """What a solver sees of a problem: the paper's oracles, on flat float64 vectors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._model.jacobian import Jacobian, on_unit_vectors
 from ._model.layout import Layout
 from ._model.operators import CgOperators as CgOperators
+from ._model.operators import Operator as Operator
 from ._model.tracing import Tape
 from .losses import Loss
 from .problem import Problem
-from .pytrees import Node, host_only, static
+from .pytrees import Node, has_tracers, host_only, static
 from .regularizers import Regularizer
 
 
@@ -86,11 +89,12 @@ class Oracles(Node):
 
     # The rest is for `Solver.configure`, and not for compiled code.
 
-    def lower_bound(self) -> float | None:
-        """g* + h*, where both are known."""
+    def lower_bound(self) -> Any:
+        """g* + h*, or None unless both are known."""
         if self.g.infimum is None or self.h.infimum is None:
             return None
-        return float(self.g.infimum) + float(self.h.infimum)
+        parts = self.g.infimum, self.h.infimum
+        return sum(parts if has_tracers(parts) else map(float, parts))
 
     @property
     def has_preconditioner(self) -> bool:
@@ -102,17 +106,21 @@ class Oracles(Node):
 
     def data_size(self) -> int:
         """The numbers in the problem's data."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self.jacobian))
+        return sum(map(np.size, jax.tree.leaves(self.jacobian)))
 
     def footprint(self) -> int:
         """The numbers that a product reads and writes: x, c, the tape and the problem's data."""
-        x = jax.ShapeDtypeStruct((self.variables.size,), float)
-        point = jax.eval_shape(Oracles.evaluate, self, x)
-        return sum(leaf.size for leaf in jax.tree.leaves(point)) + self.data_size()
+        point = self.variables.size + self.outputs.size + 1 + self.jacobian.tape_size
+        return point + self.data_size()
 
     def cost_per_column(self) -> float:
         """About how many operations a column of J adds, if the columns are computed in batches."""
         return 1 if self.jacobian.forms_matrix else max(self.jacobian.c.program.fingerprint.cost, 1)
+
+    def with_data(self, data: Sequence[Any]) -> Self:
+        """With other arrays of the same shapes in place of those that c reads."""
+        c = self.jacobian.c.replace(data=tuple(data))
+        return self.replace(jacobian=self.jacobian.replace(c=c))
 
     def raise_failure(self) -> None:
         """Raise the exception, if any, that a black-box model raised inside compiled code."""

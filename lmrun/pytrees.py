@@ -1,12 +1,14 @@
 """For authors of solvers: dataclasses that pass through `jit`, and operations on whole states."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import field
+from functools import cache
 from importlib import import_module
 from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 T = TypeVar("T")
@@ -30,14 +32,13 @@ class Node:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        declared = getattr(self, "__dataclass_fields__", {})
+        marked_static, marked_host_only = _marked_fields(type(self))  # type: ignore[arg-type]
         traced, fixed = {}, {}
         for name, value in sorted(vars(self).items()):
-            marks = declared[name].metadata if name in declared else {}
             is_function = callable(value) and not isinstance(value, Node)
-            if "static" in marks or is_function or isinstance(value, str | bool):
+            if name in marked_static or is_function or isinstance(value, str | bool):
                 fixed[name] = value
-            elif "host_only" not in marks:
+            elif name not in marked_host_only:
                 traced[name] = value
         return list(traced.values()), (tuple(traced), tuple(fixed.items()))
 
@@ -54,6 +55,34 @@ class Node:
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
         return node
+
+
+@cache
+def _marked_fields(kind: type) -> list[set[str]]:
+    declared = getattr(kind, "__dataclass_fields__", {}).values()
+    return [{f.name for f in declared if mark in f.metadata} for mark in ("static", "host_only")]
+
+
+def has_tracers(tree: Any) -> bool:
+    """Whether some value in `tree` is unknown, as it is under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known_leaves(tree: Any) -> list[Any]:
+    """The leaves that are no tracers, and whose values can therefore be checked."""
+    return [leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.core.Tracer)]
+
+
+def numpy_for(tree: Any) -> Any:
+    """NumPy, which needs no compilation, or `jax.numpy` if `tree` has tracers."""
+    return jnp if has_tracers(tree) else np
+
+
+def first_of(rules: Sequence[tuple[Any, Any]], otherwise: Any) -> Array:
+    """The value of the first pair (condition, value) whose condition holds."""
+    for holds, value in reversed(rules):
+        otherwise = jnp.where(holds, value, otherwise)
+    return strongly_typed(otherwise)
 
 
 def select(condition: Array | bool, if_true: T, if_false: T) -> T:

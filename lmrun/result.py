@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from ._fit.fit import Fit
 from ._fit.summary import correlation_lines, parameter_lines
+from ._support.lazy import lazy
 from .errors import InputError
 from .stop import Status
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -47,9 +48,12 @@ class Result:
     seconds: float
     compile_seconds: float
     counts: dict[str, int]
-    trace: pd.DataFrame
-    warnings: list[str]
-    _fit: Fit
+    trace: "pd.DataFrame" = lazy()
+    warnings: list[str] = lazy()
+    _fit: Fit = lazy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in list(vars(self))}
 
     @property
     def success(self) -> bool:

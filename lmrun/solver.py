@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from jax import Array
 
-from ._model.xla import compiled_on_demand as compiled_on_demand
+from ._model.executables import compiled_on_demand as compiled_on_demand
+from ._model.executables import on_demand as on_demand
 from .oracles import Oracles
 from .pytrees import Node
 
@@ -124,6 +125,9 @@ class Solver(Node, Configurable, Generic[State]):
     #: The fewest inner trials between two samples for the trace. A sample costs about as much as
     #: a JVP and a VJP, so a solver whose trials are much cheaper asks for more.
     trials_per_sample: int = 20
+    #: Whether a run usually takes some tens of inner trials in all. The library then interprets
+    #: the first solves of a small problem, and makes each later one in a single compiled call.
+    takes_few_steps: bool = False
     #: Whether the run starts again from a lower point where it has ended at a saddle.
     leaves_saddles: ClassVar[bool] = False
 

@@ -12,11 +12,12 @@ from jax import Array, lax
 from jax.numpy.linalg import norm
 
 from lmrun import InputError, checks
+from lmrun.floats import epsilon, extreme
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
 from lmrun.pytrees import static, strongly_typed
 from lmrun.regularizers import Separable
-from lmrun.solver import EPSILON, Event, Info, Migration, SavedState, Scalar, Solver
+from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver
 
 from .subproblem.lbfgs import Lbfgs
 
@@ -118,7 +119,7 @@ class TrustRegion(Solver[State]):
         xi = jnp.maximum(g.value(x1) - g.value(x2) - gradient1 @ s2 - s2 @ s2 / (2 * nu), 0)
 
         radius = jnp.minimum(delta, self.beta * jnp.abs(x1 - x).max())
-        rounding = EPSILON * state.hessian.norm * norm(x1)  # of the test's left side
+        rounding = epsilon() * state.hessian.norm * norm(x1)  # of the test's left side
         tolerance = jnp.maximum(jnp.minimum(0.01, jnp.sqrt(xi)) * xi, rounding)
         inner = strongly_typed(Inner(x1, state.hessian.times(x1 - x), radius, tolerance))
         return state.iterate.spent(c_evals=1, vjps=1, proxes=2), inner
@@ -148,7 +149,9 @@ class TrustRegion(Solver[State]):
         factor = jnp.select([after.event == Event.REJECTED, ratio >= self.eta2], [0.5, 2.0], 1.0)
         # After a rejection the gradient has not changed, so the pair is skipped.
         hessian = state.hessian.updated(s, after.gradient - before.gradient)
-        return State(after, hessian, state.inner, jnp.minimum(factor * state.delta, 1e100), ratio)
+        return State(
+            after, hessian, state.inner, jnp.minimum(factor * state.delta, extreme(1e100)), ratio
+        )
 
     def info(self, oracles: Oracles, state: State) -> Info:
         return state.iterate.info(state.inner.x, delta=state.delta, ratio=state.ratio)

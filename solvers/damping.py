@@ -2,15 +2,15 @@
 
 import jax.numpy as jnp
 
+from lmrun.floats import epsilon
 from lmrun.iterate import Iterate
-from lmrun.solver import EPSILON, Scalar, Verdict
+from lmrun.pytrees import first_of
+from lmrun.solver import Scalar, Verdict
 
 
 def against_bound(iterate: Iterate, lower_bound: Scalar) -> Iterate:
     """With a verdict if F has met its lower bound, or has shown it to be wrong."""
     gap = iterate.point.objective - lower_bound
-    rounding = 8 * EPSILON * jnp.abs(lower_bound)
-    verdicts = [Verdict.BELOW_BOUND, Verdict.OPTIMAL]
-    return iterate._replace(
-        verdict=jnp.select([gap < -rounding, gap <= 0], verdicts, iterate.verdict)
-    )
+    rounding = 8 * epsilon() * jnp.abs(lower_bound)
+    rules = [(gap < -rounding, Verdict.BELOW_BOUND), (gap <= 0, Verdict.OPTIMAL)]
+    return iterate._replace(verdict=first_of(rules, iterate.verdict))

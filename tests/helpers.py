@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from lmrun._driver.compiled import compile_solver
+from lmrun._driver.setup import code_for
 from lmrun._model.prepare import prepare
 from lmrun.pytrees import strongly_typed
 from lmrun.solver import Event, Verdict
@@ -58,7 +58,7 @@ def states(problem, solver, steps, budget=10**6):
     """The solver's states, with no driver and so no evaluations for the trace. Needs x64."""
     oracles, x0, _ = prepare(problem)
     solver = strongly_typed(solver.configure(oracles, x0))
-    code = compile_solver(solver, oracles, x0)
+    code = code_for(solver, oracles, x0).steps(interpreted=False)
     state = code.init(solver, oracles, x0)
     for _ in range(steps):
         yield jax.tree.map(lambda leaf: leaf.copy(), state)

@@ -7,12 +7,14 @@ at which no stopping rule could fire, so its length changes nothing in the trace
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..oracles import Oracles
 from ..regularizers import Separable
 from ..solver import Event, Info, Scalar, Verdict
 
+Row = dict[str, Any]
 MAX_STEPS = 32
 MAX_VARIABLES = 50_000
 
@@ -67,3 +69,23 @@ class Log(NamedTuple):
 def row_of(info: Info, objective: Scalar, stationarity: Scalar) -> dict[str, Any]:
     row = {"objective": objective, "stationarity": stationarity, **info.counts._asdict()}
     return row | {"event": info.event, "verdict": info.verdict, **(info.columns or {})}
+
+
+def column_types(row: dict[str, Any]) -> dict[str, type]:
+    return {name: int if jnp.result_type(v).kind in "ib" else float for name, v in row.items()}
+
+
+def trace_row(columns: dict[str, type], values: Any, seconds: float) -> tuple[Row, Verdict]:
+    """The numbers of a `row_of`, as the trace has them."""
+    pairs = zip(columns.items(), np.asarray(values).tolist(), strict=True)
+    seen = {name: kind(value) for (name, kind), value in pairs}
+    event, verdict = seen.pop("event"), seen.pop("verdict")
+    row = {
+        "iteration": seen["iteration"],
+        "inner_iterations": seen["inner_iterations"],
+        "seconds": seconds,
+        "objective": seen["objective"],
+        "stationarity": seen["stationarity"],
+        "accepted": event == Event.ACCEPTED,
+    }
+    return row | seen, verdict

@@ -1,22 +1,20 @@
 """A solver's methods, compiled ahead of the run so that the clock never meets the compiler."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.callbacks import with_wide_callbacks
-from .._model.signatures import is_users_own, signature
-from .._model.xla import compiler_options
+from .._model.executables import Recorded
+from .._model.xla import compile_lowered
 from ..oracles import Oracles
 from ..pytrees import strongly_typed
 from ..solver import Event, Solver, Verdict
-from .bursts import Limits, Log, row_of
+from .bursts import Limits, Log, column_types, row_of
 
 
 class Report(NamedTuple):
@@ -35,50 +33,63 @@ class Compiled:
     observe: Callable[..., Any]
     #: The names of the numbers that `observe` returns, with their Python types.
     columns: dict[str, type]
+    is_interpreted: bool = False
     is_warm: bool = False
-    #: A solve by this code has agreed with a direct evaluation of F.
-    is_verified: bool = False
 
 
-def compile_solver(solver: Solver[Any], oracles: Oracles, x0: Array) -> Compiled:
-    """Compile for these shapes, or return what this process has compiled for them before."""
-    leaves, structure = jax.tree.flatten((solver, oracles, x0))
-    shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
-    own_code = signature(_first_step, solver, oracles, x0) if is_users_own(solver) else None
-    return _compile(structure, shapes, own_code)
+def compile_solver(solver: Solver[Any], oracles: Oracles, x0: Any) -> Compiled:
+    """For arguments of these shapes. XLA compiles each part while Python traces the next."""
+    init, observe, columns = _recorded_parts(solver, oracles, x0)
+    with ThreadPoolExecutor(2) as pool:
+        short_parts = [pool.submit(compile_lowered, part.lowered()) for part in (init, observe)]
+        limits = np.int64(1), np.int64(1), np.array(Limits(), float)
+        steps = Recorded(_advance, solver, oracles, init.outputs, *limits)
+        code = steps.compiled(donate_argnums=2, keep_unused=True)
+
+    def advance(*arguments: Any, burst: Limits | None = None) -> tuple[Any, Report]:
+        *others, budget, until = arguments
+        return code(*others, np.int64(budget), np.int64(until), np.array(burst or Limits(), float))
+
+    return Compiled(short_parts[0].result(), advance, short_parts[1].result(), columns)
 
 
-def _first_step(solver: Solver[Any], oracles: Oracles, x0: Array) -> tuple[Any, ...]:
-    """A call of each of the solver's compiled methods."""
-    state = solver.step(oracles, _init(solver, oracles, x0), x0[0].astype(int))
-    return state, _observe(solver, oracles, strongly_typed(state))
+def interpret_solver(solver: Solver[Any], oracles: Oracles, x0: Any) -> Compiled:
+    """The same operations for NumPy. A call costs little beside a step, so it makes only one."""
+    init, observe, columns = _recorded_parts(solver, oracles, x0)
+    step = Recorded(_one_step, solver, oracles, init.outputs, np.int64(1)).interpreted()
+
+    def advance(*arguments: Any, burst: Limits | None = None) -> tuple[Any, Report]:
+        return step(*arguments[:-1])
+
+    return Compiled(init.interpreted(), advance, observe.interpreted(), columns, True, True)
 
 
-@lru_cache(maxsize=32)
-def _compile(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], own_code: Any) -> Compiled:
-    """`own_code` only tells two states of a user's own solver apart."""
-    solver, oracles, x0 = structure.unflatten(shapes)
+def _recorded_parts(
+    solver: Solver[Any], oracles: Oracles, x0: Any
+) -> tuple[Recorded, Recorded, dict[str, type]]:
     columns: dict[str, type] = {}
 
     def observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[Array, Array]:
         # One array, since each transfer to the host costs as much as a small solver step.
         row, x = _observe(solver, oracles, state)
-        columns.update(
-            {k: int if jnp.result_type(v).kind in "ib" else float for k, v in row.items()}
-        )
+        columns.update(column_types(row))
         return jnp.array(list(row.values()), float), x
 
-    options = compiler_options()
-    init = jax.jit(with_wide_callbacks(_init)).lower(solver, oracles, x0)
-    state = init.out_info
-    steps = jax.jit(with_wide_callbacks(_advance), donate_argnums=2, keep_unused=True)
-    code = steps.lower(solver, oracles, state, 1, 1, np.array(Limits(), float)).compile(options)
+    init = Recorded(_init, solver, oracles, x0)
+    return init, Recorded(observe, solver, oracles, init.outputs), columns
 
-    def advance(*arguments: Any, burst: Limits | None = None) -> tuple[Any, Report]:
-        return code(*arguments, np.array(burst or Limits(), float))
 
-    observer = jax.jit(with_wide_callbacks(observe)).lower(solver, oracles, state).compile(options)
-    return Compiled(init.compile(options), advance, observer, columns)
+def first_step(solver: Solver[Any], oracles: Oracles, x0: Array) -> tuple[Any, ...]:
+    """A call of each of the solver's compiled methods."""
+    state = solver.step(oracles, _init(solver, oracles, x0), x0[0].astype(int))
+    return state, _observe(solver, oracles, strongly_typed(state))
+
+
+def _one_step(
+    solver: Solver[Any], oracles: Oracles, state: Any, budget: Array
+) -> tuple[Any, Report]:
+    state = strongly_typed(solver.step(oracles, state, budget))
+    return state, Report(jnp.asarray(solver.info(oracles, state).event == Event.PAUSED), None)
 
 
 def _init(solver: Solver[Any], oracles: Oracles, x0: Array) -> Any:

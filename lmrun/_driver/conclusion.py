@@ -3,19 +3,23 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from .._fit.fit import Fit
 from .._fit.review import Review
 from .._fit.singularities import kink_ending
 from .._fit.verification import verify
+from .._support.lazy import later
+from ..oracles import Oracles
 from ..regularizers import Separable
 from ..result import Result
 from ..solver import Counts
 from ..stop import Status
 from . import endings
+from .bursts import Row
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from .run import Run
 
 MAX_SADDLES = 10
@@ -64,13 +68,15 @@ def _go_on_from(run: "Run", x: np.ndarray) -> None:
 
 def checked_result(run: "Run") -> Result:
     assert run.ending
-    oracles, ending, last = run.oracles, run.ending, run.rows[-1]
+    oracles, ending, rows = run.oracles, run.ending, run.rows
     x, objective, c = np.array(run.best.x), run.best.objective, None
     warnings = [*run.warnings, *run.solver.remarks(oracles, run.state)]
+    engine = "interpreter" if run.code.is_interpreted else "steps"
     # A black box shares its program with all others of its shape, and is cheap to check.
-    if oracles.jacobian.is_black_box or not run.code.is_verified:
-        check = verify(oracles, x, objective, run.rows[0]["objective"])
-        run.code.is_verified = check.agrees and not check.warnings
+    if oracles.jacobian.is_black_box or engine not in run.known.verified:
+        check = verify(oracles, x, objective, rows[0]["objective"], run.code.is_interpreted)
+        if check.agrees and not check.warnings:
+            run.known.verified.add(engine)
         c, warnings = check.c, warnings + check.warnings
         if not check.agrees:
             ending, objective = endings.mismatch(objective, check.objective), check.objective
@@ -80,12 +86,22 @@ def checked_result(run: "Run") -> Result:
         stationarity=run.best.stationarity,
         status=ending.status,
         message=ending.message,
-        method="; ".join(filter(None, (run.title, oracles.jacobian.describe()))),
-        iterations=last["iteration"],
+        method=method_of(run.title, oracles),
+        iterations=rows[-1]["iteration"],
         seconds=run.seconds,
         compile_seconds=run.compile_seconds,
-        counts={name: last[name] for name in Counts._fields[1:]},
-        trace=pd.DataFrame(run.rows),
+        counts={name: rows[-1][name] for name in Counts._fields[1:]},
+        trace=later(lambda: as_table(rows)),
         warnings=warnings,
         _fit=Fit.of(oracles, x, c),
     )
+
+
+def method_of(title: str, oracles: Oracles) -> str:
+    return "; ".join(filter(None, (title, oracles.jacobian.describe())))
+
+
+def as_table(rows: list[Row]) -> "pd.DataFrame":
+    import pandas as pd  # which takes longer than a small solve
+
+    return pd.DataFrame(rows)

@@ -12,7 +12,7 @@ DIVERGENCE_FACTOR = 1e5
 #: when a factorisation of JᵀJ can no longer resolve the singular directions.
 ITERATES_BELOW = {1e-40: 3, 1e-30: 30}
 #: Where F has met a lower bound that nothing vouches for, ω must have fallen by this factor.
-_STATIONARY_ENOUGH = 1e-6
+STATIONARY_ENOUGH = 1e-6
 
 VERDICTS = {
     Verdict.OPTIMAL: Ending(Status.CONVERGED, "The objective equals its lower bound."),
@@ -32,7 +32,7 @@ VERDICTS = {
     ),
 }
 
-
+EXACTLY_STATIONARY = Ending(Status.CONVERGED, "The point is exactly stationary.")
 SOLVED = Ending(
     Status.CONVERGED, "The objective is zero to far more digits than the data can have."
 )
@@ -57,7 +57,7 @@ def diverged(first: float, objective: float) -> Ending | None:
 
 
 def is_far_from_stationary(first_stationarity: float, stationarity: float) -> bool:
-    return stationarity > _STATIONARY_ENOUGH * first_stationarity
+    return stationarity > STATIONARY_ENOUGH * first_stationarity
 
 
 def mismatch(claimed: float, direct: float) -> Ending:

@@ -12,22 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.prepare import prepare
 from .._model.repair import RepairedJacobian
 from .._support.interrupts import deferred_interrupt
 from ..machine import single_threaded_blas
 from ..problem import Problem
-from ..pytrees import strongly_typed
 from ..result import Result
-from ..solver import Configurable, Counts, Event, Verdict
+from ..solver import Configurable, Counts
 from ..stop import Ending, Status, Stop
 from . import endings, stopping
-from .bursts import Limits, Log
-from .compiled import compile_solver
+from .bursts import Limits, Log, Row, trace_row
 from .conclusion import checked_result, goes_on_after_review
 from .pacing import Pacer
+from .setup import Code, Setup, code_for
 
-Row = dict[str, Any]
 #: The length of a warm-up, and the most numbers and operations of a problem that gets one.
 WARM_UP_SECONDS, WARM_UP_FOOTPRINT, WARM_UP_COST = 0.03, 1_000_000, 10_000_000
 #: By how much the work off the clock may carry a run beyond `stop.seconds` by the wall.
@@ -45,27 +42,43 @@ class Candidate(NamedTuple):
 class Run:
     """One solver on one problem. Create and use it under `jax.enable_x64`."""
 
-    def __init__(self, problem: Problem, solver: Configurable, stop: Stop) -> None:
-        started = perf_counter()
-        self.stop, self.track = stop, problem.track
-        self.oracles, x0, self.warnings = prepare(problem)
+    def __init__(
+        self,
+        problem: Problem,
+        solver: Configurable,
+        stop: Stop,
+        setup: Setup | None = None,
+        may_interpret: bool = False,
+    ) -> None:
+        """`setup` is that of this problem and this solver, if the caller has made it already."""
+        setup = setup or Setup.of(problem, solver)
+        self.stop, self.track, started = stop, problem.track, setup.started
+        self.oracles, x0, self.warnings, self.solver, self.title = setup[:5]
         self.x0, self.lower_bound = np.asarray(x0), self.oracles.lower_bound()
-        solver = solver.configure(self.oracles, x0)
-        self.title = solver.describe()
-        self.solver = strongly_typed(solver)
-        self.code = compile_solver(self.solver, self.oracles, x0)
+        self._use(setup.code, may_interpret)
         self.compile_seconds = perf_counter() - started
         self.interruption: Ending | None = None
 
         self.start(x0)
         if not (self.code.is_warm or self.ending) and self._is_cheap():
             # XLA finishes building its code as that first runs, which doubles a short run's time.
-            until, unrepaired = self.seconds + WARM_UP_SECONDS, (self.oracles, self.code)
+            until, before = self.seconds + WARM_UP_SECONDS, (self.oracles, self.known)
             while self.seconds < until and not self._advance(every_iteration=False):
                 pass
-            self.oracles, self.code = unrepaired  # or the trace would depend on the warm-up
+            self.oracles, known = before  # a repair in the warm-up must not show in the trace
+            self._use(known, may_interpret=False)
             self.code.is_warm, self.compile_seconds = True, perf_counter() - started
             self.start(x0)
+
+    def _use(self, known: Code, may_interpret: bool) -> None:
+        self.known, self.code = known, known.steps(may_interpret and known.interpreting_pays)
+        inputs = self.solver, self.oracles
+        self.inputs = inputs if self.code.is_interpreted else jax.device_put(inputs)
+
+    def _change_code(self) -> None:
+        started = perf_counter()
+        self._use(code_for(self.solver, self.oracles, self.x0), self.code.is_interpreted)
+        self.compile_seconds += perf_counter() - started
 
     def _is_cheap(self) -> bool:
         jacobian = self.oracles.jacobian
@@ -102,23 +115,21 @@ class Run:
 
     def repair(self) -> None:
         """From now on, take differences wherever a derivative is not finite."""
-        started = perf_counter()
         jacobian = RepairedJacobian.of(self.oracles.jacobian, self.x0)
         self.oracles = self.oracles.replace(jacobian=jacobian)
-        self.code = compile_solver(self.solver, self.oracles, jnp.asarray(self.x0))
-        self.compile_seconds += perf_counter() - started
+        self._change_code()
 
     def restart(self, x: Any, iterations: int = 0) -> None:
         """Give the solver a new state at x, which has the counts of the present one."""
-        values, _ = self.code.observe(self.solver, self.oracles, self.state)
-        row, _ = self._row(values, self.seconds)
+        values, _ = self.code.observe(*self.inputs, self.state)
+        row, _ = trace_row(self.code.columns, values, self.seconds)
         spent = {name: row[name] for name in Counts._fields}
         spent["iteration"] += iterations
 
         def with_counts(node: Any) -> Any:
             return node.add(**spent) if isinstance(node, Counts) else node
 
-        state, self.step_seconds = self._on_clock(self.code.init, jnp.asarray(x))
+        state, self.step_seconds = self._on_clock(self.code.init, np.array(x))
         self.state = jax.tree.map(with_counts, state, is_leaf=lambda n: isinstance(n, Counts))
         self.pacer.since_row = 0
 
@@ -135,13 +146,16 @@ class Run:
 
     def _advance(self, every_iteration: bool) -> Ending | None:
         """Make one call of the solver's compiled step, and record what it has done."""
-        iteration = self.rows[-1]["iteration"]
-        stride = (
-            0 if every_iteration else self.pacer.stride(len(self.rows), iteration, self.seconds)
+        if self.code.is_interpreted and not self.known.interpreting_pays:
+            self._change_code()
+        iteration, is_single = (
+            self.rows[-1]["iteration"],
+            every_iteration or self.code.is_interpreted,
         )
+        stride = 0 if is_single else self.pacer.stride(len(self.rows), iteration, self.seconds)
         until = min(iteration + stride, self.stop.iterations or iteration + stride)
         budget = self.pacer.budget()
-        burst = None if every_iteration or self.track else self._burst()
+        burst = None if is_single or self.track else self._burst()
         advance = partial(self.code.advance, burst=burst)
         # The call overwrites the state. If the time limit aborts a black box, we need the old one.
         before = jax.tree.map(jnp.copy, self.state) if self.oracles.jacobian.is_black_box else None
@@ -182,7 +196,7 @@ class Run:
             return seconds
         share = seconds / (length + 1)
         for steps_after, values in zip(range(length, 0, -1), np.asarray(log.rows), strict=False):
-            row, _ = self._row(values, self.seconds - steps_after * share)
+            row, _ = trace_row(self.code.columns, values, self.seconds - steps_after * share)
             self.rows.append(row)
         self._remember(Candidate(log.x, row["objective"], row["stationarity"]), accepted=True)
         self.pacer.recorded(row["inner_iterations"])
@@ -192,10 +206,8 @@ class Run:
     def calling(self) -> Iterator[None]:
         """Around calls of compiled code. A black box keeps its threads, and may have raised."""
         jacobian = self.oracles.jacobian
-        with (
-            deferred_interrupt(),
-            nullcontext() if jacobian.is_black_box else single_threaded_blas(),
-        ):
+        keeps_threads = jacobian.is_black_box or self.code.is_interpreted
+        with deferred_interrupt(), nullcontext() if keeps_threads else single_threaded_blas():
             yield
         jacobian.raise_failure()
 
@@ -211,31 +223,17 @@ class Run:
     def _on_clock(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         with self.calling(), self._time_limit():
             started = perf_counter()
-            output = jax.block_until_ready(function(self.solver, self.oracles, *arguments))
+            output = jax.block_until_ready(function(*self.inputs, *arguments))
             elapsed = perf_counter() - started
         self.seconds += elapsed
         return output, elapsed
-
-    def _row(self, values: Any, seconds: float) -> tuple[Row, Verdict]:
-        columns = zip(self.code.columns.items(), np.asarray(values).tolist(), strict=True)
-        seen = {name: kind(value) for (name, kind), value in columns}
-        event, verdict = seen.pop("event"), seen.pop("verdict")
-        row = {
-            "iteration": seen["iteration"],
-            "inner_iterations": seen["inner_iterations"],
-            "seconds": seconds,
-            "objective": seen["objective"],
-            "stationarity": seen["stationarity"],
-            "accepted": event == Event.ACCEPTED,
-        }
-        return row | seen, verdict
 
     def record(self) -> Ending | None:
         """Add the state to the trace, and decide whether the run ends there."""
         started = perf_counter()
         with self.calling(), self._time_limit():
-            values, x = self.code.observe(self.solver, self.oracles, self.state)
-            row, verdict = self._row(values, self.seconds)
+            values, x = self.code.observe(*self.inputs, self.state)
+            row, verdict = trace_row(self.code.columns, values, self.seconds)
         if self._needs_repair(row):
             self.repair()
             if row["accepted"]:  # the state holds a gradient that is not finite
@@ -244,6 +242,9 @@ class Run:
         if self.track:
             tracked = self.track(self.oracles.variables.unravel(np.asarray(x)))
             row |= {name: float(value) for name, value in tracked.items() if name not in row}
+        if self.code.is_interpreted and self.rows:
+            trials = row["inner_iterations"] - self.rows[-1]["inner_iterations"]
+            self.known.interpreted_trials += max(trials, 1)
         self.rows.append(row)
         self.unclocked_seconds += perf_counter() - started
 

@@ -5,13 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.xla import compiled_on_demand
+from ..floats import tolerance
 from ..oracles import Oracles, Point
 from ..regularizers import Separable
-from ..solver import EPSILON
 
 
-@compiled_on_demand
 def is_stationary(oracles: Oracles, x: Array) -> Array:
     """Whether F turns upwards again within a step so short that F or x can hardly register it.
 
@@ -40,13 +38,17 @@ def _turns_upwards(
     def length(v: Array) -> Array:
         return jnp.linalg.norm(jnp.where(units > 0, v / units, 0))
 
-    longest = jnp.maximum(1e-10 * size / slope**2, 1e4 * EPSILON * length(x) / slope)
+    longest = jnp.maximum(
+        tolerance(1e-10) * size / slope**2, tolerance(1e4 * 2.0**-52) * length(x) / slope
+    )
 
     def within(step: Array) -> Array:
         probe = oracles.g.prox(x - step * units**2 * gradient, step * units**2)
         move, change = probe - x, oracles.gradient(oracles.evaluate(probe)) - gradient
         descent = length(move) ** 2 / step
-        return (change @ move > descent) | ((step == longest) & (descent <= 1e-12 * size))
+        return (change @ move > descent) | (
+            (step == longest) & (descent <= tolerance(1e-12) * size)
+        )
 
     # Where the slope is tiny the longest step leaves the neighbourhood: try shorter ones too.
     return (slope == 0) | lax.map(within, longest * 1e-3 ** jnp.arange(7)).any()
@@ -56,6 +58,6 @@ def _mapping_norm(oracles: Oracles, point: Point, gradient: Array) -> Array:
     """The gradient mapping's norm, for a step that is short in the problem's own units."""
     x, steepness = point.x, jnp.linalg.norm(gradient)
     reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(point.objective) / steepness)
-    step = jnp.where((steepness > 0) & (reach > 0), 1e-6 * reach / steepness, 1.0)
+    step = jnp.where((steepness > 0) & (reach > 0), tolerance(1e-6) * reach / steepness, 1.0)
     mapping = jnp.linalg.norm(x - oracles.g.prox(x - step * gradient, step)) / step
-    return jnp.maximum(mapping, 1e-9 * steepness)
+    return jnp.maximum(mapping, tolerance(1e-9) * steepness)

@@ -8,11 +8,12 @@ import numpy as np
 
 from .._fit.local_model import on_host, value_of_c
 from .._fit.singularities import non_finite_ending
+from .._model.executables import on_demand
 from .._model.prepare import require_finite
 from ..errors import InputError
 from ..regularizers import Separable
 from ..solver import Verdict
-from ..stop import Ending, Status
+from ..stop import Ending
 from . import endings
 from .stationarity import is_stationary
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from .run import Candidate, Run
 
 _HIGHEST_ZERO = max(endings.ITERATES_BELOW)
+_is_stationary = on_demand(is_stationary)
 
 
 def ending_at(run: "Run", here: "Candidate", verdict: Verdict) -> Ending | None:
@@ -63,7 +65,7 @@ def _goal(run: "Run", here: "Candidate", accepted: bool) -> Ending | None:
     ending = run.stop.goal_met(here.objective, here.stationarity)
     # The gradient mapping, unlike ω, can be 0 through rounding alone.
     if not ending and here.stationarity == 0 and isinstance(run.oracles.g, Separable):
-        ending = Ending(Status.CONVERGED, "The point is exactly stationary.")
+        ending = endings.EXACTLY_STATIONARY
     if ending:
         run.best = here
     return ending
@@ -71,8 +73,10 @@ def _goal(run: "Run", here: "Candidate", accepted: bool) -> Ending | None:
 
 def _verdict(run: "Run", verdict: Verdict) -> Ending | None:
     if verdict == Verdict.STALLED:
+        if run.best.objective <= negligible_objective(run, min(endings.ITERATES_BELOW)):
+            return endings.SOLVED
         with run.calling():
-            if is_stationary(run.oracles, run.best.x):
+            if _is_stationary(run.oracles, run.best.x):
                 verdict = Verdict.STATIONARY
     is_unproven = verdict == Verdict.OPTIMAL and run.lower_bound is None
     first = run.rows[0]["stationarity"]

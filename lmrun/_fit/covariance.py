@@ -1,6 +1,6 @@
 """The covariance of an estimate, from the Jacobian there. docs/fits.md has the formulas."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +8,11 @@ import numpy as np
 from .. import checks
 from .._model.variables import held_variables
 from ..errors import InputError
-from ..losses import Huber, Logistic, SoftmaxCrossEntropy, Squares
+from ..losses import Huber, Logistic, Loss, SoftmaxCrossEntropy, Squares
 from ..oracles import Oracles
+from ..pytrees import numpy_for
 from ..regularizers import Separable
-from .local_model import LocalModel, Spectrum
+from .local_model import Derivatives, LocalModel, Spectrum, on_host, value_of_c
 
 
 class Covariance(NamedTuple):
@@ -21,18 +22,22 @@ class Covariance(NamedTuple):
 
 
 def estimate_covariance(oracles: Oracles, x: np.ndarray, absolute: bool) -> Covariance:
-    g, variables = oracles.g, oracles.variables
-    if not (isinstance(g, Separable) and g.l1 is None and g.l2 is None):
-        raise InputError("covariance needs a fit with no regularizer but bounds.")
+    require_formula(oracles, x, absolute)
+    h, variables = oracles.h, oracles.variables
     checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
-    lower, upper = map(np.asarray, g.bounds)
-    free = (lower < x) & (x < upper)
+    free = np.asarray(oracles.g.is_smooth_at(x))  # type: ignore[attr-defined]
     model = LocalModel.at(oracles, x)
     if not np.isfinite(model.jacobian[:, free]).all():
         raise InputError("covariance needs a finite Jacobian at the solution.")
 
+    jacobian, is_robust = model.jacobian[:, free], isinstance(h, Huber)
+    spectrum = Spectrum.of(jacobian, model.accuracy) if is_robust else model.spectrum(free)
+    inverse = from_inverse(h, model, jacobian, spectrum.inverse_gram(), spectrum.rank, absolute)
     remarks: list[str] = []
-    spectrum, inverse = _formula(oracles, model, free, absolute, remarks)
+    if is_robust and not np.mean(model.curvatures) > 0:
+        remarks.append("Too few residuals lie within the scale of the loss to estimate errors.")
+    elif np.isnan(inverse).any():
+        remarks.append("There are too few residuals to estimate their variance.")
     undetermined = spectrum.undetermined
     inverse[undetermined] = inverse[:, undetermined] = np.nan
     inverse[undetermined, undetermined] = np.inf
@@ -51,55 +56,53 @@ def estimate_covariance(oracles: Oracles, x: np.ndarray, absolute: bool) -> Cova
     return Covariance(matrix, remarks)
 
 
-def _formula(
-    oracles: Oracles, model: LocalModel, free: np.ndarray, absolute: bool, remarks: list[str]
-) -> tuple[Spectrum, np.ndarray]:
-    """The covariance of the free variables, and the decomposition that it rests on."""
-    h, jacobian = oracles.h, model.jacobian[:, free]
-
-    def per_degree_of_freedom(total: float, residuals: int) -> float:
-        if residuals > spectrum.rank:
-            return total / (residuals - spectrum.rank)
-        remarks.append("There are too few residuals to estimate their variance.")
-        return np.nan
-
-    spectrum = (
-        Spectrum.of(jacobian, model.accuracy) if isinstance(h, Huber) else model.spectrum(free)
-    )
-    inverse = spectrum.inverse_gram()
-    if isinstance(h, Squares):
-        weights = np.broadcast_to(h.weights, model.c.shape)
-        total, residuals = weights @ model.c**2, int(np.count_nonzero(weights))
-        variance = 1 if absolute else per_degree_of_freedom(total, residuals)
-        return spectrum, 2 * variance * inverse  # the Hessian of Σ wr² is 2W
-    if isinstance(h, Huber):  # Huber's (1981) first estimate, with its correction for small samples
-        psi, psi_slope = model.slopes / 2, np.asarray(model.curvatures) / 2
-        if not (mean := psi_slope.mean()) > 0:
-            remarks.append("Too few residuals lie within the scale of the loss to estimate errors.")
-            return spectrum, np.nan * inverse
-        if absolute:
-            return spectrum, inverse / mean
-        correction = 1 + spectrum.rank / len(psi) * psi_slope.var() / mean**2
-        variance = per_degree_of_freedom(psi @ psi, len(psi))
-        return spectrum, (correction / mean) ** 2 * variance * inverse
-    if isinstance(h, Logistic | SoftmaxCrossEntropy):  # h is a mean over the examples
-        return spectrum, inverse / len(h.labels)
-    if absolute:
-        return spectrum, inverse
-    if not _is_sum_of_terms(oracles, model):
+def require_formula(oracles: Oracles, x: np.ndarray, absolute: bool) -> None:
+    """Raise the reason why this kind of fit has no covariance, if it has none."""
+    g, h = oracles.g, oracles.h
+    if not (isinstance(g, Separable) and g.l1 is None and g.l2 is None):
+        raise InputError("covariance needs a fit with no regularizer but bounds.")
+    is_known = absolute or h.elementwise or isinstance(h, SoftmaxCrossEntropy)
+    if not (is_known or _is_sum(h, on_host(oracles, value_of_c, x)[0])):
         raise InputError(
             "covariance needs a loss that is a sum with one term for each value of c. If yours is "
             "a negative log-likelihood, pass absolute=True for the inverse of its information."
         )
+
+
+def from_inverse(
+    h: Loss, model: Derivatives, jacobian: Any, inverse: Any, rank: Any, absolute: bool
+) -> Any:
+    """The covariance of the variables whose columns `jacobian` has, or NaN if too few residuals.
+
+    `inverse` is that of JᵀHJ, or for a robust loss that of JᵀJ. This runs traced and on the host.
+    """
+    numpy = numpy_for(model.c)
+
+    def per_degree_of_freedom(total: Any, residuals: Any) -> Any:
+        return numpy.where(residuals > rank, total / numpy.maximum(residuals - rank, 1), np.nan)
+
+    if isinstance(h, Squares):
+        weights = numpy.broadcast_to(h.weights, model.c.shape)
+        total, residuals = weights @ model.c**2, numpy.sum(weights != 0)
+        variance = 1 if absolute else per_degree_of_freedom(total, residuals)
+        return 2 * variance * inverse  # the Hessian of Σ wr² is 2W
+    if isinstance(h, Huber):  # Huber's (1981) first estimate, with its correction for small samples
+        psi, psi_slope = model.slopes / 2, model.curvatures / 2
+        mean = numpy.where(psi_slope.mean() > 0, psi_slope.mean(), np.nan)
+        if absolute:
+            return inverse / mean
+        correction = 1 + rank / len(psi) * psi_slope.var() / mean**2
+        return (correction / mean) ** 2 * per_degree_of_freedom(psi @ psi, len(psi)) * inverse
+    if isinstance(h, Logistic | SoftmaxCrossEntropy):  # h is a mean over the examples
+        return inverse / len(h.labels)
+    if absolute:
+        return inverse
     scores = (model.slopes[:, None] * jacobian) @ inverse
-    has_freedom = np.isfinite(per_degree_of_freedom(1, len(scores)))
-    return spectrum, scores.T @ scores * (1 if has_freedom else np.nan)
+    return scores.T @ scores * numpy.where(len(scores) > rank, 1, np.nan)
 
 
-def _is_sum_of_terms(oracles: Oracles, model: LocalModel) -> bool:
+def _is_sum(h: Loss, c: np.ndarray) -> bool:
     """Whether the Hessian of h is diagonal, which then multiplies each entry by its own number."""
-    if oracles.h.elementwise:
-        return True
-    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, model.c.size))
-    on_ones, on_probe = (oracles.h.curvature(jnp.asarray(model.c), v) for v in (probe**0, probe))
+    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, c.size))
+    on_ones, on_probe = (h.curvature(jnp.asarray(c), v) for v in (probe**0, probe))
     return np.allclose(on_probe, probe * on_ones, rtol=1e-9, atol=1e-12 * np.abs(on_probe).max())

@@ -1,6 +1,5 @@
 """The Gauss–Newton model of F at one point, on the host, for a problem whose Jacobian is small."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -9,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.xla import compiled_on_demand
+from .._model.executables import on_demand
 from ..oracles import Oracles
 from ..solver import EPSILON
 
 
 def on_host(oracles: Oracles, function: Any, *arguments: Any) -> Any:
-    """The results of a jitted `function(oracles, …)` as NumPy arrays."""
-    results = jax.device_get(function(oracles, *arguments))
+    """The results of `function(oracles, …)`, which may have called a black box that failed."""
+    results = function(oracles, *arguments)
     oracles.jacobian.raise_failure()
     return results
 
@@ -51,26 +50,31 @@ class Spectrum(NamedTuple):
         return root.T @ root
 
 
-@dataclass(frozen=True)
-class LocalModel:
-    x: np.ndarray
-    objective: float
-    c: np.ndarray
-    jacobian: np.ndarray
+class Derivatives(NamedTuple):
+    """What the model is made of. The same in traced code and on the host."""
+
+    objective: Any
+    c: Any
+    jacobian: Any
     #: The gradient of h at c.
-    slopes: np.ndarray
+    slopes: Any
     #: The shortest subgradient of F, which is 0 at a stationary point.
-    residual: np.ndarray
+    residual: Any
     #: For an elementwise h, the diagonal of its Hessian H, and that of its majorant if it has one.
-    curvatures: np.ndarray | None
-    weights: np.ndarray | None
+    curvatures: Any
+    weights: Any
     #: For any other h, the product HJ.
-    curved: np.ndarray | None
+    curved: Any
+
+
+class LocalModel(Derivatives):
     accuracy: float
 
     @classmethod
     def at(cls, oracles: Oracles, x: np.ndarray) -> Self:
-        return cls(x, *on_host(oracles, _measure, x), float(oracles.jacobian.accuracy))  # type: ignore[call-arg]
+        model = cls(*on_host(oracles, _derivatives_on_host, x))
+        model.accuracy = float(oracles.jacobian.accuracy)
+        return model
 
     @property
     def is_finite(self) -> bool:
@@ -99,8 +103,7 @@ class LocalModel:
         return Spectrum.of(self.root[:, free], self.accuracy)
 
 
-@compiled_on_demand
-def _measure(oracles: Oracles, x: Array) -> tuple[Any, ...]:
+def derivatives_at(oracles: Oracles, x: Array) -> Derivatives:
     h, point = oracles.h, oracles.evaluate(x)
     columns, slopes = oracles.columns(point, jnp.arange(x.size)), h.gradient(point.c)
     curvatures = weights = curved = None
@@ -110,22 +113,34 @@ def _measure(oracles: Oracles, x: Array) -> tuple[Any, ...]:
     else:
         curved = jax.lax.map(lambda column: h.curvature(point.c, column), columns).T
     residual = oracles.g.residual(x, columns @ slopes)
-    return point.objective, point.c, columns.T, slopes, residual, curvatures, weights, curved
+    return Derivatives(
+        point.objective, point.c, columns.T, slopes, residual, curvatures, weights, curved
+    )
 
 
-@compiled_on_demand
+_derivatives_on_host = on_demand(derivatives_at)
+
+
+@on_demand
 def value_of_c(oracles: Oracles, x: Array) -> tuple[Array, Array]:
     """c(x) and F(x)."""
     c = oracles.jacobian.c(x)
     return c, oracles.g.value(x) + oracles.h.value(c)
 
 
-@compiled_on_demand
+@on_demand
+def measured_at(oracles: Oracles, x: Array) -> tuple[Array, Array]:
+    """F(x) and ω(x)."""
+    point = oracles.evaluate(x)
+    return point.objective, oracles.stationarity(x, oracles.gradient(point))
+
+
+@on_demand
 def gradient_at(oracles: Oracles, x: Array) -> Array:
     """The gradient of h(c(x))."""
     return oracles.gradient(oracles.evaluate(x))
 
 
-@compiled_on_demand
+@on_demand
 def product_at(oracles: Oracles, x: Array, u: Array) -> Array:
     return oracles.jvp(oracles.evaluate(x), u)

@@ -49,11 +49,15 @@ class Review:
     def is_finite(self) -> bool:
         return self.model is None or self.model.is_finite
 
+    @property
+    def finds_a_way_on(self) -> bool:
+        """Whether the driver would not leave a run at this point."""
+        return not self.is_finite or self.lower_point() is not None
+
     @cached_property
     def _inside(self) -> np.ndarray:
         """The variables around which g is smooth."""
-        at_kink = (self.x == 0) & (self.g.l1 is not None and np.asarray(self.g.l1) > 0)
-        return (self.lower < self.x) & (self.x < self.upper) & ~at_kink
+        return np.asarray(self.g.is_smooth_at(self.x))
 
     @cached_property
     def _spectrum(self) -> Spectrum:

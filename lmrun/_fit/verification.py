@@ -1,24 +1,30 @@
 """The final check: F at the returned point, by a path that shares nothing with the solver.
 
-The user's own function is called on plain arrays, as they would call it. That uses neither the
-traced program, nor lmrun's compiler options, nor any code that lmrun has kept.
+The user's own function is called on plain arrays, as they would call it, so NumPy does what it
+would do for them. JAX's operations are recorded, and then run by the engine that the solver did not
+use: the interpreter after compiled code, and XLA after the interpreter.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.extend.core import Literal
 
 from .._model import arguments
 from .._model.callbacks import with_wide_callbacks
+from .._model.executables import Recorded
+from .._model.interpreter import apply, interpreted
 from .._model.layout import Layout
 from .._model.outputs import checked_output
 from .._model.tracing import trace
+from .._model.xla import compile_lowered
 from ..oracles import Oracles
 
 #: Run one operation at a time, a c that makes larger arrays than this might not fit in memory.
@@ -36,10 +42,12 @@ class Verification(NamedTuple):
     warnings: list[str]
 
 
-def verify(oracles: Oracles, x: np.ndarray, claimed: float, first: float) -> Verification:
+def verify(
+    oracles: Oracles, x: np.ndarray, claimed: float, first: float, was_interpreted: bool = False
+) -> Verification:
     """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
     warnings: list[str] = []
-    c = _flat(_direct_call(oracles, x, warnings))
+    c = _flat(_direct_call(oracles, x, warnings, was_interpreted))
     if c.size != oracles.outputs.size:
         return Verification(False, np.nan, np.full(oracles.outputs.size, np.nan), warnings)
     if _reads_masked_values(oracles, x, c):
@@ -47,10 +55,11 @@ def verify(oracles: Oracles, x: np.ndarray, claimed: float, first: float) -> Ver
             "c reads the masked entries of an array in args. Converting a masked array, as "
             "jnp.array does, drops its mask."
         )
-    total = _compiled_anew(lambda h, g, c, x: h.value(c) + g.value(x))
+    total = Recorded(lambda h, g, c, x: h.value(c) + g.value(x), oracles.h, oracles.g, c, x)
+    evaluate = total.interpreted()
 
     def objective_at(c: Any) -> float:
-        return float(total(oracles.h, oracles.g, c, x))
+        return float(evaluate(oracles.h, oracles.g, c, x))
 
     objective = objective_at(c)
     difference = abs(objective - claimed)
@@ -70,14 +79,14 @@ def _reads_masked_values(oracles: Oracles, x: np.ndarray, c: np.ndarray) -> bool
         return False
     other = arguments.with_other_masked_values(oracles.given_args)
     changed = oracles.replace(given_args=other, problem=replace(oracles.problem, args=other))
-    return not np.allclose(_flat(_direct_call(changed, x, [])), c, 1e-9, 0, equal_nan=True)
+    return not np.allclose(_flat(_direct_call(changed, x, [], False)), c, 1e-9, 0, equal_nan=True)
 
 
 def _compiled_anew(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(with_wide_callbacks(function))  # a new function, which no cache has seen
 
 
-def _direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str]) -> Any:
+def _direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], by_xla: bool) -> Any:
     """c(x), from the plainest arguments that the function accepts."""
     problem, unravel = oracles.problem, oracles.variables.unravel
 
@@ -94,7 +103,7 @@ def _direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str]) -> Any:
         given = oracles.given_args
         for point, args in ((read_only, given), (jnp.asarray(x), given), (read_only, problem.args)):
             try:
-                return call(point, arguments.copied(args))
+                return _run(partial(call, point, arguments.copied(args)), by_xla)
             except Exception as error:
                 if isinstance(error, IndexError) and "out of bounds" in str(error) and not warnings:
                     warnings.append(
@@ -103,6 +112,25 @@ def _direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str]) -> Any:
                     )
     traced = trace(lambda x, *args: call(x, args, jnp), x, args=problem.args)
     return jax.device_get(_compiled_anew(lambda c, x: c(x))(traced, x))
+
+
+def _run(function: Callable[[], Any], by_xla: bool) -> Any:
+    """Run one at a time, as a plain call would, each of JAX's operations is compiled by itself."""
+    on_host: list[Any] = []
+
+    def traced_part() -> list[Any]:
+        leaves, structure = jax.tree.flatten(function())
+        on_host[:] = structure, [None if isinstance(a, Tracer) else a for a in leaves]
+        return [leaf for leaf in leaves if isinstance(leaf, Tracer)]
+
+    closed = Recorded(traced_part).closed
+    run = partial(jax.core.eval_jaxpr, closed.jaxpr)
+    if by_xla and closed.out_avals:
+        code = compile_lowered(jax.jit(run).lower(closed.consts), xla_backend_optimization_level=0)
+        values = iter(jax.device_get(code(closed.consts)))
+    else:
+        values = iter(interpreted(closed, jax.tree.structure([0] * len(closed.out_avals)))())
+    return on_host[0].unflatten(next(values) if leaf is None else leaf for leaf in on_host[1])
 
 
 def _rounding_error(
@@ -118,7 +146,8 @@ def _rounding_error(
         given = zip(traced.program.reads, [*traced.data, x], strict=True)
         return _run_disturbed(traced.program.jaxpr, dict(given), seed)[0]
 
-    evaluate = _compiled_anew(disturbed)
+    recorded = Recorded(disturbed, oracles.jacobian.c, x, np.float64(0))
+    evaluate = recorded.interpreted() if recorded.is_quick else _compiled_anew(recorded)
     exact, *others = (np.asarray(evaluate(oracles.jacobian.c, x, seed)) for seed in np.arange(4.0))
     errors = [np.where(np.isfinite(other - exact), other - exact, 0) for other in others]
     changes = [abs(objective_at(c + error) - objective_at(c)) for error in errors]
@@ -147,7 +176,7 @@ def _run_disturbed(jaxpr: Any, values: dict[Any, Any], seed: Array) -> list[Any]
             results = _run_disturbed(inner.jaxpr, dict(given), seed)
         else:
             operands = [disturbed(v, 1 + index + 0.7 * at) for at, v in enumerate(eqn.invars)]
-            results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+            results = apply(eqn, *operands)
             results = results if eqn.primitive.multiple_results else [results]
         values |= zip(eqn.outvars, results, strict=True)
     return [disturbed(atom, 0.5) for atom in jaxpr.outvars]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..floats import float_type
 from .labelled import Labelled, is_pandas, labelled
 from .layout import is_number_list
 
@@ -34,7 +35,10 @@ def map_arguments(
     def is_leaf(node: Any) -> bool:
         return type(node) is dict or is_array(node)
 
-    return tuple(jax.tree.map(visit, argument, is_leaf=is_leaf) for argument in args)
+    return tuple(
+        function(a) if type(a) is np.ndarray else jax.tree.map(visit, a, is_leaf=is_leaf)
+        for a in args
+    )
 
 
 def is_data(leaf: Any) -> bool:
@@ -56,15 +60,18 @@ def copied(args: Sequence[Any]) -> Arguments:
 
 def in_precision(args: Sequence[Any], dtype: Any) -> Arguments:
     """With real and complex arrays in the precision of `dtype`. Lists of floats become arrays."""
-    types = {"f": np.dtype(dtype), "c": np.result_type(dtype, np.complex64)}
+    dtype = np.dtype(dtype)
+    types = {"f": dtype, "c": np.promote_types(dtype, np.complex64)}
 
     def cast(leaf: Any) -> Any:
+        if type(leaf) is np.ndarray and leaf.dtype == dtype and leaf.ndim:
+            return leaf
         if _is_float_list(leaf) or isinstance(leaf, np.memmap):
             leaf = np.asarray(leaf)
         if np.ma.isMaskedArray(leaf) and not np.ma.is_masked(leaf):
             leaf = leaf.data
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating):
-            return leaf.astype(dtype)  # bfloat16 is not of the kind "f"
+            return leaf if leaf.dtype == dtype else leaf.astype(dtype)  # bfloat16 too
         leaf = _retyped(leaf, lambda old: types.get(getattr(old, "kind", "")))
         return leaf[()] if type(leaf) is np.ndarray and not leaf.ndim else leaf
 
@@ -95,7 +102,7 @@ def with_plain_arrays(args: Sequence[Any]) -> Arguments:
         holds_numbers = array.dtype == object and all(isinstance(v, Number) for v in array.flat)
         return np.array(array.tolist()) if holds_numbers else array
 
-    return in_precision(map_arguments(plain, args, is_number_list), np.float64)
+    return in_precision(map_arguments(plain, args, is_number_list), float_type())
 
 
 def with_other_masked_values(args: Sequence[Any]) -> Arguments:
@@ -115,6 +122,11 @@ def leaves_of(args: Sequence[Any]) -> list[Any]:
     leaves: list[Any] = []
     map_arguments(leaves.append, args)
     return leaves
+
+
+def data_of(args: Sequence[Any]) -> list[Any]:
+    """The leaves that tracers stand for, in the order in which `Program.sources` counts them."""
+    return list(filter(is_data, leaves_of(args)))
 
 
 def _retyped(leaf: Any, new_type: Callable[[Any], Any]) -> Any:

@@ -16,9 +16,7 @@ from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
-import scipy.sparse
 from jax import Array
-from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError
 from ..problem import Problem
@@ -118,6 +116,9 @@ def _remembered(memory: dict[bytes, Any], x: np.ndarray, compute: Any, size: int
 
 def _as_matrix(given: Any, variables: Layout, outputs: Layout) -> Any:
     """What `jac` returned, as something that multiplies flat vectors."""
+    import scipy.sparse
+    from scipy.sparse.linalg import LinearOperator
+
     if isinstance(given, dict):  # columns under the keys of x, as `jax.jacfwd` gives them
         rows = outputs.size // (2 if any(outputs.is_complex) else 1)
         given = np.hstack([np.reshape(part, (rows, -1)) for part in jax.tree.leaves(given)])

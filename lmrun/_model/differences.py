@@ -4,22 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from ..floats import tolerance
+from ..pytrees import numpy_for
 
 #: The relative step that balances the truncation and rounding errors of a central difference.
 CENTRAL_STEP = 2.0 ** (-52 / 3)
 
 
-def typical_sizes(x0: np.ndarray) -> np.ndarray:
+def typical_sizes(x0: Any) -> Any:
     """The least size that a variable is taken to have, so that one near 0 still gets a step."""
-    return 1e-3 * np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
+    numpy = numpy_for(x0)
+    return 1e-3 * numpy.where(x0 == 0, 1, numpy.minimum(abs(x0), 1))
 
 
 def directional_difference(c: Callable[[Array], Array], x: Array, u: Array, typical: Any) -> Array:
     """Ju by a central difference, or by a one-sided one for an entry at the edge of its domain."""
     longest = jnp.max(jnp.abs(u) / jnp.maximum(jnp.abs(x), typical))
-    step = CENTRAL_STEP / jnp.where(longest > 0, longest, 1)
+    step = tolerance(CENTRAL_STEP) / jnp.where(longest > 0, longest, 1)
     behind, here, ahead = lax.map(lambda side: c(x + side * step * u), jnp.arange(-1.0, 2))
     one_sided = jnp.where(jnp.isfinite(ahead), ahead - here, here - behind)
     return jnp.where(jnp.isfinite(ahead - behind), (ahead - behind) / 2, one_sided) / step

@@ -69,6 +69,11 @@ class Fingerprint:
     def has_callbacks(self) -> bool:
         return any("callback" in name for name in self.primitives)
 
+    @property
+    def is_open_ended(self) -> bool:
+        """Its time cannot be told from its operations."""
+        return self.has_callbacks or "while" in self.primitives
+
     @cached_property
     def _hash(self) -> int:
         return hash(self.operations)

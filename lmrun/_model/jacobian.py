@@ -37,7 +37,7 @@ class Jacobian(Node, ABC):
     #: The relative error of a product.
     accuracy: Any = 2.0**-52
     #: The problem's own functions can be traced again for products in another precision.
-    is_retraceable: ClassVar[bool] = False
+    is_retraceable: bool = False
     #: The first product at a point costs a whole Jacobian, and further ones next to nothing.
     forms_matrix: bool = False
     #: c is Python code on the host, of which each call may be slow.
@@ -53,10 +53,15 @@ class Jacobian(Node, ABC):
     def vjp(self, x: Array, tape: Tape, v: Array) -> Array: ...
 
     @property
+    def tape_size(self) -> int:
+        x = jax.ShapeDtypeStruct((self.c.program.reads[-1].aval.size,), float)
+        return sum(array.size for array in jax.eval_shape(type(self).linearize, self, x)[1])
+
+    @property
     def is_inexact(self) -> bool:
         """c may hold an iteration with a tolerance, code that JAX cannot see, or float32."""
         program = self.c.program.fingerprint
-        return "while" in program.primitives or program.has_callbacks or program.has_float32
+        return program.is_open_ended or program.has_float32
 
     def describe(self) -> str:
         return self.remark
@@ -97,6 +102,10 @@ class AutodiffJacobian(Jacobian):
 
     def linearize(self, x: Array) -> tuple[Array, Tape]:
         return self.split.record(self.c.data, x)
+
+    @property
+    def tape_size(self) -> int:
+        return sum(array.size for array in self.split.tape_shapes)
 
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
         return self.split.functions(self.c.data, tape)[1](u)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError, unknown
+from ..pytrees import has_tracers, numpy_for
 from .fingerprint import Same
 
 T = TypeVar("T")
@@ -21,14 +22,22 @@ def is_number_list(value: Any) -> bool:
         isinstance(value, list | tuple)
         and not hasattr(value, "_fields")
         and len(value) > 0
-        and all(np.isscalar(entry) or is_number_list(entry) for entry in value)
+        and all(_is_number(entry) or is_number_list(entry) for entry in value)
     )
+
+
+def _is_number(value: Any) -> bool:
+    return np.isscalar(value) or (isinstance(value, jax.core.Tracer) and not value.shape)
 
 
 def as_float_tree(name: str, tree: Any) -> Any:
     """A user's tree with float64 arrays for leaves. A list of numbers is one array."""
 
-    def convert(leaf: Any) -> np.ndarray:
+    def convert(leaf: Any) -> Any:
+        if type(leaf) in (float, int):
+            return np.array(leaf, float)
+        if has_tracers(leaf):
+            return jnp.asarray(leaf, float)
         if np.ma.is_masked(leaf):
             raise InputError(f"{name} has masked entries. Give them values, with `.filled(value)`.")
         try:
@@ -62,11 +71,11 @@ class Layout:
             tuple(pair for pair in enumerate(leaves) if isinstance(pair[1], Same)),
         )
 
-    @property
+    @cached_property
     def real_shapes(self) -> list[tuple[int, ...]]:
         return [s + (2,) * both for s, both in zip(self.shapes, self.is_complex, strict=True)]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(map(math.prod, self.real_shapes))
 
@@ -94,6 +103,8 @@ class Layout:
         return numpy.concatenate([numpy.ravel(part) for part in parts]).astype(float)
 
     def unravel(self, vector: Any) -> Any:
+        if self.structure.num_nodes == 1 and self.is_complex == (False,):
+            return self._tree([vector.reshape(self.shapes[0])])
         shapes = self.real_shapes
         ends = accumulate(map(math.prod, shapes))
         parts = (
@@ -116,9 +127,10 @@ class Layout:
             return values
         try:
             parts = self._uncarried(_cut(name, values, self.structure, missing))
-            return np.concatenate(
+            numpy = numpy_for(parts)
+            return numpy.concatenate(
                 [
-                    np.broadcast_to(part, shape).repeat(1 + both)
+                    numpy.broadcast_to(part, shape).repeat(1 + both)
                     for part, shape, both in zip(parts, self.shapes, self.is_complex, strict=True)
                 ]
             )
@@ -163,7 +175,9 @@ def _cut(name: str, values: Any, structure: Any, missing: float | None) -> list[
         for key in (key for key in values if key not in keys):
             raise unknown(f"key in {name}:", key, map(str, keys))
         values = [values.get(key, np.array(missing)) for key in keys]
-    elif not isinstance(values, np.ndarray):  # an array was a list of numbers, one a branch
+    elif not isinstance(
+        values, np.ndarray | jax.Array
+    ):  # an array was a list of numbers, one a branch
         node = values
         level: Any
         values, level = jax.tree.flatten(node, is_leaf=lambda inner: inner is not node)

@@ -4,6 +4,7 @@ Both come from one trace of the problem, so that XLA finds the forward pass that
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -12,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..floats import float_type
 from ..preconditioners import Site
 from ..pytrees import Node, ravel, static, strongly_typed
 from .arguments import cast_arguments
 from .jacobian import differentiate
+from .recall import recall_key, recalled
 from .tracing import Staged, Tape, Traced, stage, trace
 
 if TYPE_CHECKING:
@@ -37,17 +40,23 @@ class CgOperators(Node):
     def of(cls, oracles: "Oracles", float32: bool, with_hook: bool) -> Self:
         """In float32 if that is asked for and the problem's functions keep to it."""
         hook = oracles.problem.preconditioner if with_hook else None
-        if float32 and oracles.jacobian.is_retraceable:
-            try:
-                return cls._traced(oracles, hook, jnp.float32)
-            except Exception:  # float64 constants, in a loop's state for example
-                pass
-        return cls._traced(oracles, hook, jnp.float64)
+        float32 &= oracles.jacobian.is_retraceable and float_type() == jnp.float64
+        problem = oracles.problem
+
+        def traced() -> Self:
+            if float32:
+                with suppress(Exception):  # float64 constants, in a loop's state for example
+                    return cls._traced(oracles, hook, jnp.float32)
+            return cls._traced(oracles, hook, float_type())
+
+        functions = (problem.c, problem.jvp, problem.vjp, hook)
+        key = recall_key(functions, problem.args, cls, oracles.variables, float32)
+        return recalled(key, problem.args, traced)
 
     @classmethod
     def _traced(cls, oracles: "Oracles", hook: Any, dtype: Any) -> Self:
         problem, variables, outputs = oracles.problem, oracles.variables, oracles.outputs
-        float32 = dtype == jnp.float32
+        float32 = dtype != float_type()
         args = cast_arguments(problem.args, dtype) if hook or float32 else ()
         like_x, like_c = (jax.ShapeDtypeStruct((n.size,), dtype) for n in (variables, outputs))
 
@@ -84,7 +93,7 @@ class CgOperators(Node):
 
     @property
     def dtype(self) -> Any:
-        return jnp.float32 if self.has_float32 else jnp.float64
+        return jnp.float32 if self.has_float32 else float_type()
 
     def set_up_hook(self, x0: Array) -> Any:
         """What the hook's method `setup` returns, if it has one."""
@@ -99,8 +108,7 @@ class CgOperators(Node):
         return strongly_typed(self.staged.record((), arrays, fixed)[1])
 
     def blank_tape(self) -> Tape:
-        arrays, _ = self.staged.outer.outputs
-        return tuple(jnp.zeros(arrays[at].shape, arrays[at].dtype) for at in self.staged.taped)
+        return tuple(jnp.zeros(like.shape, like.dtype) for like in self.staged.tape_shapes)
 
     def at(
         self, oracles: "Oracles", point: "Point", tape: Tape, dtype: Any
@@ -108,7 +116,7 @@ class CgOperators(Node):
         """The JVP, the VJP and the hook's v ↦ M⁻¹v (or None) on vectors of `dtype`."""
         found: list[Any] = self.staged.functions((), tape)
         exact = partial(oracles.jvp, point), partial(oracles.vjp, point)
-        jvp, vjp = found[:2] if dtype == jnp.float32 else exact
+        jvp, vjp = found[:2] if dtype != float_type() else exact
 
         def precondition(v: Array) -> Array:
             return found[-1](v.astype(self.dtype)).astype(dtype)

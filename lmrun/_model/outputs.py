@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
@@ -19,6 +20,8 @@ def checked_output(name: str, returned: Any, numpy: Any) -> Any:
             )
         if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc":
             raise InputError(f"{name} must return numbers, not {leaf!r:.60}.")
+        if isinstance(leaf, jax.core.Tracer):
+            return jnp.asarray(leaf)
         return numpy.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
 
     def is_vector(node: Any) -> bool:  # a list of thousands of leaves would be slow

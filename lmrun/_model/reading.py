@@ -12,12 +12,16 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError
+from ..floats import float_type
 from ..problem import Problem
+from ..pytrees import has_tracers
 from . import arguments
 from .arguments import Arguments
-from .jacobian import GivenJacobian, Jacobian, autodiff_jacobian
+from .generalisation import generalised_if_varying
+from .jacobian import GivenJacobian, Jacobian, ReverseJacobian, autodiff_jacobian
 from .layout import Layout
 from .outputs import checked_output
+from .recall import recall_key, recalled
 from .tracing import Traced, trace_abstract, trace_concrete
 
 
@@ -31,12 +35,41 @@ class Reading(NamedTuple):
     given_args: Arguments
 
 
-def read(problem: Problem, variables: Layout, typical: np.ndarray) -> Reading:
+def read(problem: Problem, variables: Layout, typical: Any, may_generalise: bool) -> Reading:
+    """Trace c, unless it is certain to give the program that it gave before."""
+    given = arguments.in_precision(problem.args, float_type())
+    fresh = []
+
+    def trace() -> tuple[Jacobian, Any] | None:
+        fresh.append(reading := _best_reading(problem, variables, typical, given, may_generalise))
+        is_reusable = takes_any_data(reading.jacobian, reading.args, given)
+        return (reading.jacobian, reading.result) if is_reusable else None
+
+    key = recall_key((problem.c, problem.jvp, problem.vjp), given, Reading, variables)
+    known = recalled(key, given, trace)
+    return fresh[0] if fresh or not known else Reading(*known, given, given)
+
+
+def takes_any_data(jacobian: Jacobian, traced_with: Arguments, given: Arguments) -> bool:
+    """Whether other arrays in the place of those in `given` need only be put into its data."""
+
+    def kinds(args: Arguments) -> list[Any]:
+        return [(type(leaf), getattr(leaf, "dtype", None)) for leaf in arguments.leaves_of(args)]
+
+    depends_on_x0 = isinstance(jacobian, ReverseJacobian)
+    has_sources = jacobian.c.program.sources is not None
+    return has_sources and kinds(traced_with) == kinds(given) and not depends_on_x0
+
+
+def _best_reading(
+    problem: Problem, variables: Layout, typical: Any, given: Arguments, may_generalise: bool
+) -> Reading:
     """A program in which short integers do not become float32, if any reading gives one."""
-    given = arguments.in_precision(problem.args, np.float64)
-    attempt = partial(_first_that_traces, problem, variables, typical)
+    attempt = partial(
+        _first_that_traces, partial(_trace_model, problem, variables, typical, may_generalise)
+    )
     best = attempt(given, (trace_abstract, trace_concrete))
-    if not (given and any(_shortfalls(best))):
+    if not (given and any(_shortfalls(best)) and float_type() == np.float64):
         return best
     # NumPy itself does the arithmetic on short integers, unless they meet jax.numpy on their own.
     longer = arguments.with_long_integers(given)
@@ -53,15 +86,13 @@ def _shortfalls(reading: Reading) -> tuple[bool, bool]:
 
 
 def _first_that_traces(
-    problem: Problem, variables: Layout, typical: np.ndarray, given: Arguments, tracers: Any
+    trace_model: Callable[[Arguments, Any], tuple[Jacobian, Any]], given: Arguments, tracers: Any
 ) -> Reading:
     errors = []
     for args in _forms(given):
         for tracer in tracers if args else tracers[-1:]:
             try:
-                return Reading(
-                    *_trace_model(problem, variables, typical, args, tracer), args, given
-                )
+                return Reading(*trace_model(args, tracer), args, given)
             except Exception as error:
                 latest = error
         errors.append(latest)
@@ -76,7 +107,12 @@ def _forms(given: Arguments) -> Iterator[Arguments]:
 
 
 def _trace_model(
-    problem: Problem, variables: Layout, typical: np.ndarray, args: Arguments, tracer: Any
+    problem: Problem,
+    variables: Layout,
+    typical: Any,
+    may_generalise: bool,
+    args: Arguments,
+    tracer: Any,
 ) -> tuple[Jacobian, Any]:
     results = []
 
@@ -96,25 +132,27 @@ def _trace_model(
     c = flat("c (the residual)", problem.c, variables)
     result, outputs = results[-1], Layout.of(results[-1])
     if problem.jvp is None or problem.vjp is None:
-        return _without_tracers(autodiff_jacobian(c, typical)), result
+        # Where float32 comes in, the choice among the readings must still see it.
+        if may_generalise and not (has_tracers(c) or c.program.fingerprint.has_float32):
+            c = generalised_if_varying(c)
+        return _without_leaks(autodiff_jacobian(c, typical)), result
     if any(outputs.is_complex):
         raise InputError("jvp and vjp need a real c: stack its real and imaginary parts.")
     jvp = flat("jvp", problem.jvp, variables, variables)
     vjp = flat("vjp", problem.vjp, variables, outputs)
     if (jvp.outputs.size, vjp.outputs.size) != (outputs.size, variables.size):
         raise InputError("jvp must return the shape of c(x), and vjp that of x.")
-    return _without_tracers(GivenJacobian(c, jvp, vjp)), result
+    return GivenJacobian(c, jvp, vjp), result
 
 
-def _without_tracers(jacobian: Jacobian) -> Jacobian:
-    """A custom rule that closes over a traced argument leaves one too: it needs the values."""
-    refuse_tracers(jacobian)
+def _without_leaks(jacobian: Jacobian) -> Jacobian:
+    """A custom rule that closes over a traced argument leaves a tracer: it needs the values."""
+    if has_tracers(jacobian.replace(c=None, typical=None)):
+        raise InputError(
+            "a custom derivative rule in c closes over a traced value. Make that an argument of "
+            "the function that has the rule."
+        )
     return jacobian
-
-
-def refuse_tracers(tree: Any) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
-        raise InputError("a solve cannot run under jit, vmap or grad. Call it outside them.")
 
 
 def check_signature(name: str, function: Callable[..., Any], inputs: int, args: int) -> None:

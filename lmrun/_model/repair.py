@@ -27,7 +27,7 @@ class RepairedJacobian(Jacobian):
 
     @classmethod
     def of(cls, exact: Jacobian, x0: np.ndarray) -> Self:
-        typical = jnp.asarray(typical_sizes(x0))
+        typical = typical_sizes(x0)
         return cls(exact, typical, exact.forms_matrix, exact.is_black_box)
 
     @property

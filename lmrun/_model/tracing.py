@@ -5,7 +5,7 @@ linearisation outlive the compiled call that made it.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +14,15 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
-from ..pytrees import Node, static
-from .arguments import copied, is_data, map_arguments
+from ..floats import float_type
+from ..pytrees import Node, static, strongly_typed
+from .arguments import copied, data_of, is_data, map_arguments
 from .callbacks import make_jaxpr
 from .fingerprint import Fingerprint, fingerprint
 from .rounded_constants import without_rounded_constants
 
 Tape = tuple[Array, ...]
+_SMALL_ARRAY = 50_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class Program:
     jaxpr: Jaxpr = field(repr=False, compare=False)
     #: The jaxpr's variables for the data, in the order of their first use, and for the inputs.
     reads: tuple[Any, ...] = field(repr=False, compare=False)
+    #: For each array of the data, its place in `data_of(args)`, or None if the function closes over
+    #: it. There is no such list if the data were computed from the values of `args`.
+    sources: tuple[int | None, ...] | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,8 @@ def trace_concrete(
     function: Callable[..., Any], inputs: Sequence[Any], source: Any, args: Sequence[Any]
 ) -> Traced:
     """The function gets the values of `args`, so NumPy computes all that depends on them alone."""
-    return trace_abstract(lambda *xs: function(*xs, *copied(args)), inputs, source, ())
+    traced = trace_abstract(lambda *xs: function(*xs, *copied(args)), inputs, source, ())
+    return traced.replace(program=replace(traced.program, sources=None)) if args else traced
 
 
 def trace_abstract(
@@ -85,14 +91,14 @@ def trace_abstract(
 ) -> Traced:
     """The function gets tracers for the arrays and floats in `args`."""
     attempt = partial(_trace, function, inputs, source, args)
-    return attempt() if source is None else without_rounded_constants(attempt)
+    may_be_rounded = source is not None and float_type() == np.float64
+    return without_rounded_constants(attempt) if may_be_rounded else attempt()
 
 
 def _trace(
     function: Callable[..., Any], inputs: Sequence[Any], source: Any, args: Sequence[Any]
 ) -> Traced:
-    data: list[Any] = []
-    map_arguments(lambda leaf: data.append(leaf) if is_data(leaf) else None, args)
+    data = data_of(args)
 
     def with_data(data: Sequence[Any], *inputs: Any) -> Any:
         tracers = iter(data)
@@ -108,7 +114,9 @@ def _trace(
     reads = (*used, *jaxpr.invars[len(data) :])
     outputs, structure = jax.tree.flatten(shapes)
     origin = getattr(source, "__code__", type(source))
-    program = Program(fingerprint(jaxpr, reads), (structure, tuple(outputs)), origin, jaxpr, reads)
+    sources = tuple(map({v: place for place, v in enumerate(jaxpr.invars)}.get, used))
+    summary = fingerprint(jaxpr, reads)
+    program = Program(summary, (structure, tuple(outputs)), origin, jaxpr, reads, sources)
     return Traced(program, tuple(used.values()))
 
 
@@ -117,12 +125,17 @@ def shapes_of(variables: Sequence[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
     return tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
 
 
-def own_copy(array: Any) -> Any:
-    """The array on the device, safe from later changes by its owner.
+def own_copy(value: Any) -> Any:
+    """An array with a definite type, safe from later changes by its owner.
 
-    JAX shares the memory of a suitably aligned NumPy array, even with `may_alias=False`.
+    A small one stays with NumPy, since a move to the device costs more than a small solver step.
+    A large one is copied first: JAX shares the memory of a suitably aligned NumPy array, even with
+    `may_alias=False`.
     """
-    return jax.device_put(array.copy()) if isinstance(array, np.ndarray) else array
+    if isinstance(value, jax.Array):
+        return strongly_typed(value)
+    copy = np.array(value, order="C")
+    return copy if copy.size <= _SMALL_ARRAY else jax.device_put(copy)
 
 
 @dataclass(frozen=True)
@@ -143,6 +156,11 @@ class Staged(Node):
         """The outer function's own result, and the tape."""
         arrays, result = self.outer(shared, *inputs)
         return result, tuple(arrays[place] for place in self.taped)
+
+    @property
+    def tape_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        arrays, _ = self.outer.outputs
+        return [arrays[place] for place in self.taped]
 
     def functions(self, shared: tuple[Any, ...], tape: Tape) -> list[Traced]:
         arrays = (*self.outer.data, *shared, *tape)

@@ -1,19 +1,24 @@
 """x0 as a vector: which leaves are fitted, which variables are held, and in what order they lie."""
 
 import sys
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..errors import InputError
+from ..pytrees import numpy_for
 from ..regularizers import Regularizer, Separable
 from .fingerprint import Same
 from .layout import Layout, as_float_tree, is_number_list
 
 
-def flatten_start(x0: Any) -> tuple[Layout, np.ndarray]:
+def flatten_start(x0: Any) -> tuple[Layout, Any]:
     """Numbers are fitted. Functions and random keys are carried along unchanged."""
+
+    if type(x0) is np.ndarray and x0.dtype == float and x0.size:
+        return _layout_of_array(x0.shape), x0.flatten()
 
     def convert(node: Any) -> Any:
         if _is_module(node):
@@ -25,7 +30,12 @@ def flatten_start(x0: Any) -> tuple[Layout, np.ndarray]:
     variables = Layout.of(start)
     if variables.size == 0:
         raise InputError("x0 is empty.")
-    return variables, variables.ravel(start, np)
+    return variables, variables.ravel(start, numpy_for(start))
+
+
+@lru_cache(maxsize=16)
+def _layout_of_array(shape: tuple[int, ...]) -> Layout:
+    return Layout(jax.tree.structure(0), (shape,), (False,))
 
 
 def _is_module(node: Any) -> bool:
@@ -78,7 +88,7 @@ def held_variables(fixed: Any, variables: Layout) -> np.ndarray:
     return held
 
 
-def holding(g: Regularizer, held: np.ndarray, x0: np.ndarray) -> Regularizer:
+def holding(g: Regularizer, held: np.ndarray, x0: Any) -> Regularizer:
     """g on the flattened x, with both bounds of the held variables at their start."""
     if not held.any():
         return g
@@ -87,8 +97,8 @@ def holding(g: Regularizer, held: np.ndarray, x0: np.ndarray) -> Regularizer:
             "fixed combines with bounds, L1, Ridge and ElasticNet, but no other regularizer. "
             "Move the fixed values from x0 to args."
         )
-    lower, upper = (np.where(held, x0, bound) for bound in g.bounds)
-    return g.replace(lower=lower, upper=upper).bind(Layout.of(x0))
+    lower, upper = (numpy_for((x0, g)).where(held, x0, bound) for bound in g.bounds)
+    return g.replace(lower=lower, upper=upper).bind(_layout_of_array(x0.shape))
 
 
 def order_warnings(problem: Any, variables: Layout) -> list[str]:

@@ -1,6 +1,7 @@
 """What `conf/` lists. The core knows problems, solvers, sweeps and figures by name only."""
 
 import re
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from pkgutil import resolve_name
@@ -57,6 +58,13 @@ def entry(group: str, name: Any, config_dir: str | None = None) -> Entry:
 
 def default_solver(name: Any) -> Any:
     """The named solver with its class's default parameters."""
+    if not isinstance(name, str):
+        raise unknown("solver", name, entries("solver"))
+    return _default_solver(name)
+
+
+@cache
+def _default_solver(name: str) -> Any:
     return resolve_name(entry("solver", name).values["_target_"])()
 
 

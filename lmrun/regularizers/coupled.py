@@ -11,6 +11,7 @@ from jax import Array
 from .. import checks
 from .._model.layout import Layout, as_float_tree
 from ..errors import InputError
+from ..floats import tolerance
 from .base import Regularizer
 
 
@@ -46,14 +47,18 @@ class GroupLasso(Regularizer):
         return self.replace(groups=np.where(labels < 0, -1, dense))
 
     def _norms(self, x: Array) -> Array:
-        return jnp.sqrt(jax.ops.segment_sum(x**2, self.groups, len(x)))  # drops negative labels
+        squares = jax.ops.segment_sum(x**2, self.groups, len(x))  # drops negative labels
+        # The root has no derivative at 0, where an unused label or an empty group lies.
+        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
     def value(self, x: Array) -> Array:
         return self.weight * jnp.sum(self._norms(x))
 
     def prox(self, x: Array, step: Array | float) -> Array:
         norms, threshold = self._norms(x)[self.groups], step * self.weight
-        shrunk = jnp.where(norms > threshold, x * (1 - threshold / norms), 0)
+        shrunk = jnp.where(
+            norms > threshold, x * (1 - threshold / jnp.where(norms > 0, norms, 1)), 0
+        )
         return jnp.where(self.groups < 0, x, shrunk)
 
 
@@ -108,7 +113,7 @@ class Simplex(Regularizer):
         return self
 
     def value(self, x: Array) -> Array:
-        inside = (x.min() >= 0) & (jnp.abs(x.sum() - self.total) <= _SLACK * self.total)
+        inside = (x.min() >= 0) & (jnp.abs(x.sum() - self.total) <= tolerance(_SLACK) * self.total)
         return jnp.where(inside, 0.0, jnp.inf)
 
     def prox(self, x: Array, step: Array | float) -> Array:
@@ -137,7 +142,7 @@ class Ball(Regularizer):
         return self.replace(center=variables.spread("center", self.center))
 
     def value(self, x: Array) -> Array:
-        slack = _SLACK * self.radius + 1e-15 * jnp.linalg.norm(x)
+        slack = tolerance(_SLACK) * self.radius + tolerance(1e-15) * jnp.linalg.norm(x)
         return jnp.where(jnp.linalg.norm(x - self.center) <= self.radius + slack, 0.0, jnp.inf)
 
     def prox(self, x: Array, step: Array | float) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._model.layout import Layout, as_float_tree
 from ..errors import InputError
+from ..pytrees import has_tracers, known_leaves, numpy_for
 from .base import Regularizer
 
 
@@ -30,10 +31,12 @@ class Separable(Regularizer):
 
     def __post_init__(self) -> None:
         for name, part in self._parts().items():
-            if name in ("lower", "upper") and part is not None:
+            if part is None:
+                continue
+            if name in ("lower", "upper"):
                 part = _without_none(part, -np.inf if name == "lower" else np.inf)
             part = as_float_tree(name, part)
-            leaves = jax.tree.leaves(part)
+            leaves = known_leaves(part)
             if name in ("l1", "l2") and not all(np.all((w >= 0) & (w < np.inf)) for w in leaves):
                 raise InputError(f"the {name} weight must be finite and at least 0.")
             if any(np.isnan(leaf).any() for leaf in leaves):
@@ -41,6 +44,8 @@ class Separable(Regularizer):
             object.__setattr__(self, name, part)
 
     def bind(self, variables: Layout) -> Self:
+        if self.is_zero:
+            return self
         labels = {"l1": "the l1 weight", "l2": "the l2 weight"}
         open_ends = {"lower": -np.inf, "upper": np.inf}
         flat = self.replace(
@@ -51,15 +56,20 @@ class Separable(Regularizer):
                 for name, part in self._parts().items()
             }
         )
-        lower, upper = np.broadcast_arrays(*map(np.atleast_1d, flat.bounds))
-        for index in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
-            raise InputError(
-                f"bounds leave no room for x{variables.locate(index)}: "
-                f"lower is {lower[index]:g} and upper is {upper[index]:g}.{self.pairs_hint()}"
-            )
-        smallest = np.abs(np.clip(np.zeros(variables.size), lower, upper))
+        if not has_tracers(flat.bounds):
+            lower, upper = np.broadcast_arrays(*map(np.atleast_1d, flat.bounds))
+            is_empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+            for index in np.flatnonzero(is_empty)[:1]:
+                raise InputError(
+                    f"bounds leave no room for x{variables.locate(index)}: "
+                    f"lower is {lower[index]:g} and upper is {upper[index]:g}.{self.pairs_hint()}"
+                )
+        if self.l1 is None and self.l2 is None:
+            return flat.replace(infimum=np.float64(0))
+        numpy = numpy_for(flat)
+        smallest = abs(numpy.clip(np.zeros(variables.size), *flat.bounds))
         l1, l2 = (0.0 if weight is None else weight for weight in (flat.l1, flat.l2))
-        return flat.replace(infimum=np.sum(l1 * smallest + l2 * smallest**2))
+        return flat.replace(infimum=numpy.sum(l1 * smallest + l2 * smallest**2))
 
     def pairs_hint(self) -> str:
         """A sentence for bounds on two variables that may have been meant as (low, high) pairs."""
@@ -91,6 +101,12 @@ class Separable(Regularizer):
         """The pair (lower, upper), with infinities in place of None."""
         lower = -np.inf if self.lower is None else self.lower
         return lower, np.inf if self.upper is None else self.upper
+
+    def is_smooth_at(self, x: Any) -> Any:
+        """Which variables lie neither on a bound nor at the kink of an ℓ1 term."""
+        lower, upper = self.bounds
+        is_inside = (lower < x) & (x < upper)
+        return is_inside if self.l1 is None else is_inside & ((x != 0) | (self.l1 == 0))
 
     def value(self, x: Array) -> Array:
         terms = jnp.zeros_like(x)

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._driver.bursts import Row
 from .._driver.pacing import Pacer
-from .._driver.run import Candidate, Row, Run
-from .._model.xla import compiled_on_demand
+from .._driver.run import Candidate, Run
+from .._model.executables import compiled_on_demand
 from .._support.files import atomic
 from ..errors import InputError
 from ..oracles import Oracles, Point

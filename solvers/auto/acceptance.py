@@ -9,11 +9,12 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmrun.floats import epsilon, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import strongly_typed
 from lmrun.regularizers import Separable
-from lmrun.solver import EPSILON, Event, Scalar, Verdict
+from lmrun.solver import Event, Scalar, Verdict
 
 from . import constants
 from .method import Trial
@@ -32,9 +33,9 @@ class Rounding(NamedTuple):
     @classmethod
     def at(cls, oracles: Oracles, point: Point, diagonal: Array, gap: Scalar) -> Self:
         squared_norm = jnp.sum(diagonal * point.x**2)
-        second_order = EPSILON**2 * (squared_norm + gap)
+        second_order = epsilon() ** 2 * (squared_norm + gap)
         through_c = jnp.sqrt(2 * gap) * jnp.sqrt(squared_norm)
-        first_order = EPSILON * (jnp.abs(point.objective) + through_c)
+        first_order = epsilon() * (jnp.abs(point.objective) + through_c)
         total = first_order + second_order + oracles.h.resolution
         return cls(constants.ROUNDING_MARGIN * total, second_order, squared_norm + gap)
 
@@ -54,7 +55,7 @@ def accept_or_reject(
     """Apply the paper's test for sufficient decrease, or to a refinement the test by gradients."""
     center, point = before.point, trial.point
     is_refinement = trial.predicted <= rounding.objective
-    is_short = trial.squared_length <= constants.SHORT_STEP * rounding.squared_norm
+    is_short = trial.squared_length <= tolerance(constants.SHORT_STEP) * rounding.squared_norm
     decrease = center.objective - point.objective
     required = constants.SUFFICIENT_DECREASE * mu * trial.squared_length
     is_sufficient = (decrease > 0) & (decrease >= required)
@@ -88,9 +89,9 @@ def final_verdict(
     if not isinstance(oracles.g, Separable):
         return jnp.array(Verdict.STALLED, int)  # the driver then applies its own test
     slope = oracles.g.residual(iterate.point.x, iterate.gradient)
-    tolerance = (
+    allowed = (
         constants.STATIONARY_ROUNDING_ERRORS * rounding.objective
-        + constants.STATIONARY_SHARE_OF_GAP * gap
+        + tolerance(constants.STATIONARY_SHARE_OF_GAP) * gap
     )
-    is_stationary = jnp.all(slope**2 <= 2 * diagonal * tolerance)
+    is_stationary = jnp.all(slope**2 <= 2 * diagonal * allowed)
     return jnp.where(is_stationary, Verdict.STATIONARY, Verdict.STALLED).astype(int)

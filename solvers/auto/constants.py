@@ -5,7 +5,8 @@ F − g* − h*, and *progress* is the square root of the share of it that the l
 
 `benchmarks/ablation.py` switches each heuristic off by changing its constants, and
 docs/auto.md has the results. So read a constant as `constants.NAME` where it is used, and expect
-that it may be a tracer there.
+that it may be a tracer there. The numbers are for float64. Where one depends on the precision, it
+is read through `lmrun.floats.tolerance`.
 """
 
 # The choice of the method

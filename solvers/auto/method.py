@@ -58,6 +58,10 @@ class Method(Node, ABC):
         return Solver.trials_per_sample
 
     @property
+    def takes_few_steps(self) -> bool:
+        return False
+
+    @property
     def rho_shrink(self) -> float:
         """The factor on ρ after a good gain ratio."""
         return constants.RHO_SHRINK

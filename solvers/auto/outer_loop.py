@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
-from lmrun.pytrees import strongly_typed
+from lmrun.pytrees import first_of, strongly_typed
 from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver
 
 from ..damping import against_bound
@@ -48,6 +49,10 @@ class OuterLoop(Solver[State]):
     def trials_per_sample(self) -> int:  # type: ignore[override]
         return self.method.trials_per_sample
 
+    @property
+    def takes_few_steps(self) -> bool:  # type: ignore[override]
+        return self.method.takes_few_steps
+
     def describe(self) -> str:
         return self.title
 
@@ -73,7 +78,7 @@ class OuterLoop(Solver[State]):
         first = state.first_objective
         gap = self._gap(state.iterate.point.objective, first)
         decay = 1.0 if self.lower_bound is None else jnp.sqrt(gap / self._gap(first, first))
-        rho = jnp.maximum(state.rho, constants.MU_MIN / decay)
+        rho = jnp.maximum(state.rho, tolerance(constants.MU_MIN) / decay)
         return state._replace(feedback=state.feedback._replace(mu=rho * decay, gap=gap), rho=rho)
 
     def _try_solution(self, oracles: Oracles, state: State) -> State:
@@ -86,7 +91,7 @@ class OuterLoop(Solver[State]):
 
         refinements, failed, is_over = self._count_refinements(state, trial, outcome, rounding)
         verdict = lax.cond(
-            is_over | (feedback.mu > constants.MU_MAX),
+            is_over | (feedback.mu > tolerance(constants.MU_MAX)),
             lambda: final_verdict(oracles, after, diagonal, feedback.gap, rounding),
             lambda: after.verdict,
         )
@@ -103,15 +108,17 @@ class OuterLoop(Solver[State]):
 
     def _rho_factor(self, state: State, outcome: Outcome) -> Array:
         """The first rule that applies decides."""
-        gain_ratio, undamping = outcome.gain_ratio, constants.MU_UNDAMPED / state.feedback.mu
+        gain_ratio = outcome.gain_ratio
+        undamping = tolerance(constants.MU_UNDAMPED) / state.feedback.mu
+        is_linear = jnp.abs(gain_ratio - 1) < tolerance(constants.LINEAR_TOLERANCE)
         rules: list[tuple[Array, Scalar]] = [
             (outcome.is_refinement & (state.refinements == 0), jnp.minimum(undamping, 1)),
             (outcome.iterate.event != Event.ACCEPTED, constants.RHO_GROWTH_REJECTED),
             (gain_ratio < constants.POOR_GAIN_RATIO, constants.RHO_GROWTH_POOR),
-            (jnp.abs(gain_ratio - 1) < constants.LINEAR_TOLERANCE, constants.RHO_SHRINK_LINEAR),
+            (is_linear, constants.RHO_SHRINK_LINEAR),
             (gain_ratio > constants.GOOD_GAIN_RATIO, self.method.rho_shrink),
         ]
-        return jnp.select([holds for holds, _ in rules], [factor for _, factor in rules], 1.0)
+        return first_of(rules, 1.0)
 
     def _count_refinements(
         self, state: State, trial: Trial, outcome: Outcome, rounding: Rounding
@@ -155,7 +162,7 @@ def _next_feedback(
 ) -> Feedback:
     after = outcome.iterate
     closed = (before.point.objective - after.point.objective) / feedback.gap
-    progress = jnp.sqrt(jnp.clip(closed, constants.MIN_RELATIVE_DECREASE, 1))
+    progress = jnp.sqrt(jnp.clip(closed, tolerance(constants.MIN_RELATIVE_DECREASE), 1))
     return feedback._replace(
         gain_ratio=outcome.gain_ratio,
         progress=jnp.where(after.event == Event.ACCEPTED, progress, feedback.progress),

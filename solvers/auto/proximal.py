@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmrun.floats import extreme
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
 from lmrun.solver import Event, Scalar
@@ -46,7 +47,7 @@ class ProximalSteps(Method):
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
     ) -> tuple[Iterate, State]:
         apg, last = _algorithm_2(oracles, iterate, feedback.mu * state.diagonal), state.apg
-        eta = jnp.where(last.eta < MAX_ETA, last.eta, state.diagonal)
+        eta = jnp.where(last.eta < extreme(MAX_ETA), last.eta, state.diagonal)
         inner = lax.cond(iterate.event == Event.PAUSED, lambda: last, lambda: apg.start(eta))
         inner, counts = apg.run(inner, iterate.counts, budget, constants.PROXIMAL_MAX_STEPS)
         done = inner.done | (inner.t >= constants.PROXIMAL_MAX_STEPS)

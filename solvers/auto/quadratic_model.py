@@ -1,17 +1,15 @@
 """Parts of the subproblem that the methods share: H, the floor on D, and where g is smooth."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from lmrun.losses import Loss
+from lmrun.oracles import Operator as Operator
 from lmrun.solver import Scalar
 
 from . import constants
-
-Operator = Callable[[Array], Array]
 
 
 def loss_hessian(h: Loss, c: Array, progress: Scalar) -> Operator:

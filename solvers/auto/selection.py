@@ -71,7 +71,9 @@ class Auto(Configurable):
             if (width := detect_bandwidth(oracles, x0)) is not None:
                 return BandedSteps(Banded(width))
             if asked == "banded":
-                raise InputError("subproblem=banded does not apply: JᵀJ has no narrow band.")
+                raise InputError(
+                    "subproblem=banded does not apply: no narrow band was found in JᵀJ."
+                )
         if asked == "dense" or (is_open and _suits_dense(n, d)):
             checks.require_memory("subproblem=dense", 32 * d * (n + 3 * d))
             return DenseSteps(Dense.of(oracles))

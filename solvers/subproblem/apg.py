@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
+from lmrun.floats import epsilon, extreme, tolerance
 from lmrun.pytrees import select, strongly_typed
-from lmrun.solver import EPSILON, Counts, Scalar
+from lmrun.solver import Counts, Scalar
 
 from .model import Model
 
@@ -89,14 +90,14 @@ class Apg:
         bound_holds = above_tangent <= (eta - mu) / 2 * jnp.vdot(step, step)
 
         # Lines 8 and 9: if it fails, try again with a larger η.
-        backtracked = state._replace(eta=self.alpha_bar * eta, done=~(eta < MAX_ETA))
+        backtracked = state._replace(eta=self.alpha_bar * eta, done=~(eta < extreme(MAX_ETA)))
 
         # Lines 10 and 11: the termination test, which also passes within its own rounding error.
         def terminates() -> Array:
             change = model.gradient(y_image + step_image) - y_gradient
-            tolerance = self.theta * mu * norm(x_next - x_k)
+            allowed = self.theta * mu * norm(x_next - x_k)
             rounding = self._rounding_error(eta, x_next)
-            return norm(change + (mu - eta) * step) <= jnp.maximum(tolerance, rounding)
+            return norm(change + (mu - eta) * step) <= jnp.maximum(allowed, rounding)
 
         checked = bound_holds & ((t + 1) % self.check_every == 0)
         done = lax.cond(checked, terminates, lambda: jnp.array(False))
@@ -109,7 +110,7 @@ class Apg:
             z=(1 - mu * phi) * z + mu * phi * y + eta * phi * step,
             z_image=(1 - mu * phi) * z_image + mu * phi * y_image + eta * phi * step_image,
             eta=jnp.where(done, eta, self._decreased(eta)),
-            b=jnp.minimum(b_next, _MAX_MU_B / mu),
+            b=jnp.minimum(b_next, tolerance(_MAX_MU_B) / mu),
             t=t + 1,
             done=done,
         )
@@ -125,4 +126,4 @@ class Apg:
     def _rounding_error(self, eta: Array, x: Array) -> Array:
         """The rounding error of the termination test's left side: from x̄, and from ∇H̄."""
         loss = jnp.abs(self.model.oracles.h.value(self.model.center.c))
-        return EPSILON * (eta * norm(x) + jnp.sqrt(eta * loss))
+        return epsilon() * (eta * norm(x) + jnp.sqrt(eta * loss))

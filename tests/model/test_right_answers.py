@@ -238,7 +238,8 @@ def test_the_final_check_catches_a_miscompilation(x64, monkeypatch):
         is_faulty = False
     if not is_faulty:
         pytest.skip("this version of XLA does not have the fault")
-    monkeypatch.setattr("lmrun._driver.compiled.compiler_options", lambda: faulty)
+    monkeypatch.setattr("lmrun._model.xla._OPTIONS", faulty)
+    monkeypatch.setattr("lmrun._driver.setup.INTERPRETED_TRIALS", 0)
     result = least_squares(lambda k: 1 * (nested_loops(k) - data), 0.5, stop=Stop(iterations=20))
     assert "a direct call" in result.message
     assert not result.success

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmrun.floats import tolerance
 from lmrun.oracles import Oracles, Point
 from lmrun.solver import Scalar
 
@@ -41,7 +42,7 @@ def line_search(
     achieved = center.objective - first.objective
     worthwhile = constants.RETRY_GAIN * jnp.minimum(achieved, gap - achieved)
     retry = ~(expected - achieved <= worthwhile)  # also if the first point is not finite
-    retry &= expected > constants.SIGNIFICANT_DECREASE * jnp.abs(center.objective)
+    retry &= expected > tolerance(constants.SIGNIFICANT_DECREASE) * jnp.abs(center.objective)
 
     def better_of_two() -> tuple[Point, Array]:
         second = oracles.evaluate(path(t))

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmrun.floats import extreme, float_type, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import CgOperators, Oracles
-from lmrun.pytrees import select, static
+from lmrun.pytrees import first_of, select, static
 from lmrun.solver import Event, Scalar, Scratch
 
 from .. import constants
@@ -104,7 +105,7 @@ class ConjugateGradientSteps(Method):
 
         run = partial(self._run_cg, oracles, iterate, state, feedback, face, budget)
         if not self.operators.has_float32:
-            return run(jnp.float64)
+            return run(float_type())
         return lax.cond(state.in_float32, lambda: run(jnp.float32), lambda: run(jnp.float64))
 
     def _adapt(self, state: State, feedback: Feedback, iterate: Iterate) -> State:
@@ -119,8 +120,7 @@ class ConjugateGradientSteps(Method):
         )
         scaling = state.scaling
         if not self.operators.has_hook:
-            has_moved = (iterate.event == Event.ACCEPTED) & (iterate.counts.iteration > 0)
-            adapted = scaling.adapted(feedback, state.iteration_limit, has_moved)
+            adapted = scaling.adapted(feedback, state.iteration_limit, iterate.has_moved)
             scaling = select(is_new, adapted, scaling)
         # During refinement the changes of the gradient are mostly rounding errors.
         is_outdated = feedback.is_refining | (
@@ -138,16 +138,16 @@ class ConjugateGradientSteps(Method):
     def _next_iteration_limit(self, state: State, feedback: Feedback) -> Array:
         gain_ratio, factor = feedback.gain_ratio, constants.CG_LIMIT_FACTOR
         first = constants.CG_ITERATIONS
-        tolerance = (
+        allowed = (
             constants.CG_GROWTH_TOLERANCE_SECANTS
             if self.secant_pairs
             else constants.CG_GROWTH_TOLERANCE
         )
         was_truncated = ~state.krylov.solved & (state.krylov.steps > 0)
-        grows = was_truncated & (jnp.abs(gain_ratio - 1) < tolerance)
+        grows = was_truncated & (jnp.abs(gain_ratio - 1) < allowed)
         grows |= (state.iteration_limit < first) & (gain_ratio > constants.GOOD_GAIN_RATIO)
         shrinks = gain_ratio < constants.CG_POOR_GAIN_RATIO
-        limit = jnp.select([grows, shrinks], [factor, 1 / factor], 1.0) * state.iteration_limit
+        limit = first_of([(grows, factor), (shrinks, 1 / factor)], 1.0) * state.iteration_limit
 
         least = jnp.where(bool(self.secant_pairs) & constants.QUASI_NEWTON_FALLBACK, 1.0, first)
         least = jnp.where(feedback.is_refining, constants.CG_ITERATIONS_REFINING, least)
@@ -179,10 +179,10 @@ class ConjugateGradientSteps(Method):
             precondition=state.secants.improving(precondition, dtype),
             damping=state.damping(face).astype(dtype),
             free=face.free,
-            tolerance=constants.CG_TOLERANCE,
+            tolerance=tolerance(constants.CG_TOLERANCE),
             negligible_gain=jnp.where(feedback.is_refining, 0, constants.CG_NEGLIGIBLE_GAIN),
         )
-        norm = jnp.maximum(jnp.linalg.norm(face.slope), 1e-300)  # never 0
+        norm = jnp.maximum(jnp.linalg.norm(face.slope), extreme(1e-300))  # never 0
         first = lax.cond(
             iterate.event == Event.PAUSED,
             lambda: state.krylov.cast(dtype),

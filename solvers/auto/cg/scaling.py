@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
+from lmrun.pytrees import first_of
 from lmrun.solver import Scalar
 
 from .. import constants
@@ -61,7 +62,7 @@ class Scaling(NamedTuple):
             (is_slow & (error < constants.ACCURATE_MODEL_TOLERANCE), error / growth),
             (feedback.gain_ratio < constants.CG_POOR_GAIN_RATIO, growth),
         ]
-        factor = jnp.select([holds for holds, _ in rules], [factor for _, factor in rules], 1)
+        factor = first_of(rules, 1.0)
         weight = jnp.minimum(factor * self.uniform_weight, 1)
 
         is_current = (self.uniform_weight < 1) & ~has_moved & ~feedback.is_refining

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from lmrun.linalg import solve_normal_equations
 from lmrun.pytrees import strongly_typed
 from lmrun.solver import Scalar
 
@@ -72,9 +72,9 @@ class DenseModel:
         """The step to the minimum over the free variables. RᵀR is never formed."""
         shift = self.damping + face.ridge
         unit = free / jnp.sqrt(jnp.sum(self.root**2, axis=0) + shift)
-        damping_rows = jnp.diag(jnp.where(free, jnp.sqrt(shift) * unit, 1))
-        factor = jnp.linalg.qr(jnp.vstack([self.root * unit[None, :], damping_rows]), mode="r")
-        return -unit * cho_solve((factor, False), unit * face.slope)
+        damping = jnp.where(free, jnp.sqrt(shift) * unit, 1)[:, None] * jnp.eye(len(unit))
+        columns = lax.concatenate([self.root.T * unit[:, None], damping], 1)
+        return -unit * solve_normal_equations(columns, unit * face.slope)
 
     def _change_face(self, state: ActiveSet) -> ActiveSet:
         """Take a Newton step on the free variables, and update which ones are free.

@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.buffer_callback import buffer_callback
-from scipy.linalg.lapack import dpbsv
 
+from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
-from lmrun.pytrees import static
-from lmrun.solver import compiled_on_demand
+from lmrun.pytrees import has_tracers, static
+from lmrun.solver import on_demand
 
 from .. import constants
 from ..quadratic_model import Face, Operator, is_nonsmooth, loss_hessian
@@ -28,7 +27,7 @@ _OFFSET = 0.01
 _TOLERANCE = 1e-9
 
 
-@compiled_on_demand
+@on_demand
 def _gauss_newton_product(oracles: Oracles, x: Array, v: Array) -> Array:
     point = oracles.evaluate(oracles.g.prox(x, 0.0))
     return oracles.vjp(point, loss_hessian(oracles.h, point.c, 1.0)(oracles.jvp(point, v)))
@@ -39,6 +38,8 @@ def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
 
     Should B have other entries elsewhere, the steps there are poorer but still tested.
     """
+    if has_tracers((oracles, x0)):
+        return None
     random, size = np.random.default_rng(0), x0.size
     start = np.asarray(x0)
     x = start + _OFFSET * np.where(start == 0, 1, start) * random.uniform(0.5, 1, size)
@@ -61,7 +62,7 @@ def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
         products[(places + offset) % period, places] * np.pad(v, width)[width + offset :][:size]
         for offset in range(-width, width + 1)
     ]
-    matches = np.abs(sum(terms) - times(v)) <= _TOLERANCE * sum(map(np.abs, terms))
+    matches = np.abs(sum(terms) - times(v)) <= tolerance(_TOLERANCE) * sum(map(np.abs, terms))
     return int(width) if matches.all() and products.any() else None
 
 
@@ -115,6 +116,8 @@ def _solve(bands: list[Array], right: Array) -> Array:
         diagonal, above = bands
         below = jnp.roll(above, 1)
         return lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
+    from jax.experimental.buffer_callback import buffer_callback  # which is slow to import
+
     result = jax.ShapeDtypeStruct(right.shape, right.dtype)
     solve = buffer_callback(_lapack_solve, result, vmap_method="sequential")
     return solve(jnp.stack(bands, axis=1), right)
@@ -122,5 +125,7 @@ def _solve(bands: list[Array], right: Array) -> Array:
 
 def _lapack_solve(context: Any, result: Any, bands: Any, right: Any) -> None:
     """JAX has no banded Cholesky factorisation."""
+    from scipy.linalg.lapack import dpbsv
+
     _, solution, failed = dpbsv(np.asarray(bands).T, np.asarray(right), lower=1)
     np.asarray(result)[:] = np.nan if failed else solution

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmrun.iterate import Iterate
+from lmrun.linalg import triangular_root
 from lmrun.oracles import Oracles
 from lmrun.pytrees import static, strongly_typed
 from lmrun.solver import Scalar
@@ -133,8 +134,7 @@ def _factorise(oracles: Oracles, columns: Array, hessian: Operator) -> tuple[Arr
     """R and the diagonal of B, from the rows `columns` of Jᵀ."""
     if oracles.h.elementwise:
         weights = jnp.sqrt(jnp.maximum(hessian(jnp.ones(oracles.outputs.size)), 0))
-        root = jnp.linalg.qr(weights[:, None] * columns.T, mode="r")
-        root = jnp.pad(root, ((0, len(columns) - len(root)), (0, 0)))
+        root = triangular_root(weights[None, :] * columns)
     else:
         root = _semidefinite_root(columns @ jax.vmap(hessian)(columns).T)
     return root, jnp.sum(root**2, axis=0)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmrun.floats import extreme, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import branch, strongly_typed
@@ -156,7 +157,7 @@ class DirectSteps(Method):
         shortfall = predicted - (center.objective - plain.objective)
         needs_correction = (
             (shortfall > constants.CORRECTION_SHORTFALL * predicted)
-            & (predicted > constants.SIGNIFICANT_DECREASE * jnp.abs(center.objective))
+            & (predicted > tolerance(constants.SIGNIFICANT_DECREASE) * jnp.abs(center.objective))
             & (state.assembled_at == iterate.counts.iteration)
         )
         counted, point = lax.cond(
@@ -205,6 +206,10 @@ class DenseSteps(DirectSteps):
     linear_solver: Dense
 
     @property
+    def takes_few_steps(self) -> bool:
+        return self.linear_solver.size <= constants.DENSE_CHEAP_VARIABLES
+
+    @property
     def max_refinements(self) -> int:
         return constants.REFINEMENTS_DENSE
 
@@ -238,7 +243,7 @@ def _relative_scaling(state: State, gap: Scalar) -> Array:
     """A D² under which no variable can make a large relative change at little cost."""
 
     def inverse_square(size: Array) -> Array:
-        return jnp.where(size == 0, 0, jnp.minimum(1 / size**2, 1e200))  # capped against overflow
+        return jnp.where(size == 0, 0, jnp.minimum(1 / size**2, extreme(1e200)))  # against overflow
 
     x, diagonal = state.center, state.diagonal
     most_influence = jnp.max(diagonal * x**2)

@@ -1,0 +1,74 @@
+"""Which way a call of `lmrun.solve` takes, so that it is over soonest by the wall clock.
+
+A large problem goes to the driver with compiled steps. A small one goes to the driver with the
+interpreter at first, and to a single compiled call once it turns out to be solved in a loop.
+"""
+
+from collections.abc import Callable
+from time import perf_counter
+
+import numpy as np
+
+from .._model.arguments import data_of, in_precision
+from .._model.reading import takes_any_data
+from .._model.recall import data_for, recall_key
+from .._model.transformations import refuse_staging, refuse_tracers
+from .._model.variables import flatten_start
+from .._support.recent import Recent
+from ..problem import Problem
+from ..regularizers import Separable
+from ..result import Result
+from ..solver import Configurable
+from ..stop import Stop
+from .run import Run
+from .setup import Setup
+from .single_call import SingleCall
+
+#: By all that a solve depends on, apart from the values of x0 and of the data in args.
+_calls: Recent[SingleCall] = Recent(16)
+
+
+def solve_watched(
+    problem: Problem,
+    solver: Configurable,
+    stop: Stop,
+    monitor: Callable[[Run], None],
+    every_iteration: bool,
+) -> Result:
+    """By the driver, which calls `monitor` as `Run.finish` says."""
+    setup = Setup.of(problem, solver, may_generalise=True)
+    return Run(problem, solver, stop, setup, setup.is_small(stop)).finish(monitor, every_iteration)
+
+
+def solve_unwatched(problem: Problem, solver: Configurable, stop: Stop) -> Result:
+    started = perf_counter()
+    refuse_staging()
+    variables, x0 = flatten_start(problem.x0)
+    refuse_tracers((x0, vars(stop)))
+    args = in_precision(problem.args, np.float64)
+    terms = problem.h, problem.g, problem.fixed, problem.jac, problem.track, problem.preconditioner
+    key = recall_key((problem.c, problem.jvp, problem.vjp, terms, solver), args, variables, stop)
+    if call := _calls.get(key.value):
+        data = data_for(call.setup.oracles.jacobian.c, data_of(args))
+        if result := call.result(x0, data, started):
+            return result
+
+    setup = Setup.of(problem, solver, may_generalise=True)
+    is_small = setup.is_small(stop)
+    if is_small and _suits_single_call(setup, problem) and setup.is_in_a_loop():
+        call = SingleCall(setup, stop)
+        if result := call.checked_result():
+            if _takes_any_data(setup, args) and key.again() == key.value:
+                _calls.keep(key.value, call)
+            return result
+    return Run(problem, solver, stop, setup, is_small).finish(lambda run: None)
+
+
+def _suits_single_call(setup: Setup, problem: Problem) -> bool:
+    return isinstance(setup.oracles.g, Separable) and not (problem.track or problem.jvp)
+
+
+def _takes_any_data(setup: Setup, args: tuple[object, ...]) -> bool:
+    """Whether nothing but the data of c has come from x0 and from `args`."""
+    oracles = setup.oracles
+    return takes_any_data(oracles.jacobian, oracles.problem.args, args) and not setup.warnings

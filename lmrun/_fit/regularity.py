@@ -1,0 +1,58 @@
+"""The common case of a review, as traced code: a point at which J has full rank.
+
+Such a point is no saddle of the kind that `review.py` looks for, and its covariance needs no
+singular values. A solve that ends there can leave its review until someone asks for the warnings.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg import inverse_root
+from ..losses import Huber
+from ..oracles import Oracles
+from ..regularizers import Separable
+from .covariance import from_inverse
+from .local_model import derivatives_at
+
+#: Of J with columns of length 1. This is far from where `Spectrum` would find a null space.
+_MAX_CONDITION = 1e9
+#: Of JᵀHJ, where that has to be formed.
+_MAX_GRAM_CONDITION = 1e10
+
+
+class Regularity(NamedTuple):
+    is_regular: Array
+    #: At a regular point, the covariance's diagonal for `absolute` False and True.
+    variances: Array
+
+
+def regularity(oracles: Oracles, x: Array) -> Regularity:
+    g, h = oracles.g, oracles.h
+    assert isinstance(g, Separable)
+    model, free = derivatives_at(oracles, x), g.is_smooth_at(x)
+    held = jnp.eye(x.size) * ~free[None]  # unit columns take the place of those that a bound holds
+    if h.elementwise:
+        columns = model.jacobian.T
+        if not isinstance(h, Huber):  # whose positive weights change no rank
+            columns = columns * jnp.sqrt(jnp.maximum(model.weights, 0))[None]
+        lengths = jnp.linalg.norm(columns, axis=1)
+        units = jnp.where(free, 1 / lengths, 0)
+        root = inverse_root(jnp.concatenate([columns * units[:, None], held], axis=1))
+        scaled, limit = root @ root.T, _MAX_CONDITION**2
+    else:
+        gram = model.jacobian.T @ model.curved
+        lengths = jnp.sqrt(jnp.diag(gram))
+        units = jnp.where(free, 1 / lengths, 0)
+        scaled, limit = jnp.linalg.inv(gram * jnp.outer(units, units) + held), _MAX_GRAM_CONDITION
+
+    lower, upper = g.bounds
+    has_influence = jnp.all((lengths > 0) | (lower == upper)) & jnp.isfinite(lengths).all()
+    is_regular = has_influence & (jnp.abs(scaled).max() < limit)
+    inverse = scaled * jnp.outer(units, units)
+    covariances = [
+        from_inverse(h, model, model.jacobian, inverse, free.sum(), a) for a in (False, True)
+    ]
+    variances = jnp.stack([jnp.sum(matrix * jnp.eye(x.size), axis=1) for matrix in covariances])
+    return Regularity(is_regular, jnp.where(free[None], variances, jnp.nan))

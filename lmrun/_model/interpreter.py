@@ -1,0 +1,152 @@
+"""Running a jaxpr with NumPy, for work that is over before XLA could have compiled it.
+
+An operation takes a microsecond or two here. Compiled, it takes a hundredth of that, after about
+a millisecond to compile it. The program is the same either way, and results differ by rounding.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from .callbacks import with_wide_callbacks
+from .numpy_rules import Function, numpy_function
+
+#: The primitives that only call a jaxpr, and the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+}
+#: A `scan` of more operations than this in all, as in an ODE solver, is compiled by itself.
+_LONGEST_SCAN = 1000
+
+
+def interpreted(closed: Any, outputs: Any) -> Callable[..., Any]:
+    """A function of pytrees from a closed jaxpr, whose results have the tree `outputs`."""
+    routine = _Routine(closed, {})
+
+    def call(*arguments: Any) -> Any:
+        leaves = zip(jax.tree.leaves(arguments), closed.in_avals, strict=True)
+        with np.errstate(all="ignore"):
+            return outputs.unflatten(routine(*(_on_host(*pair) for pair in leaves)))
+
+    return call
+
+
+def apply(eqn: Any, *operands: Any) -> Any:
+    """JAX's own way to run or to trace one operation."""
+    return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+
+
+def _has_callback(eqn: Any) -> bool:
+    nested = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+    return "callback" in eqn.primitive.name or any(map(_has_callback, nested))
+
+
+def _fetched(eqn: Any, results: Any) -> Any:
+    if not eqn.primitive.multiple_results:
+        return _on_host(results, eqn.outvars[0].aval)
+    return [_on_host(result, v.aval) for result, v in zip(results, eqn.outvars, strict=True)]
+
+
+def _on_host(value: Any, like: Any) -> Any:
+    """NumPy computes much faster with a scalar than with an array of no axes."""
+    return np.asarray(value, like.dtype)[()] if isinstance(like.dtype, np.dtype) else value
+
+
+class _Routine:
+    """A jaxpr as a list of functions on numbered slots. It is translated when it first runs."""
+
+    def __init__(self, closed: Any, known: dict[int, "_Routine"]) -> None:
+        self.jaxpr, self.constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        self.known = known
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        blank, steps, results = self._translation
+        slots = [*inputs, *blank]
+        for function, operands, target in steps:
+            slots[target] = function(*[slots[at] for at in operands])
+        return [slots[at] for at in results]
+
+    @cached_property
+    def _translation(self) -> tuple[list[Any], list[Any], list[int]]:
+        """The first contents of the slots after the inputs, the steps, and the results' slots."""
+        jaxpr, inputs = self.jaxpr, len(self.jaxpr.invars)
+        slot_of: dict[Any, int] = {v: at for at, v in enumerate(jaxpr.invars)}
+        blank: list[Any] = []
+
+        def new_slot(contents: Any = None) -> int:
+            blank.append(contents)
+            return inputs + len(blank) - 1
+
+        def read(atom: Any) -> int:
+            is_literal = isinstance(atom, Literal)
+            return new_slot(_on_host(atom.val, atom.aval)) if is_literal else slot_of[atom]
+
+        for variable, constant in zip(jaxpr.constvars, self.constants, strict=True):
+            slot_of[variable] = new_slot(_on_host(constant, variable.aval))
+        steps = []
+        for eqn in jaxpr.eqns:
+            operands, first = [*map(read, eqn.invars)], inputs + len(blank)
+            slot_of |= {variable: new_slot() for variable in eqn.outvars}
+            several = slice(first, first + len(eqn.outvars))
+            target = several if eqn.primitive.multiple_results else first
+            steps.append((self._function(eqn), operands, target))
+        return blank, steps, [*map(read, jaxpr.outvars)]
+
+    def _nested(self, closed: Any) -> "_Routine":
+        if id(closed) not in self.known:
+            self.known[id(closed)] = _Routine(closed, self.known)
+        return self.known[id(closed)]
+
+    def _function(self, eqn: Any) -> Function:
+        name, p = eqn.primitive.name, eqn.params
+        if name in CALLS:
+            return self._nested(p[CALLS[name]])
+        if name == "cond":
+            branches = [*map(self._nested, p["branches"])]
+            return lambda index, *operands: branches[index](*operands)
+        if name == "while":
+            test, body = self._nested(p["cond_jaxpr"]), self._nested(p["body_jaxpr"])
+            return partial(_while, test, body, p["cond_nconsts"], p["body_nconsts"])
+        if name == "scan" and 0 < p["length"] * len(p["jaxpr"].eqns) <= _LONGEST_SCAN:
+            order = range(p["length"])[:: -1 if p["reverse"] else 1]
+            return partial(_scan, self._nested(p["jaxpr"]), *_scan_operands(p), order)
+        if function := numpy_function(eqn):
+            return function
+        if not _has_callback(eqn):
+            return lambda *operands: _fetched(eqn, apply(eqn, *operands))
+        code = jax.jit(with_wide_callbacks(lambda *operands: apply(eqn, *operands)))
+        return lambda *operands: _fetched(eqn, code(*operands))
+
+
+def _while(test: _Routine, body: _Routine, for_test: int, for_body: int, *operands: Any) -> Any:
+    carry: Sequence[Any] = operands[for_test + for_body :]
+    while test(*operands[:for_test], *carry)[0]:
+        carry = body(*operands[for_test : for_test + for_body], *carry)
+    return carry
+
+
+def _scan_operands(parameters: Any) -> list[int]:
+    """How many operands all turns share, and how many are carried from one to the next."""
+    if "ft_in" in parameters:  # JAX 0.12
+        return [len(part) for part in parameters["ft_in"].unpack()[:2]]
+    return [parameters["num_consts"], parameters["num_carry"]]
+
+
+def _scan(body: _Routine, shared: int, carried: int, order: range, *operands: Any) -> list[Any]:
+    carry: Sequence[Any] = operands[shared : shared + carried]
+    rows: list[Any] = [None] * len(order)
+    for index in order:
+        results = body(
+            *operands[:shared], *carry, *(x[index] for x in operands[shared + carried :])
+        )
+        carry, rows[index] = results[:carried], results[carried:]
+    return [*carry, *map(np.array, zip(*rows, strict=True))]

@@ -1,0 +1,61 @@
+"""For authors of solvers: QR factorisations that stay cheap when the matrix is tiny.
+
+A call of LAPACK costs more than the arithmetic for a few columns, runs one matrix at a time under
+`vmap`, and keeps XLA from making one kernel of the loop around it. So a narrow matrix is factorised
+by modified Gram–Schmidt, whose R is as accurate as Householder's (Björck and Paige, 1992).
+
+A matrix A is passed as `columns`, an array whose rows are the columns of A.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+#: Beyond these sizes LAPACK's blocked code is faster.
+_MAX_COLUMNS, _MAX_ENTRIES = 16, 20_000
+
+
+def triangular_root(columns: Array) -> Array:
+    """The square, upper triangular R with RᵀR = AᵀA."""
+    if _is_tiny(columns):
+        return _gram_schmidt(columns)[0]
+    root = jnp.linalg.qr(columns.T, mode="r")
+    return jnp.pad(root, ((0, len(columns) - len(root)), (0, 0)))
+
+
+def inverse_root(columns: Array) -> Array:
+    """The inverse of that R. It is not finite if A has dependent columns."""
+    if _is_tiny(columns):
+        return _gram_schmidt(columns)[1]
+    return solve_triangular(triangular_root(columns), jnp.eye(len(columns)))
+
+
+def solve_normal_equations(columns: Array, right: Array) -> Array:
+    """(AᵀA)⁻¹ times a vector. AᵀA is never formed."""
+    if _is_tiny(columns):
+        inverse = inverse_root(columns)
+        return inverse @ (right @ inverse)
+    return cho_solve((triangular_root(columns), False), right)
+
+
+def _is_tiny(columns: Array) -> bool:
+    return len(columns) <= _MAX_COLUMNS and columns.size <= _MAX_ENTRIES
+
+
+def _gram_schmidt(columns: Array) -> tuple[Array, Array]:
+    """R and R⁻¹. The operations that turn A into Q turn the identity into R⁻¹."""
+    places = np.arange(len(columns), dtype=np.int32)
+
+    def eliminate(rest: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple]:
+        pivot, combination = (lax.dynamic_index_in_dim(part, k, keepdims=False) for part in rest)
+        length = lax.sqrt(pivot @ pivot)
+        scale = jnp.where(length == 0, 0, 1 / length)
+        row = jnp.where(places < k, 0, scale * (rest[0] @ pivot))
+        shares = lax.expand_dims(scale * row, [1])
+        following = rest[0] - shares * pivot[None], rest[1] - shares * combination[None]
+        return following, (row, combination / length)
+
+    identity = np.eye(len(columns), dtype=columns.dtype)
+    _, (root, inverse) = lax.scan(eliminate, (columns, identity), places)
+    return root, inverse.T
