@@ -12,12 +12,15 @@ __path__ = extend_path(__path__, __name__)
 sys.meta_path.append(_moved.MovedModules())
 
 if TYPE_CHECKING:
+    from . import functional as functional
     from . import losses as losses
     from . import preconditioners as preconditioners
     from . import regularizers as regularizers
     from .api import least_squares as least_squares
     from .api import solve as solve
     from .errors import InputError as InputError
+    from .many import Fits as Fits
+    from .many import least_squares_many as least_squares_many
     from .problem import Problem as Problem
     from .result import Result as Result
     from .solver import Solver as Solver
@@ -25,8 +28,9 @@ if TYPE_CHECKING:
     from .stop import Stop as Stop
 
 # Names load on first use, so that `lmrun --help` does not wait for JAX.
-_MODULES = ("losses", "preconditioners", "problems", "regularizers", "solvers")
+_MODULES = ("functional", "losses", "preconditioners", "problems", "regularizers", "solvers")
 _HOMES = {
+    "Fits": "many",
     "InputError": "errors",
     "Problem": "problem",
     "Result": "result",
@@ -34,6 +38,7 @@ _HOMES = {
     "Status": "stop",
     "Stop": "stop",
     "least_squares": "api",
+    "least_squares_many": "many",
     "solve": "api",
 }
 __all__ = [*_MODULES, *_HOMES]
@@ -54,4 +59,5 @@ def __dir__() -> list[str]:
 
 
 if "jax" in sys.modules:  # then there is little to wait for, and a first solve need not
-    import_module(".api", __name__).default_solver("auto")
+    import_module(".api", __name__)
+    import_module("._support.catalog", __name__).default_solver("auto")

@@ -6,22 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from . import checks
+from ._call import DEFAULT_STOP as DEFAULT_STOP
+from ._call import checked_call, terms_of
 from ._driver.library import solve_unwatched, solve_watched
 from ._driver.run import Run
 from ._model.explanations import explaining_callback_errors
-from ._support.catalog import default_solver
 from .errors import InputError
-from .losses import Loss, Squares, named_loss
+from .losses import Loss
 from .problem import Problem
-from .regularizers import Box, Regularizer, Separable
+from .regularizers import Regularizer
 from .result import Result
 from .solver import Configurable
 from .stop import Ending, Status, Stop
-
-#: A safety net only: every solver ends by itself at the limit of precision.
-DEFAULT_STOP = Stop(iterations=100_000)
-_SQUARES = Squares()
 
 
 class Progress(NamedTuple):
@@ -69,15 +65,9 @@ def solve(
     Raises:
         InputError: For bad input. The message names the cause.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be an lmrun.Problem, not {problem!r:.60}.")
-    if not isinstance(stop, Stop | None):
-        raise InputError(f"stop must be an lmrun.Stop, not {stop!r:.60}.")
+    solver, stop = checked_call(problem, solver, stop)
     if not (callback is None or callable(callback)):
         raise InputError(f"callback must be a function, not {callback!r:.60}.")
-    if not isinstance(solver, Configurable):
-        solver = default_solver(solver)
-    stop = stop or DEFAULT_STOP
     with jax.enable_x64(True), explaining_callback_errors():
         if callback is None and not verbose:
             return solve_unwatched(problem, solver, stop)
@@ -135,43 +125,11 @@ def least_squares(
     Raises:
         InputError: For bad input. The message names the cause.
     """
-    if isinstance(loss, str):
-        loss = named_loss(loss, f_scale)
-    elif checks.positive("f_scale", f_scale) != 1 and loss is not None:
-        raise InputError("f_scale goes with a loss that is given by name, such as loss='huber'.")
+    h, g = terms_of(bounds, loss, regularizer, f_scale)
     problem = Problem(
-        c=residual,
-        x0=x0,
-        args=args,
-        h=_SQUARES if loss is None else loss,
-        g=regularizer if bounds is None else _within(bounds, regularizer),
-        jac=jac,
-        fixed=fixed,
-        preconditioner=preconditioner,
+        c=residual, x0=x0, args=args, h=h, g=g, jac=jac, fixed=fixed, preconditioner=preconditioner
     )
     return solve(problem, solver, stop, callback, verbose=verbose)
-
-
-def _lower_and_upper(bounds: Any) -> tuple[Any, Any]:
-    if isinstance(bounds, dict):
-        pairs = {key: _lower_and_upper(pair) for key, pair in bounds.items()}
-        return {k: p[0] for k, p in pairs.items()}, {k: p[1] for k, p in pairs.items()}
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
-    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}.")
-    return bounds[0], bounds[1]
-
-
-def _within(bounds: Any, regularizer: Regularizer | None) -> Separable:
-    box = Box(*_lower_and_upper(bounds))
-    if regularizer is None:
-        return box
-    if not isinstance(regularizer, Separable):
-        raise InputError("bounds combine with L1, Ridge and ElasticNet, but no other regularizer.")
-    if regularizer.lower is not None or regularizer.upper is not None:
-        raise InputError("bounds are given twice: in `bounds` and in the regularizer.")
-    return regularizer.replace(lower=box.lower, upper=box.upper)
 
 
 def _monitor(

@@ -15,6 +15,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause, and the command line exits with status 2."""
 
 
+class NonFiniteStart(InputError):
+    """x0, or the objective there, is not finite. Among many fits that fails only the one."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among `choices`."""
     choices = list(choices)

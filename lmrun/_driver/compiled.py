@@ -44,7 +44,7 @@ def compile_solver(solver: Solver[Any], oracles: Oracles, x0: Any) -> Compiled:
         short_parts = [pool.submit(compile_lowered, part.lowered()) for part in (init, observe)]
         limits = np.int64(1), np.int64(1), np.array(Limits(), float)
         steps = Recorded(_advance, solver, oracles, init.outputs, *limits)
-        code = steps.compiled(donate_argnums=2, keep_unused=True)
+        code = compile_lowered(steps.lowered(donate_argnums=2, keep_unused=True))
 
     def advance(*arguments: Any, burst: Limits | None = None) -> tuple[Any, Report]:
         *others, budget, until = arguments

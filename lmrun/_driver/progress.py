@@ -59,3 +59,33 @@ def run_progress(title: str) -> Iterator[Callable[[Run], None]]:
     finally:
         if not bar.disable:
             bar.stop()
+
+
+@contextmanager
+def count_progress(total: int, things: str) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes how many more of the `things` are done."""
+    say(f"lmrun: setting up {total:,} {things}")
+    bar = progress_bar(auto_refresh=False)
+    task, started, due, done = bar.add_task("", total=total), monotonic(), 0.0, 0
+
+    def show(more: int) -> None:
+        nonlocal due, done
+        done += more
+        if (now := monotonic()) < due:
+            return
+        if bar.disable:
+            say(f"{done:,} of {total:,} {things}")
+            due = now + max(5.0, (now - started) / 4)
+            return
+        bar.start()
+        bar.update(
+            task, description=f"{done:,} of {total:,} {things}", completed=done, refresh=True
+        )
+        due = now + 0.15
+
+    try:
+        yield show
+    finally:
+        if not bar.disable:
+            bar.stop()
+    say(f"{done:,} of {total:,} {things} in {monotonic() - started:.1f} s")

@@ -5,6 +5,7 @@ someone asks for them. A solve that does not end plainly is left to the driver, 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -20,7 +21,13 @@ from .._fit.review import Review
 from .._fit.verification import verify
 from .._model.callbacks import with_wide_callbacks
 from .._model.executables import Recorded
-from .._model.xla import as_one_kernel, compiler_options, fits_one_kernel, on_calling_thread
+from .._model.xla import (
+    KERNEL_OPTIONS,
+    as_one_kernel,
+    compiler_options,
+    fits_one_kernel,
+    on_calling_thread,
+)
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
 from ..machine import single_threaded_blas
@@ -90,13 +97,19 @@ class SingleCall:
             self.varying.pack([self.setup.x0, *self.setup.oracles.jacobian.c.data]),
         )
         recorded = Recorded(solve, *arguments)
-        is_one = fits_one_kernel(recorded.closed.jaxpr)
-        whole = on_calling_thread(as_one_kernel(recorded) if is_one else recorded)
-        # Code that is compiled ahead of time is slow to call if it has a callback.
-        call = jax.jit(with_wide_callbacks(whole), compiler_options=compiler_options())
-        with deferred_interrupt():
-            jax.block_until_ready(call(*arguments))
-        return _Kernel(call, columns, calls_out=not is_one)
+
+        def compiled(function: Callable[..., Array], **options: Any) -> Callable[..., Array]:
+            # Code that is compiled ahead of time is slow to call if it has a callback.
+            whole = with_wide_callbacks(on_calling_thread(function))
+            call = jax.jit(whole, compiler_options=compiler_options(**options))
+            with deferred_interrupt():
+                jax.block_until_ready(call(*arguments))
+            return call
+
+        if fits_one_kernel(recorded.closed.jaxpr):
+            with suppress(jax.errors.JaxRuntimeError):
+                return _Kernel(compiled(as_one_kernel(recorded), **KERNEL_OPTIONS), columns, False)
+        return _Kernel(compiled(recorded), columns, calls_out=True)
 
     def result(self, x0: np.ndarray, data: Sequence[Any], started: float) -> Result | None:
         """None if the driver must take this solve. `started` is when its preparation began."""

@@ -10,7 +10,7 @@ from .._fit.local_model import on_host, value_of_c
 from .._fit.singularities import non_finite_ending
 from .._model.executables import on_demand
 from .._model.prepare import require_finite
-from ..errors import InputError
+from ..errors import InputError, NonFiniteStart
 from ..regularizers import Separable
 from ..solver import Verdict
 from ..stop import Ending
@@ -43,7 +43,7 @@ def check_start(run: "Run", start: "Candidate", verdict: Verdict) -> None:
     if not math.isfinite(start.objective):
         c, _ = on_host(run.oracles, value_of_c, start.x)
         require_finite("at x0, c(x)", c, run.oracles.outputs)
-        raise InputError(f"the objective at x0 is {start.objective}; it must be finite.")
+        raise NonFiniteStart(f"the objective at x0 is {start.objective}; it must be finite.")
     if verdict == Verdict.BELOW_BOUND:
         raise InputError(
             f"lower_bound is wrong: the objective at x0, {start.objective:g}, is below it. "

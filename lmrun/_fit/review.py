@@ -12,8 +12,8 @@ from .local_model import LocalModel, Spectrum, gradient_at, on_host
 from .saddles import lower_point
 
 #: The Jacobian is formed up to these sizes, and only if it costs no more than the run did or has
-#: at most `_FEW_VARIABLES` columns.
-_MAX_VARIABLES, _MAX_ENTRIES, _FEW_VARIABLES = 500, 5e7, 50
+#: at most `FEW_VARIABLES` columns.
+_MAX_VARIABLES, _MAX_ENTRIES, FEW_VARIABLES = 500, 5e7, 50
 #: A variable within this many standard errors of 0 may as well be 0.
 _SIGNIFICANCE = 3
 _SUSPECTS = 5
@@ -42,7 +42,7 @@ class Review:
         self._is_exact_fit = self.gap <= 1e-20 * (first - self.objective)
         self.lower, self.upper = (np.broadcast_to(b, x.shape) for b in self.g.bounds)
         is_small = x.size <= _MAX_VARIABLES and x.size * oracles.outputs.size <= _MAX_ENTRIES
-        is_cheap = is_small and x.size <= max(_FEW_VARIABLES, products)
+        is_cheap = is_small and x.size <= max(FEW_VARIABLES, products)
         self.model = LocalModel.at(oracles, x) if is_cheap else None
 
     @property
@@ -139,7 +139,7 @@ class Review:
                 f"{name(ran_off)} ran off along an asymptote, as far as {self.x[farthest]:.3g}, so "
                 "the data do not determine that. Try another start, bounds, or a simpler model."
             )
-        is_regression = is_plain and self.x.size <= _FEW_VARIABLES and not self._is_exact_fit
+        is_regression = is_plain and self.x.size <= FEW_VARIABLES and not self._is_exact_fit
         return found or (self._no_signal() if is_regression else [])
 
     def _without_influence(self) -> np.ndarray:

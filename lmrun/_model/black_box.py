@@ -26,6 +26,7 @@ from .jacobian import Jacobian
 from .layout import Layout
 from .outputs import checked_output
 from .tracing import Tape, Traced, trace
+from .transformations import refuse_tracers
 
 #: Compiled code holds a model's number as data, so that it serves every model of the same shape.
 _models: WeakValueDictionary[int, "Model"] = WeakValueDictionary()
@@ -44,6 +45,7 @@ class Model:
     ) -> None:
         self.problem, self.variables, self.number = problem, variables, next(_numbers)
         self.result = self.call(x0)
+        refuse_tracers(self.result)
         self.outputs = Layout.of(self.result)
         self.failure: BaseException | None = None
         self.deadline, self.missed_deadline = math.inf, False

@@ -63,7 +63,8 @@ class Recorded:
         return jax.jit(with_wide_callbacks(call), **options).lower(*self.arguments)
 
     def compiled(self, **options: Any) -> Callable[..., Any]:
-        return compile_lowered(self.lowered(**options))
+        """`options` are those of XLA."""
+        return compile_lowered(self.lowered(), **options)
 
 
 def on_demand(function: Callable[..., Any]) -> Callable[..., Any]:

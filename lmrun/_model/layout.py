@@ -116,6 +116,12 @@ class Layout:
             for part, both in zip(parts, self.is_complex, strict=True)
         )
 
+    def unravel_rows(self, rows: np.ndarray) -> Any:
+        """For real vectors that are the rows of an array. Each leaf gets that first axis."""
+        parts = np.split(rows, list(accumulate(map(math.prod, self.shapes)))[:-1], axis=1)
+        pairs = zip(parts, self.shapes, strict=True)
+        return self._tree(part.reshape(len(rows), *shape) for part, shape in pairs)
+
     def spread(self, name: str, values: Any, missing: float | None = None) -> Any:
         """`values` as a scalar or a vector: it is a number, or a tree that broadcasts to ours.
 

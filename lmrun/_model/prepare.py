@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..errors import InputError
+from ..errors import NonFiniteStart
 from ..floats import extreme
 from ..losses import Loss, Smooth
 from ..oracles import Oracles
@@ -47,12 +47,12 @@ def prepare(problem: Problem, may_generalise: bool = False) -> Prepared:
     require_finite("x0", given_start, variables)
     warnings = order_warnings(problem, variables)
 
-    g, signature = bind_regularizer(problem, variables, given_start)
+    g, signature = _bind_regularizer(problem, variables, given_start)
     refuse_tracers(g)
     with explaining_trace_errors(problem.args):
         x0, moved = _into_domain(signature, g, given_start)
     reading = _read_model(problem, variables, x0, g, may_generalise)
-    oracles = assemble(problem, reading, variables, g, signature)
+    oracles = _assemble(problem, reading, variables, g, signature)
     refuse_tracers(parts := (oracles.jacobian, oracles.h, g))
     jacobian, h, g = jax.tree.map(own_copy, parts)
     if jacobian.is_black_box:
@@ -67,7 +67,23 @@ def prepare(problem: Problem, may_generalise: bool = False) -> Prepared:
     return Prepared(oracles, own_copy(x0), (*warnings, *_precision_warnings(reading)))
 
 
-def bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> tuple[Regularizer, Any]:
+def prepare_traced(problem: Problem) -> tuple[Oracles, Array]:
+    """For a pure solve, in which any array may be a tracer."""
+    variables, given_start = flatten_start(problem.x0)
+    g, signature = _bind_regularizer(problem, variables, given_start)
+    with explaining_trace_errors(problem.args):
+        x0, _ = projected(g, given_start)
+    reading = _read_model(problem, variables, x0, g, may_generalise=False)
+    oracles = _assemble(problem, reading, variables, g, signature)
+
+    def as_array(leaf: Any) -> Array:  # of a copy, of which JAX has none in another precision
+        return leaf if isinstance(leaf, jax.Array) else jnp.asarray(np.array(leaf))
+
+    jacobian, h, g, x0 = jax.tree.map(as_array, (oracles.jacobian, oracles.h, g, x0))
+    return oracles.replace(jacobian=jacobian, h=h, g=g), x0
+
+
+def _bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> tuple[Regularizer, Any]:
     """g on the flat vector, with the fixed variables held, and its signature."""
     with explaining_trace_errors(problem.args):
         g = (problem.g or _NO_REGULARIZER).bind(variables)
@@ -75,7 +91,7 @@ def bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> tuple[Regu
         return g, regularizer_signature(g, x0)
 
 
-def assemble(
+def _assemble(
     problem: Problem, reading: Reading, variables: Layout, g: Regularizer, signature: Any
 ) -> Oracles:
     outputs = Layout.of(reading.result)
@@ -99,7 +115,7 @@ def projected(g: Regularizer, x: Any) -> tuple[Any, Any]:
 
 def require_finite(name: str, vector: Any, layout: Layout) -> None:
     for index in np.flatnonzero(~np.isfinite(vector))[:1]:
-        raise InputError(f"{name}{layout.locate(index)} is {vector[index]}; it must be finite.")
+        raise NonFiniteStart(f"{name}{layout.locate(index)} is {vector[index]}; it must be finite.")
 
 
 def _read_model(

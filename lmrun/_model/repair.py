@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .differences import directional_difference, typical_sizes
@@ -26,7 +25,7 @@ class RepairedJacobian(Jacobian):
     is_black_box: bool = False
 
     @classmethod
-    def of(cls, exact: Jacobian, x0: np.ndarray) -> Self:
+    def of(cls, exact: Jacobian, x0: Any) -> Self:
         typical = typical_sizes(x0)
         return cls(exact, typical, exact.forms_matrix, exact.is_black_box)
 

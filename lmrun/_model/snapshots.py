@@ -40,7 +40,8 @@ _IMPURE_NAMES = ("load", "from", "genfromtxt", "memmap", "datetime", "empty", "g
 _CLASS_MACHINERY = {"_abc_impl"} | {
     f"__{name}__"
     for name in "abstractmethods annotations dataclass_fields dataclass_params dict doc "
-    "firstlineno init match_args module orig_bases parameters repr static_attributes weakref".split()
+    "firstlineno init match_args module orig_bases parameters repr static_attributes "
+    "weakref".split()
 }
 _MADE_BY_DATACLASS = {"__delattr__", "__eq__", "__hash__", "__replace__", "__setattr__"}
 _NAMED_TUPLE = _CLASS_MACHINERY | {*vars(namedtuple("Empty", ""))}

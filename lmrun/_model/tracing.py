@@ -121,8 +121,17 @@ def _trace(
 
 
 def shapes_of(variables: Sequence[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
-    avals = [v.aval for v in variables]
-    return tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
+    return tuple(
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type, **_variation(a))
+        for a in (v.aval for v in variables)
+    )
+
+
+def _variation(aval: Any) -> dict[str, Any]:
+    """Inside `shard_map`, the axes along which a value differs between devices."""
+    if not aval.manual_axis_type.varying:
+        return {}
+    return {"sharding": aval.sharding, "manual_axis_type": aval.manual_axis_type}
 
 
 def own_copy(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """How lmrun calls XLA. Its options apply to one program, so the process is left as it is."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -31,31 +30,34 @@ _IN_ONE_KERNEL = {*ELEMENTWISE, *CALLS} | set(
     "reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape rev scan select_n "
     "slice split squeeze stack transpose unstack while".split()
 )
-#: XLA hands operations on larger arrays to its libraries and threads, which a kernel cannot call.
+#: For a program with such a kernel, which could not call XLA's library of matrix products.
+KERNEL_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+#: On larger arrays that library and XLA's threads are worth more than the kernel.
 _LARGEST_IN_KERNEL = 10_000
 
 
-@cache
-def compiler_options() -> dict[str, str | bool]:
-    """Those that this version of XLA knows."""
+def compiler_options(**more: Any) -> dict[str, Any]:
+    """Those of lmrun's options, and of `more`, that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    if _are_known(_OPTIONS):
-        return dict(_OPTIONS)
-    return {name: value for name, value in _OPTIONS.items() if _are_known({name: value})}
+    return {name: value for name, value in (_OPTIONS | more).items() if _is_known(name, value)}
 
 
 def compile_lowered(lowered: Any, **more: Any) -> Any:
-    """With lmrun's options, and with `more` if XLA knows them too."""
+    """With `compiler_options(**more)`."""
     if jax.default_backend() == "cpu":
-        with suppress(jax.errors.JaxRuntimeError):  # asking first would cost a compilation
+        try:  # asking for each option first would cost a compilation
             return lowered.compile(_OPTIONS | more)
-    return lowered.compile(compiler_options())
+        except jax.errors.JaxRuntimeError as error:
+            if "option" not in str(error):
+                raise
+    return lowered.compile(compiler_options(**more))
 
 
-def _are_known(options: dict[str, Any]) -> bool:
+@cache
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda x: x).lower(0).compile(options)
+        jax.jit(lambda x: x).lower(0).compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -71,7 +73,8 @@ def as_one_kernel(function: Callable[..., jax.Array]) -> Callable[..., jax.Array
     """Ask XLA for a single piece of machine code, as it makes by itself for a tiny loop.
 
     Otherwise each fused operation and each branch is a task for its runtime, and a solver's step
-    on a small problem takes ten times as long. `function` must pass `fits_one_kernel`.
+    on a small problem takes ten times as long. `function` must pass `fits_one_kernel`, and be
+    compiled with `KERNEL_OPTIONS`. If XLA refuses all the same, the caller must do without.
     """
 
     def kernel(*arguments: Any) -> jax.Array:

@@ -1,0 +1,162 @@
+"""The compiled code that solves a chunk of fits, one after another or in lockstep."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._driver.pure_loop import Goals, run_to_end, with_stall_examined
+from .._driver.setup import code_for
+from .._fit.local_model import measured_at
+from .._fit.regularity import regularity
+from .._fit.review import FEW_VARIABLES
+from .._model.arguments import cast_arguments
+from .._model.executables import Recorded
+from .._model.prepare import prepare, projected
+from .._model.repair import RepairedJacobian
+from .._model.tracing import own_copy
+from .._model.variables import held_variables, holding
+from .._model.xla import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel
+from ..errors import InputError
+from ..oracles import Oracles
+from ..problem import Problem
+from ..regularizers import Separable
+from ..solver import Configurable, Solver
+from ..stop import Stop
+from .rows import Rows, filled
+
+#: A chunk takes milliseconds: long beside the cost of a call, and short for sharing out the work.
+_MAX_FITS, _CHUNK_COST = 256, 2e7
+#: Fits in lockstep all wait for the slowest, and should stay in the processor's cache.
+_MAX_LANES, _LANE_NUMBERS = 32, 50_000
+
+
+class Found(NamedTuple):
+    """The numbers with which a fit's result begins. x and its two kinds of variances follow."""
+
+    end: Any
+    is_regular: Any
+    objective: Any
+    stationarity: Any
+    first_objective: Any
+    iterations: Any
+    products: Any
+
+
+class Chunks:
+    """Create and use it under `jax.enable_x64`."""
+
+    def __init__(
+        self, rows: Rows, oracles: Oracles, x0: np.ndarray, choice: Configurable, stop: Stop
+    ) -> None:
+        """The first of the oracles' `args` is the list of one fit's rows."""
+        self.rows, self.x0 = rows, x0
+        # Products in float32 would keep the example's data.
+        self.oracles = oracles.replace(jacobian=oracles.jacobian.replace(is_retraceable=False))
+        sources = oracles.jacobian.c.program.sources or ()
+        self.slots = {
+            at: k for at, k in enumerate(sources) if k is not None and k < rows.data_count
+        }
+        self.held = held_variables(oracles.problem.fixed, oracles.variables)
+        objective, stationarity = measured_at(oracles, x0)
+        self.needs_repair = math.isfinite(objective) and not math.isfinite(stationarity)
+
+        solver = jax.tree.map(own_copy, choice.configure(self.oracles, x0))
+        self.shared = jax.device_put(
+            (solver, self.oracles, Goals(*map(np.float64, Goals.of(stop))))
+        )
+        known = code_for(solver, self.oracles, x0).executables
+        key = Chunks, tuple(self.slots.items()), self.held.tobytes(), self.needs_repair
+        if key not in known:
+            known[key] = self._compile()
+        self.size, self._code = known[key]
+
+    @classmethod
+    def of(cls, problem: Problem, rows: Rows, choice: Configurable, stop: Stop) -> Self | None:
+        """None if the function needs the values of its rows. `problem` is that of one fit."""
+        arrays = rows.arrays[: rows.data_count]
+        if problem.jac or any(np.ma.is_masked(a) or a.dtype.kind not in "biufc" for a in arrays):
+            return None
+        row, residual = [jax.device_put(np.array(array[0])) for array in arrays], problem.c
+
+        def with_shared_data(x: Any, row: list[Any], *args: Any) -> Any:
+            return residual(x, *filled(args, row))
+
+        def with_shared_values(x: Any, row: list[Any]) -> Any:
+            return residual(x, *filled(cast_arguments(rows.args, float), row))
+
+        for c, args in ((with_shared_data, (row, *rows.args)), (with_shared_values, (row,))):
+            try:
+                oracles, x0, _ = prepare(replace(problem, c=c, args=args))
+            except InputError:  # single solves will find a way, or say what is wrong
+                continue
+            if oracles.jacobian.c.program.sources is not None:
+                return cls(rows, oracles, np.asarray(x0), choice, stop)
+        return None
+
+    def problem_of(self, oracles: Oracles, x0: Any, row: Sequence[Any]) -> tuple[Oracles, Any]:
+        """The oracles and the start of the fit with these arrays in the `slots` of its data."""
+        own = dict(zip(self.slots, row, strict=True))
+        oracles = oracles.with_data([own.get(*pair) for pair in enumerate(oracles.jacobian.c.data)])
+        g = holding(oracles.g, self.held, x0)
+        if self.needs_repair:
+            oracles = oracles.replace(jacobian=RepairedJacobian.of(oracles.jacobian, x0))
+        return oracles.replace(g=g), projected(g, x0)[0]
+
+    def inputs(self, span: slice) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The starts and the rows of these fits."""
+        data = self.oracles.jacobian.c.data
+        rows = [np.array(self.rows.arrays[k][span], data[at].dtype) for at, k in self.slots.items()]
+        return self.rows.flat_starts(span), rows
+
+    def solve(self, span: slice) -> np.ndarray:
+        """A row of results for each fit in `span`, which has at most `size`."""
+        (starts, rows), count = self.inputs(span), span.stop - span.start
+        if missing := self.size - count:  # a start of NaN ends its fit at once
+            starts = np.concatenate([starts, np.full((missing, self.x0.size), np.nan)])
+            rows = [np.concatenate([a, np.repeat(a[-1:], missing, axis=0)]) for a in rows]
+        return np.asarray(self._code(self.shared, starts, rows))[:count]
+
+    def _compile(self) -> tuple[int, Callable[..., Array]]:
+        program, data = self.oracles.jacobian.c.program.fingerprint, self.oracles.jacobian.c.data
+        one = self.x0, [data[at] for at in self.slots]
+        recorded = Recorded(self._fit, self.shared, *one)
+        products = min(self.x0.size, FEW_VARIABLES) + 4
+        size = int(np.clip(_CHUNK_COST // (products * program.cost + 1), 1, _MAX_FITS))
+
+        def compiled(fit: Any, size: int, lanes: int | None, **options: Any) -> tuple[int, Any]:
+            def chunk(shared: Any, starts: Array, rows: list[Array]) -> Array:
+                return lax.map(lambda own: fit(shared, *own), (starts, rows), batch_size=lanes)
+
+            stacked = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), one)
+            return size, Recorded(chunk, self.shared, *stacked).compiled(**options)
+
+        if fits_one_kernel(recorded.closed.jaxpr):
+            with suppress(jax.errors.JaxRuntimeError):
+                return compiled(as_one_kernel(recorded), size, None, **KERNEL_OPTIONS)
+        # Without the kernel, `vmap` spreads the cost of each of XLA's tasks over several fits.
+        lanes = min(_MAX_LANES, size, _LANE_NUMBERS // (products * program.largest + 1))
+        if lanes < 4 or program.has_callbacks:
+            return compiled(recorded, size, None)
+        return compiled(recorded, size - size % lanes, lanes)
+
+    def _fit(self, shared: tuple[Solver[Any], Oracles, Goals], start: Array, row: Any) -> Array:
+        solver, oracles, goals = shared
+        oracles, x0 = self.problem_of(oracles, start, row)
+        outcome = run_to_end(solver, oracles, x0, goals)
+        is_regular, variances = jnp.array(False), jnp.full((2, x0.size), jnp.nan)
+        if not isinstance(oracles.g, Separable):  # which has no review
+            outcome, is_regular = with_stall_examined(oracles, outcome), jnp.array(True)
+        elif x0.size <= FEW_VARIABLES:
+            is_regular, variances = regularity(oracles, outcome.x)
+        counts = outcome.counts
+        found = Found(
+            outcome.end, is_regular, *outcome[1:4], counts.iteration, counts.jvps + counts.vjps
+        )
+        return jnp.concatenate([jnp.array(found, float), outcome.x, variances.ravel()])

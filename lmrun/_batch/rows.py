@@ -1,0 +1,137 @@
+"""x0 and `args` of many fits, taken apart by `in_axes` as `jax.vmap` would."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._model.arguments import Arguments, map_arguments
+from .._model.layout import is_number_list
+from .._model.variables import flatten_start
+from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Stands in `args` where each fit has its own row of this one of the mapped arrays."""
+
+    index: int
+
+
+def filled(args: Sequence[Any], rows: Sequence[Any]) -> Arguments:
+    return map_arguments(lambda leaf: rows[leaf.index] if isinstance(leaf, Slot) else leaf, args)
+
+
+class Rows:
+    """The mapped arrays are views of the user's, with the fits along their first axis."""
+
+    def __init__(self, x0: Any, args: Sequence[Any], in_axes: Any) -> None:
+        self.arrays: list[np.ndarray] = []
+        self._names: list[str] = []
+        start_axes, *axes = _axes_of(in_axes, len(args))
+        self.args = tuple(
+            self._marked(f"args[{k}]", arg, axes[k], in_axes is None) for k, arg in enumerate(args)
+        )
+        self.data_count = len(self.arrays)
+        self._x0 = self._marked("x0", x0, start_axes, False)
+        self.count = self._common_length()
+
+    def _marked(self, name: str, value: Any, axes: Any, by_default: bool) -> Any:
+        """`value` with a `Slot` for each array that is mapped."""
+
+        def mark(axis: int, leaf: Any) -> Any:
+            array = leaf if isinstance(leaf, np.ndarray) else _as_array(leaf)
+            if by_default and not np.ndim(array):  # a number or a setting
+                return leaf
+            if not -np.ndim(array) <= axis < np.ndim(array):
+                raise InputError(f"{name} has shape {np.shape(array)}, and so no axis {axis}.")
+            self.arrays.append(np.moveaxis(array, axis, 0))
+            self._names.append(name)
+            return Slot(len(self.arrays) - 1)
+
+        def below(axis: Any, part: Any) -> Any:
+            if not (axis is None or (isinstance(axis, int | np.integer) and axis is not True)):
+                raise InputError(f"in_axes must hold integers and None, not {axis!r:.60}.")
+            if axis is None:
+                return part
+            return map_arguments(lambda leaf: mark(axis, leaf), [part], _is_list_of_numbers)[0]
+
+        try:
+            return jax.tree.map(below, axes, value, is_leaf=lambda axis: axis is None)
+        except InputError:
+            raise
+        except ValueError:
+            raise InputError(
+                f"in_axes has {axes!r:.60} for {name}, which does not fit it."
+            ) from None
+
+    def _common_length(self) -> int:
+        if not self.arrays:
+            raise InputError(
+                "nothing differs between the fits. Pass an array with a row for each fit in args, "
+                "or starts with in_axes=(0, None, …)."
+            )
+        lengths = dict.fromkeys(zip(self._names, map(len, self.arrays), strict=True))
+        if len({length for _, length in lengths}) > 1:
+            listed = ", ".join(f"{name} has {length:,}" for name, length in lengths)
+            raise InputError(
+                f"the number of fits is unclear: {listed}. For what all fits share, put None into "
+                "in_axes, which has an entry for x0 and one for each of args."
+            )
+        if not len(self.arrays[0]):
+            raise InputError(f"there are no fits: {self._names[0]} has no rows.")
+        return len(self.arrays[0])
+
+    @property
+    def shares_start(self) -> bool:
+        return len(self.arrays) == self.data_count
+
+    def start(self, index: int) -> Any:
+        return filled([self._x0], [array[index] for array in self.arrays])[0]
+
+    def arguments(self, index: int) -> Arguments:
+        return filled(self.args, [array[index] for array in self.arrays])
+
+    def flat_starts(self, span: slice) -> np.ndarray:
+        """One row for each fit in `span`."""
+        count = span.stop - span.start
+        if self.shares_start:
+            return np.tile(flatten_start(self._x0)[1], (count, 1))
+        if isinstance(self._x0, Slot):
+            return np.asarray(self.arrays[-1][span], float).reshape(count, -1)
+        return np.array([flatten_start(self.start(k))[1] for k in range(span.start, span.stop)])
+
+
+def _axes_of(in_axes: Any, arguments: int) -> Sequence[Any]:
+    if in_axes is None:
+        return [None] + [0] * arguments
+    if not isinstance(in_axes, tuple | list):
+        return [in_axes] * (1 + arguments)
+    if len(in_axes) != 1 + arguments:
+        raise InputError(
+            f"in_axes needs {1 + arguments} entries, one for x0 and one for each of args, "
+            f"and has {len(in_axes)}."
+        )
+    return in_axes
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list) and is_number_list(value)
+
+
+def _as_array(leaf: Any) -> Any:
+    if not (isinstance(leaf, list | range) or hasattr(leaf, "__array__")):
+        return np.empty(())
+    if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):
+        raise InputError(
+            "random keys cannot be mapped. Pass jax.random.key_data(keys), or the draws."
+        )
+    try:
+        return np.asarray(leaf)
+    except ValueError:
+        raise InputError(
+            "all fits need data of one shape. Pad shorter rows, and pass a mask that multiplies "
+            "the residuals."
+        ) from None

@@ -1,0 +1,61 @@
+"""The arguments that the library's entry points have in common."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import checks
+from ._support.catalog import default_solver
+from .errors import InputError
+from .losses import Squares, named_loss
+from .problem import Problem
+from .regularizers import Box, Regularizer, Separable
+from .solver import Configurable
+from .stop import Stop
+
+#: A safety net only: every solver ends by itself at the limit of precision.
+DEFAULT_STOP = Stop(iterations=100_000)
+_SQUARES = Squares()
+
+
+def checked_call(problem: Any, solver: Any, stop: Any) -> tuple[Configurable, Stop]:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be an lmrun.Problem, not {problem!r:.60}.")
+    if not isinstance(stop, Stop | None):
+        raise InputError(f"stop must be an lmrun.Stop, not {stop!r:.60}.")
+    return solver if isinstance(solver, Configurable) else default_solver(
+        solver
+    ), stop or DEFAULT_STOP
+
+
+def terms_of(bounds: Any, loss: Any, regularizer: Any, f_scale: float) -> tuple[Any, Any]:
+    """h and g from the arguments of `least_squares`."""
+    if isinstance(loss, str):
+        loss = named_loss(loss, f_scale)
+    elif checks.positive("f_scale", f_scale) != 1 and loss is not None:
+        raise InputError("f_scale goes with a loss that is given by name, such as loss='huber'.")
+    g = regularizer if bounds is None else _within(bounds, regularizer)
+    return _SQUARES if loss is None else loss, g
+
+
+def _lower_and_upper(bounds: Any) -> tuple[Any, Any]:
+    if isinstance(bounds, dict):
+        pairs = {key: _lower_and_upper(pair) for key, pair in bounds.items()}
+        return {k: p[0] for k, p in pairs.items()}, {k: p[1] for k, p in pairs.items()}
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or len(bounds) != 2:
+        raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}.")
+    return bounds[0], bounds[1]
+
+
+def _within(bounds: Any, regularizer: Regularizer | None) -> Separable:
+    box = Box(*_lower_and_upper(bounds))
+    if regularizer is None:
+        return box
+    if not isinstance(regularizer, Separable):
+        raise InputError("bounds combine with L1, Ridge and ElasticNet, but no other regularizer.")
+    if regularizer.lower is not None or regularizer.upper is not None:
+        raise InputError("bounds are given twice: in `bounds` and in the regularizer.")
+    return regularizer.replace(lower=box.lower, upper=box.upper)

@@ -1,0 +1,187 @@
+"""Many independent fits of one model, in one call."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ._batch.rows import Rows
+from ._batch.work import Work
+from ._call import checked_call, terms_of
+from ._fit.fit import Fit
+from ._fit.summary import parameter_name
+from ._model.arguments import leaves_of
+from ._model.explanations import explaining_callback_errors
+from ._model.layout import Layout
+from ._model.reading import check_signature
+from ._model.transformations import refuse_staging, refuse_tracers
+from .errors import InputError
+from .losses import Loss
+from .problem import Problem
+from .regularizers import Regularizer
+from .solver import Configurable
+from .stop import Status, Stop
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits:
+    """The outcomes of `least_squares_many`. Every array has the fits along its first axis.
+
+    Attributes:
+        x: The best points, in the shape of one x0 with that axis added. A fit that could not begin
+            has NaN.
+        objective: F(x).
+        stationarity: ω(x) for a separable g, else the norm of the gradient mapping.
+        iterations: Accepted outer iterations.
+        status: Why each fit ended, as the text of a `Status`.
+        message: The same in words.
+    """
+
+    x: Any
+    objective: np.ndarray
+    stationarity: np.ndarray
+    iterations: np.ndarray
+    status: np.ndarray
+    message: np.ndarray
+    _errors: "_Errors"
+
+    @property
+    def success(self) -> np.ndarray:
+        """Which fits converged, or reached the objective that was asked for."""
+        return (self.status == Status.CONVERGED.value) | (
+            self.status == Status.TARGET_REACHED.value
+        )
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def standard_errors(self, absolute: bool = False) -> Any:
+        """Those that a single solve gives for each fit, in the shape of `x`.
+
+        Args:
+            absolute: As for `Result.covariance`.
+        """
+        errors = self._errors.flat(bool(absolute))
+        if lacking := np.sum(self.success & ~np.isfinite(errors).all(axis=1)):
+            warnings.warn(
+                f"In {lacking:,} of the fits a variable lies on a bound or is not determined by "
+                "the data. Its standard error is NaN or infinite.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return self._errors.variables.unravel_rows(errors)
+
+    def to_frame(self, absolute: bool = False) -> "pd.DataFrame":
+        """A row for each fit, with its parameters, their standard errors if any, and its outcome.
+
+        Args:
+            absolute: As for `Result.covariance`.
+        """
+        import pandas as pd
+
+        variables = self._errors.variables
+        names = [parameter_name(variables, index) for index in range(variables.size)]
+        x = np.hstack([a.reshape(len(self), -1) for a in variables.arrays(self.x)])
+        parts = [pd.DataFrame(x, columns=names)]
+        with suppress(InputError):
+            errors = self._errors.flat(bool(absolute))
+            parts.append(pd.DataFrame(errors, columns=[f"{name} error" for name in names]))
+        outcome = "objective", "stationarity", "iterations", "status", "success"
+        parts.append(pd.DataFrame({name: getattr(self, name) for name in outcome}))
+        return pd.concat(parts, axis=1).rename_axis("fit")
+
+    def __repr__(self) -> str:
+        counts = zip(*np.unique(self.status, return_counts=True), strict=True)
+        return f"{len(self):,} fits: " + ", ".join(f"{n:,} {status}" for status, n in counts)
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """The fields are those of `Work`."""
+
+    variables: Layout
+    held: np.ndarray
+    variances: np.ndarray
+    irregular: dict[int, Fit]
+    refusals: dict[bool, str]
+
+    def flat(self, absolute: bool) -> np.ndarray:
+        if absolute in self.refusals:
+            raise InputError(self.refusals[absolute])
+        variances, reasons = np.where(self.held, 0.0, self.variances[int(absolute)]), []
+        for index, fit in self.irregular.items():
+            if isinstance(found := fit.covariance(absolute), str):
+                reasons.append(found)
+            variances[index] = np.nan if isinstance(found, str) else np.diag(found.matrix)
+        if reasons and np.isnan(variances[:, ~self.held]).all():
+            raise InputError(reasons[0])
+        return np.sqrt(variances)
+
+
+def least_squares_many(
+    residual: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    in_axes: Any = None,
+    bounds: Any = None,
+    loss: str | Loss | Callable[[Any], Any] | None = None,
+    regularizer: Regularizer | None = None,
+    solver: str | Configurable = "auto",
+    stop: Stop | None = None,
+    *,
+    jac: str | Callable[..., Any] | None = None,
+    fixed: Any = None,
+    f_scale: float = 1.0,
+    verbose: bool = False,
+) -> Fits:
+    """Make an independent `least_squares` fit for each row of the data, or for each start.
+
+    Args:
+        residual: A function of one fit's x and its own arguments.
+        x0: The start of all fits, or with `in_axes` one for each.
+        args: Further arguments of `residual`.
+        in_axes: As for `jax.vmap`, over `(x0, *args)`: the axis along which the fits lie, or None
+            for what they share. By default they share x0, and lie along the first axis of every
+            array in `args`.
+        bounds, loss, regularizer, solver, jac, fixed, f_scale: As for `least_squares`, and the
+            same for all fits.
+        stop: Targets and a limit on iterations for each fit. Its `seconds` are for all together.
+        verbose: Show the progress on stderr.
+
+    Returns:
+        `Fits`. A fit that fails raises nothing, and changes no other: look at `fits.success`.
+
+    Raises:
+        InputError: For input that is bad for every fit. The message names the cause.
+    """
+    h, g = terms_of(bounds, loss, regularizer, f_scale)
+    problem = Problem(c=residual, x0=x0, args=args, h=h, g=g, jac=jac, fixed=fixed)
+    choice, stop = checked_call(problem, solver, stop)
+    refuse_staging()
+    refuse_tracers([x0, leaves_of(args), h, g])
+    check_signature("c (the residual)", residual, 1, len(args))
+    rows = Rows(x0, args, in_axes)
+    display: Any = nullcontext(lambda ended: None)
+    if verbose:
+        from ._driver.progress import count_progress
+
+        display = count_progress(rows.count, "fits")
+    with jax.enable_x64(True), explaining_callback_errors(), display as report:
+        work = Work(problem, rows, choice, stop)
+        work.run(report)
+    return Fits(
+        x=work.variables.unravel_rows(work.x),
+        objective=work.objective,
+        stationarity=work.stationarity,
+        iterations=work.iterations,
+        status=work.status.astype(str),
+        message=work.message,
+        _errors=_Errors(work.variables, work.held, work.variances, work.irregular, work.refusals),
+    )
