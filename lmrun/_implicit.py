@@ -120,9 +120,12 @@ def _solve(times: Operator, right: Array, axes: Axes, is_symmetric: bool) -> Arr
         def with_true_types(v: Array) -> Array:
             return revealed(times(hidden(v, axes)), axes)
 
-        method = cg if is_symmetric else partial(gmres, restart=_GMRES_VECTORS)
-        solution, _ = method(with_true_types, revealed(right, axes), tol=tolerance(_TOLERANCE))
-        return hidden(solution, axes)
+        def iterate(operator: Operator, right: Array) -> Array:
+            method = cg if is_symmetric else partial(gmres, restart=_GMRES_VECTORS)
+            return method(operator, right, tol=tolerance(_TOLERANCE))[0]
+
+        solve = partial(lax.custom_linear_solve, solve=iterate, transpose_solve=iterate)
+        return hidden(solve(with_true_types, revealed(right, axes), symmetric=is_symmetric), axes)
 
     matrix = lax.map(times, jnp.eye(right.size), batch_size=_COLUMNS_AT_ONCE).T
     diagonal = lax.stop_gradient(jnp.abs(jnp.diag(matrix)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 
+from lmrun._driver.compiled import orders
 from lmrun._driver.setup import code_for
 from lmrun._model.prepare import prepare
 from lmrun.pytrees import strongly_typed
@@ -59,10 +60,11 @@ def states(problem, solver, steps, budget=10**6):
     oracles, x0, _ = prepare(problem)
     solver = strongly_typed(solver.configure(oracles, x0))
     code = code_for(solver, oracles, x0).steps(interpreted=False)
-    state = code.init(solver, oracles, x0)
+    inputs = jax.tree.leaves((solver, oracles))
+    state, _ = code.init(inputs, x0)
     for _ in range(steps):
         yield jax.tree.map(lambda leaf: leaf.copy(), state)
         if solver.info(oracles, state).verdict != Verdict.CONTINUE:
             return
-        state, _ = code.advance(solver, oracles, state, budget, 0)
+        state, _ = code.advance(inputs, state, orders(budget))
     yield state

@@ -18,11 +18,11 @@ from .._fit.regularity import regularity
 from .._fit.review import FEW_VARIABLES
 from .._model.arguments import cast_arguments
 from .._model.executables import Recorded
+from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel
 from .._model.prepare import prepare, projected
 from .._model.repair import RepairedJacobian
 from .._model.tracing import own_copy
 from .._model.variables import held_variables, holding
-from .._model.xla import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel
 from ..errors import InputError
 from ..oracles import Oracles
 from ..problem import Problem

@@ -38,13 +38,8 @@ class Log(NamedTuple):
 
     @classmethod
     def empty(cls, oracles: Oracles, info: Info, limits: Limits) -> Self | None:
-        """An empty log, or None if this run makes no bursts.
-
-        It makes none where a row of the trace would need extra oracle calls or a costly prox, or
-        where x is so long that the overhead of a call does not matter.
-        """
-        has_row = info.objective is not None and info.gradient is not None
-        if not (has_row and isinstance(oracles.g, Separable) and info.x.size <= MAX_VARIABLES):
+        """An empty log, or None if this run makes no bursts."""
+        if not has_cheap_rows(oracles, info):
             return None
         rows = jnp.zeros((MAX_STEPS - 1, len(row_of(info, 0.0, 0.0))))
         return cls(rows, jnp.zeros((), int), jnp.zeros_like(info.x), limits.best)
@@ -64,6 +59,12 @@ class Log(NamedTuple):
         descends = (limits.objective < objective) & (objective <= self.objective)
         has_room = self.length + 1 < limits.steps
         return lax.cond(ordinary & descends & has_room, logged, lambda: self)
+
+
+def has_cheap_rows(oracles: Oracles, info: Info) -> bool:
+    """Whether a call's overhead matters, and a row needs no oracle call and no costly prox."""
+    has_row = info.objective is not None and info.gradient is not None
+    return has_row and isinstance(oracles.g, Separable) and info.x.size <= MAX_VARIABLES
 
 
 def row_of(info: Info, objective: Scalar, stationarity: Scalar) -> dict[str, Any]:

@@ -3,80 +3,98 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._model.executables import Recorded
-from .._model.xla import compile_lowered
 from ..oracles import Oracles
 from ..pytrees import strongly_typed
-from ..solver import Event, Solver, Verdict
-from .bursts import Limits, Log, column_types, row_of
+from ..solver import Event, Info, Solver, Verdict
+from .bursts import Limits, Log, column_types, has_cheap_rows, row_of
+
+#: The leaves of a solver and its oracles. Flattening them at each call would cost more than a step.
+Inputs = list[Any]
+
+
+class Observed(NamedTuple):
+    """The values of `row_of` as one array, since each transfer costs as much as a small step."""
+
+    values: Array
+    x: Array
 
 
 class Report(NamedTuple):
-    """How a call of `advance` ended: inside a subproblem or not, and with which rows of a burst."""
+    """How a call of `init` or `advance` ended."""
 
-    paused: Array
+    event: Array
+    #: The rows of a burst before its last one.
     log: Log | None
+    #: What `observe` would return, if the step was accepted and the run makes bursts.
+    observed: Observed | None
 
 
 @dataclass
 class Compiled:
     """The executables for a solver's `init`, its `step`, and the row of the trace."""
 
-    init: Callable[..., Any]
-    advance: Callable[..., Any]
-    observe: Callable[..., Any]
+    init: Callable[[Inputs, Any], tuple[Any, Report]]
+    #: From the inputs, a state and `Orders`.
+    advance: Callable[[Inputs, Any, np.ndarray], tuple[Any, Report]]
+    observe: Callable[[Inputs, Any], Observed]
     #: The names of the numbers that `observe` returns, with their Python types.
     columns: dict[str, type]
     is_interpreted: bool = False
     is_warm: bool = False
 
 
+def orders(budget: int, until: int = 0, burst: Limits | None = None) -> np.ndarray:
+    """What `advance` may do: see `_advance`."""
+    return np.array([budget, until, *(burst or Limits())], float)
+
+
 def compile_solver(solver: Solver[Any], oracles: Oracles, x0: Any) -> Compiled:
     """For arguments of these shapes. XLA compiles each part while Python traces the next."""
-    init, observe, columns = _recorded_parts(solver, oracles, x0)
+    parts = _Parts(solver, oracles, x0)
     with ThreadPoolExecutor(2) as pool:
-        short_parts = [pool.submit(compile_lowered, part.lowered()) for part in (init, observe)]
-        limits = np.int64(1), np.int64(1), np.array(Limits(), float)
-        steps = Recorded(_advance, solver, oracles, init.outputs, *limits)
-        code = compile_lowered(steps.lowered(donate_argnums=2, keep_unused=True))
-
-    def advance(*arguments: Any, burst: Limits | None = None) -> tuple[Any, Report]:
-        *others, budget, until = arguments
-        return code(*others, np.int64(budget), np.int64(until), np.array(burst or Limits(), float))
-
-    return Compiled(short_parts[0].result(), advance, short_parts[1].result(), columns)
+        init, observe = (pool.submit(part.lowered()) for part in (parts.init, parts.observe))
+        steps = parts.recorded(_advance, parts.state, orders(1))
+        advance = steps.lowered(donate_argnums=1, keep_unused=True)()
+    return Compiled(init.result(), advance, observe.result(), parts.columns)
 
 
 def interpret_solver(solver: Solver[Any], oracles: Oracles, x0: Any) -> Compiled:
     """The same operations for NumPy. A call costs little beside a step, so it makes only one."""
-    init, observe, columns = _recorded_parts(solver, oracles, x0)
-    step = Recorded(_one_step, solver, oracles, init.outputs, np.int64(1)).interpreted()
-
-    def advance(*arguments: Any, burst: Limits | None = None) -> tuple[Any, Report]:
-        return step(*arguments[:-1])
-
-    return Compiled(init.interpreted(), advance, observe.interpreted(), columns, True, True)
+    parts = _Parts(solver, oracles, x0)
+    functions = parts.init, parts.recorded(_one_step, parts.state, orders(1)), parts.observe
+    init, advance, observe = (function.interpreted() for function in functions)
+    return Compiled(init, advance, observe, parts.columns, is_interpreted=True, is_warm=True)
 
 
-def _recorded_parts(
-    solver: Solver[Any], oracles: Oracles, x0: Any
-) -> tuple[Recorded, Recorded, dict[str, type]]:
-    columns: dict[str, type] = {}
+class _Parts:
+    def __init__(self, solver: Solver[Any], oracles: Oracles, x0: Any) -> None:
+        self.inputs, self.structure = jax.tree.flatten((solver, oracles))
+        self.columns: dict[str, type] = {}
 
-    def observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[Array, Array]:
-        # One array, since each transfer to the host costs as much as a small solver step.
-        row, x = _observe(solver, oracles, state)
-        columns.update(column_types(row))
-        return jnp.array(list(row.values()), float), x
+        def observe(solver: Solver[Any], oracles: Oracles, state: Any) -> Observed:
+            row, x = _observe(solver, oracles, state)
+            self.columns.update(column_types(row))
+            return Observed(jnp.array(list(row.values()), float), x)
 
-    init = Recorded(_init, solver, oracles, x0)
-    return init, Recorded(observe, solver, oracles, init.outputs), columns
+        self.init = self.recorded(_start, x0)
+        self.state = self.init.outputs[0]
+        self.observe = self.recorded(observe, self.state)
+
+    def recorded(self, function: Callable[..., Any], *arguments: Any) -> Recorded:
+        @wraps(function)
+        def on_inputs(inputs: Inputs, *arguments: Any) -> Any:
+            return function(*self.structure.unflatten(inputs), *arguments)
+
+        return Recorded(on_inputs, self.inputs, *arguments)
 
 
 def first_step(solver: Solver[Any], oracles: Oracles, x0: Array) -> tuple[Any, ...]:
@@ -85,26 +103,31 @@ def first_step(solver: Solver[Any], oracles: Oracles, x0: Array) -> tuple[Any, .
     return state, _observe(solver, oracles, strongly_typed(state))
 
 
-def _one_step(
-    solver: Solver[Any], oracles: Oracles, state: Any, budget: Array
-) -> tuple[Any, Report]:
-    state = strongly_typed(solver.step(oracles, state, budget))
-    return state, Report(jnp.asarray(solver.info(oracles, state).event == Event.PAUSED), None)
-
-
 def _init(solver: Solver[Any], oracles: Oracles, x0: Array) -> Any:
     return strongly_typed(solver.init(oracles, x0))
 
 
-def _advance(
-    solver: Solver[Any], oracles: Oracles, state: Any, budget: Array, until: Array, burst: Array
+def _start(solver: Solver[Any], oracles: Oracles, x0: Array) -> tuple[Any, Report]:
+    state = _init(solver, oracles, x0)
+    return state, _report(oracles, solver.info(oracles, state), None)
+
+
+def _one_step(
+    solver: Solver[Any], oracles: Oracles, state: Any, orders: Array
 ) -> tuple[Any, Report]:
-    """Take one step, and more if the driver allows them.
+    state = strongly_typed(solver.step(oracles, state, orders[0].astype(int)))
+    return state, Report(jnp.asarray(solver.info(oracles, state).event), None, None)
+
+
+def _advance(
+    solver: Solver[Any], oracles: Oracles, state: Any, orders: Array
+) -> tuple[Any, Report]:
+    """Take one step of at most `budget` inner trials, and more steps if the driver allows them.
 
     It allows either a burst, whose steps are logged, or steps up to iteration `until` that get no
     row in the trace.
     """
-    limits = Limits(*burst)
+    budget, until, limits = orders[0].astype(int), orders[1], Limits(*orders[2:])
 
     def step(carry: tuple[Array, Any, Log | None]) -> tuple[Array, Any, Log | None]:
         _, state, log = carry
@@ -119,7 +142,14 @@ def _advance(
 
     log = Log.empty(oracles, solver.info(oracles, state), limits)
     _, state, log = lax.while_loop(lambda carry: carry[0], step, (jnp.array(True), state, log))
-    return state, Report(jnp.asarray(solver.info(oracles, state).event == Event.PAUSED), log)
+    return state, _report(oracles, solver.info(oracles, state), log)
+
+
+def _report(oracles: Oracles, info: Info, log: Log | None) -> Report:
+    if not has_cheap_rows(oracles, info):
+        return Report(jnp.asarray(info.event), log, None)
+    row = row_of(info, info.objective, oracles.stationarity(info.x, jnp.asarray(info.gradient)))
+    return Report(jnp.asarray(info.event), log, Observed(jnp.array([*row.values()], float), info.x))
 
 
 def _observe(solver: Solver[Any], oracles: Oracles, state: Any) -> tuple[dict[str, Any], Array]:

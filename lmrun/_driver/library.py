@@ -9,9 +9,10 @@ from time import perf_counter
 
 import numpy as np
 
-from .._model.arguments import data_of, in_precision
+from .._model.arguments import Arguments, data_of, in_precision
 from .._model.reading import takes_any_data
-from .._model.recall import data_for, recall_key
+from .._model.recall import Key, data_for, recall_key
+from .._model.tracing import origin_of
 from .._model.transformations import refuse_staging, refuse_tracers
 from .._model.variables import flatten_start
 from .._support.recent import Recent
@@ -26,6 +27,8 @@ from .single_call import SingleCall
 
 #: By all that a solve depends on, apart from the values of x0 and of the data in args.
 _calls: Recent[SingleCall] = Recent(16)
+#: Only for these is that key worth making.
+_functions_in_loops: Recent[bool] = Recent(64)
 
 
 def solve_watched(
@@ -43,32 +46,41 @@ def solve_watched(
 def solve_unwatched(problem: Problem, solver: Configurable, stop: Stop) -> Result:
     started = perf_counter()
     refuse_staging()
-    variables, x0 = flatten_start(problem.x0)
-    refuse_tracers((x0, vars(stop)))
-    args = in_precision(problem.args, np.float64)
-    terms = problem.h, problem.g, problem.fixed, problem.jac, problem.track, problem.preconditioner
-    key = recall_key((problem.c, problem.jvp, problem.vjp, terms, solver), args, variables, stop)
-    if call := _calls.get(key.value):
-        data = data_for(call.setup.oracles.jacobian.c, data_of(args))
-        if result := call.result(x0, data, started):
-            return result
+    refuse_tracers(vars(stop))
+    key = None
+    if _functions_in_loops.get(origin_of(problem.c)):
+        key, x0, args = _key(problem, solver, stop)
+        if call := _calls.get(key.value):
+            data = data_for(call.setup.oracles.jacobian.c, data_of(args))
+            if result := call.result(x0, data, started):
+                return result
 
     setup = Setup.of(problem, solver, may_generalise=True)
     is_small = setup.is_small(stop)
     if is_small and _suits_single_call(setup, problem) and setup.is_in_a_loop():
         call = SingleCall(setup, stop)
         if result := call.checked_result():
-            if _takes_any_data(setup, args) and key.again() == key.value:
+            _functions_in_loops.keep(origin_of(problem.c), True)
+            if key and _takes_any_data(setup, args) and key.again() == key.value:
                 _calls.keep(key.value, call)
             return result
     return Run(problem, solver, stop, setup, is_small).finish(lambda run: None)
+
+
+def _key(problem: Problem, solver: Configurable, stop: Stop) -> tuple[Key, np.ndarray, Arguments]:
+    variables, x0 = flatten_start(problem.x0)
+    refuse_tracers(x0)
+    args = in_precision(problem.args, np.float64)
+    hooks = problem.jvp, problem.vjp, problem.jac, problem.track, problem.preconditioner
+    parts = problem.c, problem.h, problem.g, problem.fixed, solver, hooks
+    return recall_key(parts, args, variables, stop), x0, args
 
 
 def _suits_single_call(setup: Setup, problem: Problem) -> bool:
     return isinstance(setup.oracles.g, Separable) and not (problem.track or problem.jvp)
 
 
-def _takes_any_data(setup: Setup, args: tuple[object, ...]) -> bool:
+def _takes_any_data(setup: Setup, args: Arguments) -> bool:
     """Whether nothing but the data of c has come from x0 and from `args`."""
     oracles = setup.oracles
     return takes_any_data(oracles.jacobian, oracles.problem.args, args) and not setup.warnings

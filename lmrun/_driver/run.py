@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -17,10 +16,11 @@ from .._support.interrupts import deferred_interrupt
 from ..machine import single_threaded_blas
 from ..problem import Problem
 from ..result import Result
-from ..solver import Configurable, Counts
+from ..solver import Configurable, Counts, Event, Verdict
 from ..stop import Ending, Status, Stop
 from . import endings, stopping
 from .bursts import Limits, Log, Row, trace_row
+from .compiled import Report, orders
 from .conclusion import checked_result, goes_on_after_review
 from .pacing import Pacer
 from .setup import Code, Setup, code_for
@@ -29,6 +29,8 @@ from .setup import Code, Setup, code_for
 WARM_UP_SECONDS, WARM_UP_FOOTPRINT, WARM_UP_COST = 0.03, 1_000_000, 10_000_000
 #: By how much the work off the clock may carry a run beyond `stop.seconds` by the wall.
 WALL_ALLOWANCE = 0.5
+#: Moving the small inputs to the device costs as much as passing them from NumPy this often.
+CALLS_FROM_HOST = 5
 
 
 class Candidate(NamedTuple):
@@ -72,8 +74,7 @@ class Run:
 
     def _use(self, known: Code, may_interpret: bool) -> None:
         self.known, self.code = known, known.steps(may_interpret and known.interpreting_pays)
-        inputs = self.solver, self.oracles
-        self.inputs = inputs if self.code.is_interpreted else jax.device_put(inputs)
+        self.inputs, self.calls = jax.tree.leaves((self.solver, self.oracles)), 0
 
     def _change_code(self) -> None:
         started = perf_counter()
@@ -94,9 +95,9 @@ class Run:
         self.rows: list[Row] = []
         self.best_iterate: Candidate | None = None
         self.best: Candidate  # the best iterate, or a better sample from after the last one
-        self.state, self.step_seconds = self._on_clock(self.code.init, x0)
+        (self.state, report), self.step_seconds = self._on_clock(self.code.init, x0)
         self.pacer = Pacer.after_start(self.solver.trials_per_sample, self.seconds)
-        self.ending = self.record()
+        self.ending = self.record(report)
 
     def finish(self, monitor: Callable[["Run"], None], every_iteration: bool = False) -> Result:
         """Run to the end. `monitor` is called off the clock, at the start and after each call."""
@@ -121,7 +122,7 @@ class Run:
 
     def restart(self, x: Any, iterations: int = 0) -> None:
         """Give the solver a new state at x, which has the counts of the present one."""
-        values, _ = self.code.observe(*self.inputs, self.state)
+        values, _ = self.code.observe(self.inputs, self.state)
         row, _ = trace_row(self.code.columns, values, self.seconds)
         spent = {name: row[name] for name in Counts._fields}
         spent["iteration"] += iterations
@@ -129,7 +130,7 @@ class Run:
         def with_counts(node: Any) -> Any:
             return node.add(**spent) if isinstance(node, Counts) else node
 
-        state, self.step_seconds = self._on_clock(self.code.init, np.array(x))
+        (state, _), self.step_seconds = self._on_clock(self.code.init, np.array(x))
         self.state = jax.tree.map(with_counts, state, is_leaf=lambda n: isinstance(n, Counts))
         self.pacer.since_row = 0
 
@@ -156,19 +157,24 @@ class Run:
         until = min(iteration + stride, self.stop.iterations or iteration + stride)
         budget = self.pacer.budget()
         burst = None if is_single or self.track else self._burst()
-        advance = partial(self.code.advance, burst=burst)
+        self.calls += 1
+        if self.calls == CALLS_FROM_HOST and not self.code.is_interpreted:
+            self.inputs = jax.device_put(self.inputs)
         # The call overwrites the state. If the time limit aborts a black box, we need the old one.
         before = jax.tree.map(jnp.copy, self.state) if self.oracles.jacobian.is_black_box else None
-        (self.state, report), seconds = self._on_clock(advance, self.state, budget, until)
+        call = self.code.advance, self.state, orders(budget, until, burst)
+        (self.state, report), seconds = self._on_clock(*call)
         if self.is_cut_off:
             self.state = before
             return self.record() if self.pacer.since_row else self.budget_spent(iteration)
         self.step_seconds = self._record_log(report.log, seconds) if burst else seconds
 
-        if report.paused and not self.pacer.sample_due(budget, self.step_seconds):
+        if int(report.event) == Event.PAUSED and not self.pacer.sample_due(
+            budget, self.step_seconds
+        ):
             must_end = self.interruption or self.budget_spent(iteration)
             return self.record() if must_end else None
-        ending = self.record()
+        ending = self.record(report)
         self.pacer.recorded(self.rows[-1]["inner_iterations"])
         return ending
 
@@ -223,17 +229,20 @@ class Run:
     def _on_clock(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         with self.calling(), self._time_limit():
             started = perf_counter()
-            output = jax.block_until_ready(function(*self.inputs, *arguments))
+            output = jax.block_until_ready(function(self.inputs, *arguments))
             elapsed = perf_counter() - started
         self.seconds += elapsed
         return output, elapsed
 
-    def record(self) -> Ending | None:
+    def record(self, report: Report | None = None) -> Ending | None:
         """Add the state to the trace, and decide whether the run ends there."""
         started = perf_counter()
-        with self.calling(), self._time_limit():
-            values, x = self.code.observe(*self.inputs, self.state)
-            row, verdict = trace_row(self.code.columns, values, self.seconds)
+        if report and report.observed and int(report.event) == Event.ACCEPTED:
+            values, x = report.observed
+        else:
+            with self.calling(), self._time_limit():
+                values, x = jax.block_until_ready(self.code.observe(self.inputs, self.state))
+        row, verdict = trace_row(self.code.columns, values, self.seconds)
         if self._needs_repair(row):
             self.repair()
             if row["accepted"]:  # the state holds a gradient that is not finite

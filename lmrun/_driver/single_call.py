@@ -21,13 +21,8 @@ from .._fit.review import Review
 from .._fit.verification import verify
 from .._model.callbacks import with_wide_callbacks
 from .._model.executables import Recorded
-from .._model.xla import (
-    KERNEL_OPTIONS,
-    as_one_kernel,
-    compiler_options,
-    fits_one_kernel,
-    on_calling_thread,
-)
+from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel, on_calling_thread
+from .._model.xla import compiler_options
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
 from ..machine import single_threaded_blas

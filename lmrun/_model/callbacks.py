@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from .rewriting import as_operation, rewritten
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 #: Returns the shapes of the results too.
@@ -28,36 +29,16 @@ def with_wide_callbacks(function: Function) -> Function:
         # A new function each time, or JAX would serve the jaxpr of an earlier call.
         closed, shapes = make_jaxpr(lambda *xs: function(*xs))(*arguments)
         leaves = jax.tree.leaves(arguments)
-        values = jax.core.eval_jaxpr(_rewritten(closed.jaxpr), closed.consts, *leaves)
+        values = jax.core.eval_jaxpr(rewritten(closed.jaxpr, _widened), closed.consts, *leaves)
         return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
     return widened  # type: ignore[return-value]
 
 
-def _rewritten(value: Any) -> Any:
-    """A jaxpr, or a parameter of an operation. It is the same object if it has no wide callback."""
-    if isinstance(value, Jaxpr):
-        eqns = [_rewritten_operation(eqn) for eqn in value.eqns]
-        return value if _all_same(eqns, value.eqns) else value.replace(eqns=eqns)
-    if isinstance(value, ClosedJaxpr):
-        jaxpr = _rewritten(value.jaxpr)
-        return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
-    if isinstance(value, tuple):
-        parts = [_rewritten(part) for part in value]
-        return value if _all_same(parts, value) else getattr(value, "_make", tuple)(parts)
-    return value
-
-
-def _all_same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
-
-
-def _rewritten_operation(eqn: Any) -> Any:
-    if eqn.primitive.name in ("pure_callback", "io_callback"):
-        is_wide = any(_is_wide(v.aval) for v in (*eqn.invars, *eqn.outvars))
-        return _through_words(eqn) if is_wide else eqn
-    params = {name: _rewritten(value) for name, value in eqn.params.items()}
-    return eqn if _all_same(params.values(), eqn.params.values()) else eqn.replace(params=params)
+def _widened(eqn: Any) -> Any:
+    is_callback = eqn.primitive.name in ("pure_callback", "io_callback")
+    is_wide = is_callback and any(_is_wide(v.aval) for v in (*eqn.invars, *eqn.outvars))
+    return _through_words(eqn) if is_wide else None
 
 
 def _through_words(eqn: Any) -> Any:
@@ -78,8 +59,7 @@ def _through_words(eqn: Any) -> Any:
         return [_from_words(*pair) for pair in zip(words, outputs, strict=True)]
 
     call.__name__ = name
-    (nested,) = jax.make_jaxpr(jax.jit(call))(*inputs).eqns
-    return nested.replace(invars=eqn.invars, outvars=eqn.outvars)
+    return as_operation(call, eqn)
 
 
 def _is_wide(like: Any) -> bool:

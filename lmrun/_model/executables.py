@@ -1,16 +1,20 @@
 """A function of pytrees, traced once for the shapes of its arguments, and then made to run."""
 
 from collections.abc import Callable
-from functools import cache, cached_property, lru_cache, wraps
+from contextlib import suppress
+from functools import cache, cached_property, lru_cache, partial, wraps
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 
 from .._support.interrupts import deferred_interrupt
+from ..floats import float_type
 from .callbacks import make_jaxpr, with_wide_callbacks
-from .fingerprint import fingerprint
+from .fingerprint import summary_of
 from .interpreter import interpreted
+from .kernels import KERNEL_OPTIONS, with_loops_as_kernels
 from .xla import compile_lowered, compiler_options
 
 #: NumPy does about this many operations in a few milliseconds.
@@ -39,32 +43,47 @@ class Recorded:
 
     def __call__(self, *arguments: Any) -> Any:
         """The operations again, for use inside another traced function."""
-        leaves = jax.tree.leaves(arguments)
-        values = jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *leaves)
+        return self._evaluate(self.closed.jaxpr, *arguments)
+
+    def _evaluate(self, jaxpr: Jaxpr, *arguments: Any) -> Any:
+        values = jax.core.eval_jaxpr(jaxpr, self.closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.structure(self.outputs).unflatten(values)
 
     @cached_property
     def is_quick(self) -> bool:
         """Whether some calls of the interpreter are over sooner than the compiler."""
-        jaxpr = self.closed.jaxpr
-        summary = fingerprint(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
+        summary = summary_of(self.closed.jaxpr)
         return summary.cost <= QUICK_COST and not summary.is_open_ended
 
     def interpreted(self) -> Callable[..., Any]:
         return interpreted(self.closed, jax.tree.structure(self.outputs))
 
-    def lowered(self, **options: Any) -> Any:
-        """`options` are those of `jax.jit`."""
+    def lowered(self, **options: Any) -> Callable[[], Callable[..., Any]]:
+        """Do Python's part of compiling, and return XLA's. `options` are those of `jax.jit`."""
+        plain = self.closed.jaxpr
+        if (jaxpr := with_loops_as_kernels(plain)) is plain:
+            return partial(compile_lowered, self._lowered(plain, options))
+        lowered, is_double = self._lowered(jaxpr, options), float_type() == np.float64
 
+        def compile_or_do_without() -> Callable[..., Any]:
+            with suppress(jax.errors.JaxRuntimeError):
+                return compile_lowered(lowered, **KERNEL_OPTIONS)
+            with jax.enable_x64(is_double):  # this may be another thread
+                return compile_lowered(self._lowered(plain, options))
+
+        return compile_or_do_without
+
+    def compiled(self, **xla_options: Any) -> Callable[..., Any]:
+        if not xla_options:
+            return self.lowered()()
+        return compile_lowered(self._lowered(self.closed.jaxpr, {}), **xla_options)
+
+    def _lowered(self, jaxpr: Jaxpr, options: dict[str, Any]) -> Any:
         def call(*arguments: Any) -> Any:
-            return self(*arguments)
+            return self._evaluate(jaxpr, *arguments)
 
         call.__name__ = self.name
         return jax.jit(with_wide_callbacks(call), **options).lower(*self.arguments)
-
-    def compiled(self, **options: Any) -> Callable[..., Any]:
-        """`options` are those of XLA."""
-        return compile_lowered(self.lowered(), **options)
 
 
 def on_demand(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -97,6 +97,10 @@ def fingerprint(jaxpr: Jaxpr, inputs: Sequence[Any]) -> Fingerprint:
     )
 
 
+def summary_of(jaxpr: Jaxpr) -> Fingerprint:
+    return fingerprint(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
+
+
 def closed_fingerprint(closed: ClosedJaxpr) -> tuple[Any, ...]:
     """Of a jaxpr together with the values of its constants."""
     reader = _Reader()

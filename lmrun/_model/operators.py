@@ -15,7 +15,7 @@ from jax import Array
 
 from ..floats import float_type
 from ..preconditioners import Site
-from ..pytrees import Node, ravel, static, strongly_typed
+from ..pytrees import Node, branch, ravel, static, strongly_typed
 from .arguments import cast_arguments
 from .jacobian import differentiate
 from .recall import recall_key, recalled
@@ -81,7 +81,7 @@ class CgOperators(Node):
                 solve = hook(site, *args)
 
                 def flat(v: Array) -> Array:
-                    return _packed(variables.arrays(solve(variables.unravel(v)))).astype(dtype)
+                    return ravel(variables.arrays(solve(variables.unravel(v)))).astype(dtype)
 
                 found.append(trace(flat, x))
             return None, found
@@ -111,12 +111,23 @@ class CgOperators(Node):
         return tuple(jnp.zeros(like.shape, like.dtype) for like in self.staged.tape_shapes)
 
     def at(
-        self, oracles: "Oracles", point: "Point", tape: Tape, dtype: Any
+        self, oracles: "Oracles", point: "Point", tape: Tape, dtype: Any, in_float32: Any = None
     ) -> tuple[Operator, Operator, Operator | None]:
-        """The JVP, the VJP and the hook's v ↦ M⁻¹v (or None) on vectors of `dtype`."""
+        """The JVP, the VJP and the hook's v ↦ M⁻¹v (or None) on vectors of `dtype`.
+
+        The products are computed in `dtype` too, unless `in_float32` says how.
+        """
         found: list[Any] = self.staged.functions((), tape)
-        exact = partial(oracles.jvp, point), partial(oracles.vjp, point)
-        jvp, vjp = found[:2] if dtype != float_type() else exact
+        in_float32 = dtype != float_type() if in_float32 is None else in_float32
+
+        def product(place: int, exact: Any, v: Array) -> Array:
+            return branch(
+                self.has_float32 and in_float32,
+                lambda: found[place](v.astype(jnp.float32)).astype(dtype),
+                lambda: exact(point, v),
+            )
+
+        jvp, vjp = partial(product, 0, oracles.jvp), partial(product, 1, oracles.vjp)
 
         def precondition(v: Array) -> Array:
             return found[-1](v.astype(self.dtype)).astype(dtype)
@@ -138,20 +149,10 @@ def _float32_products(oracles: "Oracles", x: Array, like_c: Any, args: Any) -> l
             raise TypeError("the problem has no JVP")
         products = [
             trace(lambda u: forward(unravel(u)), x),
-            trace(lambda v: _packed(backward(v)), like_c),
+            trace(lambda v: ravel(backward(v)), like_c),
         ]
     if any(oracles.outputs.is_complex) or any(
         product.outputs.dtype != x.dtype for product in products
     ):
         raise TypeError("the problem computes in float64 whatever it is given")
     return products
-
-
-def _packed(tree: Any) -> Array:
-    """The same as `ravel`, but faster: on the CPU, XLA does not vectorise a fused concatenation."""
-    first, *others = map(jnp.ravel, jax.tree.leaves(tree))
-    vector, start = jnp.pad(first, (0, sum(map(len, others)))), len(first)
-    for part in others:
-        vector = jax.lax.dynamic_update_slice(vector, part.astype(vector.dtype), (start,))
-        start += len(part)
-    return vector

@@ -31,7 +31,15 @@ _PURE_BUILTINS = "abs all any bool complex dict divmod enumerate filter float in
 _PURE_BUILTINS += " list map max min pow range reversed round slice sorted sum tuple zip"
 _PURE_BUILTINS += " Exception RuntimeError TypeError ValueError AssertionError"
 _PURE = {id(getattr(builtins, name)) for name in _PURE_BUILTINS.split()}
-_PURE |= {id(partial), id(jax.numpy.r_), id(jax.numpy.c_), id(np.r_), id(np.c_), id(np.s_)}
+_PURE |= {
+    id(partial),
+    id(jax.Array),
+    id(jax.numpy.r_),
+    id(jax.numpy.c_),
+    id(np.r_),
+    id(np.c_),
+    id(np.s_),
+}
 #: The results of these libraries' functions follow from the arguments, with the exceptions below.
 _LIBRARIES = ("jax", "math", "numpy")
 _IMPURE_MODULES = ("numpy.random", "numpy.ctypeslib", "jax._src.config", "jax._src.debugging")

@@ -113,11 +113,17 @@ def _trace(
     used = {v: available[v] for v in atoms if not isinstance(v, Literal) and v in available}
     reads = (*used, *jaxpr.invars[len(data) :])
     outputs, structure = jax.tree.flatten(shapes)
-    origin = getattr(source, "__code__", type(source))
     sources = tuple(map({v: place for place, v in enumerate(jaxpr.invars)}.get, used))
     summary = fingerprint(jaxpr, reads)
-    program = Program(summary, (structure, tuple(outputs)), origin, jaxpr, reads, sources)
+    program = Program(
+        summary, (structure, tuple(outputs)), origin_of(source), jaxpr, reads, sources
+    )
     return Traced(program, tuple(used.values()))
+
+
+def origin_of(function: Any) -> Any:
+    """The same for every function that one `def` or `lambda` makes."""
+    return getattr(function, "__code__", type(function))
 
 
 def shapes_of(variables: Sequence[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:

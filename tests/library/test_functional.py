@@ -106,7 +106,7 @@ CASES = {
         fixed=[2],
     ),
     "the support of an ℓ1 solution": lambda t: dict(
-        residual=link, x0=np.zeros(6), args=(t[0] * Y[0],), regularizer=ElasticNet(0.3 * t[1], t[2])
+        residual=link, x0=np.zeros(6), args=(t[0] * Y[0],), regularizer=ElasticNet(0.8 * t[1], t[2])
     ),
     "a robust loss": lambda t: dict(
         residual=decay, x0=START, args=(Y[0] + t[0] * T**2 * t[2] / 9,), loss=Huber(0.3 * t[1])

@@ -51,18 +51,23 @@ class Secants(NamedTuple):
         """Without its pairs if `condition` holds. A zero row and column of T switch a pair off."""
         return self._replace(core=jnp.where(condition, 0, self.core))
 
-    def improving(self, base: Operator, dtype: Any) -> Operator:
-        """v ↦ Hv on vectors of `dtype`, where `base` is v ↦ M⁻¹v."""
+    def improving(self, base: Operator) -> Operator:
+        """v ↦ Hv, where `base` is v ↦ M⁻¹v. Products with the pairs are in the pairs' precision."""
         if not len(self.core):
             return base
-        steps, changes, core = (a.astype(dtype) for a in (self.steps, self.changes, self.core))
+        steps, changes, core = self.steps, self.changes, self.core
         newest = (self.stored - 1) % len(core)
-        curvature = core[newest, newest] * changes[newest] @ base(changes[newest])
+        y = changes[newest].astype(float)
+        curvature = core[newest, newest] * y @ base(y)
         gamma = jnp.where(curvature > 0, 1 / curvature, 1)
 
+        def with_rows(pairs: Array, v: Array) -> Array:
+            # After an overflow 0·∞ must not spoil v, if only the pairs are switched off.
+            return jnp.nan_to_num(pairs @ v.astype(core.dtype), posinf=0, neginf=0)
+
         def times(v: Array) -> Array:
-            weights = core @ (steps @ v)
+            weights = core @ with_rows(steps, v)
             inner = gamma * base(v - weights @ changes)
-            return inner + ((weights - changes @ inner) @ core) @ steps
+            return inner + ((weights - with_rows(changes, inner)) @ core) @ steps
 
         return times

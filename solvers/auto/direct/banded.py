@@ -25,6 +25,8 @@ from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
 _OFFSET = 0.01
 #: The relative error within which the band must reproduce a product with a random vector.
 _TOLERANCE = 1e-9
+#: More than the widest band, and one more than a multiple of each block size up to 6.
+_SPACING = 61
 
 
 @on_demand
@@ -52,8 +54,12 @@ def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
 
     # A band wider than tridiagonal is solved by a call of LAPACK, which needs arrays on the CPU.
     width, widest = 0, constants.MAX_BANDWIDTH if jax.default_backend() == "cpu" else 1
-    for column in size // 2 + np.arange(-2, 3):  # several, since the pattern may be in blocks
-        width = np.abs(np.flatnonzero(times(places == column)) - column).max(initial=width)
+    # Several columns, since the pattern may be in blocks. Far apart, they can share a product.
+    spacing = _SPACING if size >= 5 * _SPACING else 1
+    columns = size // 2 + spacing * np.arange(-2, 3)
+    for group in [columns] if spacing > 1 else columns[:, None]:
+        rows = np.flatnonzero(times(np.isin(places, group)))
+        width = np.abs(rows[:, None] - group).min(axis=1).max(initial=width)
         if width > widest:
             return None
     period, v = 2 * width + 1, random.normal(size=size)
