@@ -31,7 +31,7 @@ figures: install
 	$(BIN)/lmrun figures $(ARGS)
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/compare.py $(ARGS)
+	$(BIN)/python benchmarks/bench.py $(ARGS)
 
 install: $(VENV)/.base
 

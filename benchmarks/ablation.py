@@ -100,7 +100,6 @@ def report(runs: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    common.serve_child(measure)
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -115,9 +114,10 @@ def main() -> None:
 
     count = -(-len(names) // CASES_FOR_A_PROCESS)
     heuristics = options.only or list(HEURISTICS)
-    tasks = [{"names": names[k::count], "heuristics": heuristics} for k in range(count)]
     with ThreadPoolExecutor(options.jobs) as pool:
-        parts = pool.map(lambda task: common.in_child(__file__, task), tasks)
+        parts = pool.map(
+            lambda k: common.in_child(measure, names[k::count], heuristics), range(count)
+        )
         runs = with_solved(pd.DataFrame([row for part in parts for row in part]))
     options.out.parent.mkdir(parents=True, exist_ok=True)
     runs.to_csv(options.out, index=False)

@@ -1,10 +1,13 @@
 """What the benchmark scripts share."""
 
+import inspect
 import json
 import resource
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
 from statistics import median
 from time import perf_counter
 from typing import Any
@@ -41,21 +44,23 @@ def peak_megabytes() -> float:
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
-def in_child(script: str, task: Any) -> Any:
-    """Run `script --child TASK` in a process of its own, so that peak memory is the task's."""
-    command = [sys.executable, script, "--child", json.dumps(task)]
+def in_child(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function of a benchmark in a new process, with empty caches and its own memory."""
+    script = Path(inspect.getfile(function))
+    command = [sys.executable, __file__, script.stem, function.__name__, json.dumps(arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
-def serve_child(work: Callable[..., Any]) -> None:
-    """The other side of `in_child`. Does nothing in the parent."""
-    if sys.argv[1:2] == ["--child"]:
-        print(json.dumps(work(**json.loads(sys.argv[2])), default=float))
-        sys.exit()
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = (header, ["---"] * len(header), *rows)
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print(flush=True)
+    print(table(header, rows), flush=True)
+
+
+if __name__ == "__main__":
+    module, name, given = sys.argv[1:]
+    print(json.dumps(getattr(import_module(module), name)(*json.loads(given)), default=float))

@@ -1,13 +1,13 @@
-"""Other libraries' solvers, on lmrun's own compiled oracles and kernels.
+"""Other libraries' solvers, on the same functions and kernels, compiled as lmrun compiles its own.
 
-A peer takes a `Contest` and reports every objective value to it. The contest owns the clock, and
-ends the peer with an exception at the last target or at the time limit. Peers first call
-everything that they will use, so that compilation stays off the clock for them too.
+A peer takes a `Contest`, compiles what it needs, and returns a function that makes one solve. That
+reports every objective value to the contest, which ends it at the target or at the time limit.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -22,17 +22,19 @@ from jax import Array, lax
 from lmrun import Problem
 from lmrun._driver.bursts import MAX_STEPS
 from lmrun._model.arguments import cast_arguments
+from lmrun._model.executables import Recorded
+from lmrun._model.layout import Layout
 from lmrun._model.prepare import prepare
-from lmrun._model.xla import compiler_options
+from lmrun._model.variables import flatten_start
 from lmrun.machine import single_threaded_blas
-from lmrun.oracles import Oracles
 from lmrun.pytrees import ravel
 from lmrun.solvers.auto.direct.banded import detect_bandwidth
 
-_jit = partial(jax.jit, compiler_options=compiler_options())  # as lmrun's own solvers have
+Solve = Callable[[], Any]
+Curve = list[tuple[float, float, int]]  # seconds, F, oracle calls
 
 
-class Over(Exception):
+class _Over(Exception):
     pass
 
 
@@ -42,78 +44,91 @@ class Contest:
     target: float
     limit: float
     dtype: Any = np.float64
-    curve: list[tuple[float, float, int]] = field(default_factory=list)  # seconds, F, oracle calls
-    calls: int = 0
+    curve: Curve = field(default_factory=list)
     started: float = 0.0
 
-    @cached_property
-    def prepared(self) -> tuple[Oracles, Array]:
-        return prepare(self.problem)[:2]
+    def run(self, solve: Solve) -> Curve:
+        self.curve, self.started = [], perf_counter()
+        with suppress(_Over):
+            solve()
+        return self.curve
 
-    def start(self) -> None:
-        self.curve, self.calls, self.started = [], 0, perf_counter()
-
-    def report(self, objective: Any, calls: int) -> None:
-        objective, self.calls = float(objective), self.calls + int(calls)
-        self.curve.append((perf_counter() - self.started, objective, self.calls))
+    def report(self, objective: Any, calls: Any) -> None:
+        objective, before = float(objective), self.curve[-1][2] if self.curve else 0
+        self.curve.append((perf_counter() - self.started, objective, before + int(calls)))
         if not objective > self.target or self.curve[-1][0] > self.limit:
-            raise Over
+            raise _Over
 
     @cached_property
-    def smooth(self) -> tuple[Callable[..., Any], Any, Array]:
-        """`objective(x, data)`, differentiable through the problem's own products; data; x0."""
-        problem, (oracles, x0) = self.problem, self.prepared
-        unravel, ridge = oracles.variables.unravel, oracles.g.l2  # type: ignore[attr-defined]
-        args = cast_arguments(problem.args, self.dtype)
-        is_fixed = [isinstance(arg, int) for arg in args]
-        h = jax.tree.map(lambda a: a.astype(self.dtype), oracles.h)
+    def model(self) -> tuple[Callable[..., Array], Any, Any, np.ndarray]:
+        """`c(x, data)`, differentiable through the problem's own products; h; data; x0."""
+        problem, (variables, x0) = self.problem, flatten_start(self.problem.x0)
+        args, unravel = cast_arguments(problem.args, self.dtype), variables.unravel
 
-        def objective(x: Array, data: Any) -> Array:
-            given = [
-                arg if fixed else d for arg, fixed, d in zip(args, is_fixed, data, strict=True)
-            ]
+        def given(data: Any) -> list[Any]:
+            return [a if isinstance(a, int) else d for a, d in zip(args, data, strict=True)]
 
-            def c(x: Array) -> Array:
-                return ravel(problem.c(unravel(x), *given))
+        def c(x: Array, data: Any) -> Array:
+            def plain(x: Array) -> Array:
+                return ravel(problem.c(unravel(x), *given(data)))
 
-            if vjp := problem.vjp:
-                c = jax.custom_vjp(plain := c)
-                c.defvjp(lambda x: (plain(x), x), lambda x, v: (ravel(vjp(unravel(x), v, *given)),))
-            return h.value(c(x)) + (0 if ridge is None else float(ridge) * (x @ x))
+            if not (vjp := problem.vjp):
+                return plain(x)
+            custom = jax.custom_vjp(plain)
+            custom.defvjp(
+                lambda x: (plain(x), x), lambda x, v: (ravel(vjp(unravel(x), v, *given(data))),)
+            )
+            return custom(x)
 
-        return objective, jax.device_put(args), x0.astype(self.dtype)
+        x0, data = x0.astype(self.dtype), jax.device_put(args)
+        outputs = jax.eval_shape(lambda x, data: problem.c(unravel(x), *given(data)), x0, data)
+        h = problem.h.bind(Layout.of(outputs))  # type: ignore[union-attr]
+        return c, jax.tree.map(lambda a: np.asarray(a, self.dtype), h), data, x0
+
+    def objective(self, x: Array, data: Any) -> Array:
+        (c, h, _, _), ridge = self.model, getattr(self.problem.g, "l2", None)
+        return h.value(c(x, data)) + (0 if ridge is None else float(ridge) * (x @ x))
 
     @property
     def lower(self) -> float | None:
-        lower = self.prepared[0].g.lower  # type: ignore[attr-defined]
+        lower = getattr(self.problem.g, "lower", None)
         return None if lower is None else float(lower)
 
 
-def scipy_lbfgsb(contest: Contest) -> None:
-    objective, data, x0 = contest.smooth
-    both = vars(contest).setdefault("code", _jit(jax.value_and_grad(objective)))
+def _compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """With lmrun's compiler options, and its kernels for a model's long loops."""
+    return Recorded(function, *arguments).lowered(**options)()
+
+
+def scipy_lbfgsb(contest: Contest) -> Solve:
+    _, _, data, x0 = contest.model
+    both = _compiled(jax.value_and_grad(contest.objective), x0, data)
 
     def function(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = both(x.astype(contest.dtype, copy=False), data)
-        gradient = np.asarray(gradient, float)
-        if not contest.curve:
-            contest.start()  # SciPy takes seconds to convert a million bounds; leave that out
         contest.report(value, 2)
-        return float(value), gradient
+        return float(value), np.asarray(gradient, float)
 
-    jax.block_until_ready(both(np.asarray(x0), data))
-    bounds = None if contest.lower is None else scipy.optimize.Bounds(contest.lower, np.inf)
-    options = {"ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
-    contest.curve = []
-    with single_threaded_blas():
-        scipy.optimize.minimize(
-            function, x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+    def solve() -> None:
+        bounds = None if contest.lower is None else scipy.optimize.Bounds(contest.lower, np.inf)
+        options = {"ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
+        with single_threaded_blas():
+            scipy.optimize.minimize(
+                function, x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            )
+
+    return solve
 
 
-def _chunks(contest: Contest, step: Callable[..., Any], state: Any, data: Any) -> None:
+def _in_chunks(
+    contest: Contest, init: Callable[..., Any], step: Callable[..., Any], is_plain: bool = False
+) -> Solve:
     """Run `step(state, data) -> (state, F, calls)`; small problems go as far in a call as ours."""
-    steps = MAX_STEPS if contest.smooth[2].size <= 10_000 else 1
+    _, _, data, x0 = contest.model
+    steps = MAX_STEPS if x0.size <= 10_000 else 1
+
+    def first(x0: Array, data: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.array(a, jnp.result_type(a)), init(x0, data))
 
     def chunk(state: Any, data: Any) -> Any:
         def body(carry: Any) -> Any:
@@ -123,27 +138,26 @@ def _chunks(contest: Contest, step: Callable[..., Any], state: Any, data: Any) -
         start = state, jnp.inf, 0, 0
         return lax.while_loop(lambda c: (c[3] < steps) & (c[1] > contest.target), body, start)[:3]
 
-    state = jax.tree.map(lambda a: jnp.array(a, jnp.result_type(a)), state)
-    advance = _compiled(contest, chunk, state, data)
-    contest.start()
-    while True:
-        state, value, calls = advance(state, data)
-        contest.report(value, calls)
+    start = _compiled(first, x0, data)
+    if is_plain:
+        advance = jax.jit(chunk, donate_argnums=0).lower(start(x0, data), data).compile()
+    else:
+        advance = _compiled(chunk, start(x0, data), data, donate_argnums=0)
+
+    def solve() -> None:
+        state = start(x0, data)
+        while True:
+            state, value, calls = advance(state, data)
+            contest.report(value, calls)
+
+    return solve
 
 
-def _compiled(contest: Contest, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Once for each contest, which a small problem runs several times."""
-    if "code" not in vars(contest):
-        vars(contest)["code"] = _jit(function, donate_argnums=0).lower(*arguments).compile()
-    return vars(contest)["code"]
-
-
-def optax_lbfgs(contest: Contest) -> None:
-    objective, data, x0 = contest.smooth
+def optax_lbfgs(contest: Contest, is_plain: bool = False) -> Solve:
     method = optax.lbfgs()
 
     def step(carry: Any, data: Any) -> Any:
-        (x, state), function = carry, lambda x: objective(x, data)
+        (x, state), function = carry, lambda x: contest.objective(x, data)
         value, gradient = optax.value_and_grad_from_state(function)(x, state=state)
         update, new = method.update(
             gradient, state, x, value=value, grad=gradient, value_fn=function
@@ -152,44 +166,45 @@ def optax_lbfgs(contest: Contest) -> None:
         trials = optax.tree.get(new, "num_linesearch_steps")
         return (x + update.astype(x.dtype), new), optax.tree.get(new, "value"), 2 * trials
 
-    _chunks(contest, step, (x0, method.init(x0)), data)
+    return _in_chunks(contest, lambda x0, data: (x0, method.init(x0)), step, is_plain)
 
 
-def optax_adam(contest: Contest, rate: float) -> None:
-    objective, data, x0 = contest.smooth
+def plain_lbfgs(contest: Contest) -> Solve:
+    """Under `jax.jit` alone, as a user of optax would have it."""
+    return optax_lbfgs(contest, is_plain=True)
+
+
+def optax_adam(contest: Contest, rate: float) -> Solve:
     method, lower = optax.adam(rate), contest.lower
 
     def step(carry: Any, data: Any) -> Any:
         x, state = carry
-        value, gradient = jax.value_and_grad(objective)(x, data)
+        value, gradient = jax.value_and_grad(contest.objective)(x, data)
         update, state = method.update(gradient, state)
         return (jnp.clip(x + update.astype(x.dtype), lower), state), value, 2
 
-    _chunks(contest, step, (x0, method.init(x0)), data)
+    return _in_chunks(contest, lambda x0, data: (x0, method.init(x0)), step)
 
 
-def _residual(oracles: Oracles, x: Array) -> Array:
-    return jnp.sqrt(oracles.h.weights) * oracles.evaluate(x).c  # type: ignore[attr-defined]
+def _residual(contest: Contest) -> Callable[[Array], Array]:
+    c, h, data, _ = contest.model
+    return lambda x: jnp.sqrt(h.weights) * c(x, data)
 
 
-def scipy_least_squares(contest: Contest) -> None:
+def scipy_least_squares(contest: Contest) -> Solve:
     """MINPACK with the dense Jacobian; for a banded problem, trf with a coloured sparse one."""
-    oracles, x0 = contest.prepared
-    width = detect_bandwidth(oracles, x0) if x0.size > 100 else None
+    x0 = contest.model[3]
+    width = detect_bandwidth(*prepare(contest.problem)[:2]) if x0.size > 100 else None
     period = x0.size if width is None else width + 1
     combs = (np.arange(x0.size) % period == np.arange(period)[:, None]).astype(float)
 
     def products(x: Array, combs: Array) -> Array:
-        return jax.vmap(jax.linearize(lambda x: _residual(oracles, x), x)[1])(combs)
+        return jax.vmap(jax.linearize(_residual(contest), x)[1])(combs)
 
-    residual, compressed = vars(contest).setdefault(
-        "code", (_jit(lambda x: _residual(oracles, x)), _jit(products))
-    )
-    generic = np.asarray(x0) + 0.1
-    residual(generic)
-    pattern = np.asarray(compressed(generic, combs))
+    residual, compressed = _compiled(_residual(contest), x0), _compiled(products, x0, combs)
+    pattern = np.asarray(compressed(x0 + 0.1, combs))
     colours, rows = np.nonzero(pattern)
-    weighted = np.asarray(compressed(generic, combs * np.arange(x0.size)))  # reveals the columns
+    weighted = np.asarray(compressed(x0 + 0.1, combs * np.arange(x0.size)))  # reveals the columns
     columns = np.rint(weighted[colours, rows] / pattern[colours, rows]).astype(int)
 
     def function(x: np.ndarray) -> np.ndarray:
@@ -198,39 +213,36 @@ def scipy_least_squares(contest: Contest) -> None:
         return values
 
     def jacobian(x: np.ndarray) -> Any:
-        contest.calls += period
         values = np.asarray(compressed(x, combs))
+        contest.report(contest.curve[-1][1], period)
         if width is None:
             return values.T
         return scipy.sparse.csr_array((values[colours, rows], (rows, columns)))
 
-    tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
-    with single_threaded_blas():
-        contest.start()
+    def solve() -> None:
+        options: Any = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
         method = "lm" if width is None else "trf"
-        scipy.optimize.least_squares(function, np.array(x0), jacobian, method=method, **tolerances)
+        with single_threaded_blas():
+            scipy.optimize.least_squares(function, x0.copy(), jacobian, method=method, **options)
+
+    return solve
 
 
-def optimistix_lm(contest: Contest, linear: str) -> None:
+def optimistix_lm(contest: Contest, linear: str) -> Solve:
     """Its steps do not expose the products that they make, so these are not counted."""
     import equinox
     import lineax
     import optimistix
 
-    oracles, x0 = contest.prepared
+    x0, residual = jnp.asarray(contest.model[3]), _residual(contest)
     inner = (
         lineax.QR()
         if linear == "qr"
         else lineax.Normal(lineax.CG(1e-3, 0.0, max_steps=int(linear)))
     )
     method = optimistix.LevenbergMarquardt(0.0, 0.0, linear_solver=inner)
-
-    def function(x: Array, _: Any) -> Any:
-        return _residual(oracles, x), None
-
-    function = equinox.filter_closure_convert(function, x0, None)
-    shape = jax.ShapeDtypeStruct((oracles.outputs.size,), float)
-    state = method.init(function, x0, None, {}, shape, None, frozenset())
+    function = equinox.filter_closure_convert(lambda x, _: (residual(x), None), x0, None)
+    state = method.init(function, x0, None, {}, jax.eval_shape(residual, x0), None, frozenset())
     arrays, rest = equinox.partition(state, equinox.is_array)
 
     def step(carry: Any, data: Any) -> Any:
@@ -239,4 +251,4 @@ def optimistix_lm(contest: Contest, linear: str) -> None:
         )
         return (x, equinox.filter(state, equinox.is_array)), jnp.sum(state.f_info.residual**2), 0
 
-    _chunks(contest, step, (x0, arrays), None)
+    return _in_chunks(contest, lambda x0, data: (x0, arrays), step)

@@ -32,11 +32,9 @@ def measure(overrides: str, solver: str, seconds: float) -> list[str]:
 
 
 if __name__ == "__main__":
-    common.serve_child(measure)
     rows = []
     for name, overrides in SIZES.items():
-        task = {"overrides": overrides, "seconds": SECONDS.get(name, 3)}
-        tasks = (task | {"solver": solver} for solver in ("auto", "proposed"))
-        rows.append([name, *(cell for task in tasks for cell in common.in_child(__file__, task))])
+        runs = [(overrides, solver, SECONDS.get(name, 3)) for solver in ("auto", "proposed")]
+        rows.append([name, *(cell for run in runs for cell in common.in_child(measure, *run))])
     header = ["size", "auto: ms an inner step", "peak MB", "proposed: ms a trial", "peak MB"]
     common.print_table(header, rows)

@@ -1,6 +1,8 @@
 """What a solver's step costs beside its bare oracle calls, and what a run costs to start."""
 
 import os
+import subprocess
+import sys
 from collections.abc import Callable
 from tempfile import TemporaryDirectory
 from time import perf_counter
@@ -8,11 +10,11 @@ from typing import Any
 
 import common
 import jax
+import numpy as np
 from jax import Array
 
 import lmrun
 from lmrun._model.prepare import prepare
-from lmrun.experiments.compilation_cache import use_compilation_cache
 from lmrun.oracles import Oracles, Point
 
 PROBLEMS = ("rosenbrock", "mnist", "nmf", "wave")
@@ -39,11 +41,11 @@ def _run(name: str, solver: str, seconds: float, *overrides: str) -> lmrun.Resul
     return lmrun.solve(problem, method, lmrun.Stop(seconds, objective=1e-20))
 
 
-def inner_trials() -> None:
+def inner_trials() -> str:
     rows = []
     for name in PROBLEMS:
         problem, _ = common.configured(f"problem={name}")
-        oracles, x0, _ = prepare(problem)
+        oracles, x0 = jax.device_put(prepare(problem)[:2])
         result = _run(name, "proposed", 5)
         trial = result.seconds / result.counts["proxes"]
         bare = {name: common.seconds_per_call(_pair, oracles, oracles.evaluate(x0), x0)}
@@ -57,11 +59,13 @@ def inner_trials() -> None:
             [k, steps, f"{1e3 * trial:.3g}", f"{1e3 * t:.3g}", f"{trial / t:.2f}"]
             for k, t in bare.items()
         ]
-    common.print_table(["proposed", "inner steps", "ms a trial", "ms a JVP + VJP", "ratio"], rows)
+    return common.table(
+        ["`proposed`", "inner steps", "ms a trial", "ms a JVP + VJP", "ratio"], rows
+    )
 
 
-def baselines() -> None:
-    oracles, x0, _ = prepare(common.configured("problem=mnist")[0])
+def baselines() -> str:
+    oracles, x0 = jax.device_put(prepare(common.configured("problem=mnist")[0])[:2])
     point, rows = oracles.evaluate(x0), []
     cost = {
         "c_evals": common.seconds_per_call(Oracles.evaluate, oracles, x0),
@@ -76,38 +80,32 @@ def baselines() -> None:
         rest = f"{1e3 * (result.seconds - bare) / inner:.2f}" if name == "abo" else ""
         rows.append([name, result.iterations, inner, f"{result.seconds / bare:.2f}", rest])
     header = [
-        "on mnist",
+        "on MNIST",
         "iterations",
         "inner steps",
         "time / bare oracle calls",
         "ms an inner step",
     ]
-    common.print_table(header, rows)
+    return common.table(header, rows)
 
 
-def start_up(name: str) -> list[float]:
-    use_compilation_cache()
-    started = perf_counter()
-    result = _run(name, "proposed", 1)
-    loading = perf_counter() - started - result.seconds - result.compile_seconds
-    return [loading, result.compile_seconds, common.peak_megabytes()]
+def command_line() -> str:
+    """A whole process with a filled cache, beside one that only imports JAX and adds two arrays."""
+    solve = [sys.executable, "-m", "lmrun", "solve", "problem=wave", "solver=auto"]
+    bare = [sys.executable, "-c", "import jax.numpy as jnp; print(jnp.ones(3) + 1)"]
+    with TemporaryDirectory() as folder:
+
+        def seconds(command: list[str]) -> float:
+            environment, started = os.environ | {"LMRUN_CACHE_DIR": folder}, perf_counter()
+            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+            return perf_counter() - started
+
+        first = seconds(solve)
+        later, least = np.median([[seconds(solve), seconds(bare)] for _ in range(5)], axis=0)
+    header = "first run, s", "a later run, s", "JAX and one operation, s", "ratio"
+    return common.table(header, [[f"{t:.2f}" for t in (first, later, least, later / least)]])
 
 
-def start_ups() -> None:
-    with TemporaryDirectory() as empty:
-        os.environ |= {"JAX_COMPILATION_CACHE_DIR": empty, "NUMBA_CACHE_DIR": empty}
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
-        rows = []
-        for name in PROBLEMS:
-            first, second = (common.in_child(__file__, {"name": name}) for _ in range(2))
-            rows.append(
-                [name, *(f"{s:.1f}" for s in (first[0], first[1], second[1])), f"{first[2]:.0f}"]
-            )
-    common.print_table(["proposed", "set-up, s", "compile, s", "second run", "peak MB"], rows)
-
-
-if __name__ == "__main__":
-    common.serve_child(start_up)
-    start_ups()
-    inner_trials()
-    baselines()
+def measure() -> dict[str, str]:
+    trials, others = (common.in_child(function) for function in (inner_trials, baselines))
+    return {"inner trials": trials, "baselines": others, "command line": command_line()}

@@ -67,7 +67,7 @@ def _with_tangent(
     def change_of(function: Callable[[Terms], Array]) -> Array:
         def at(moved: dict[int, Array]) -> Array:
             return function(
-                structure.unflatten(moved.get(k, leaf) for k, leaf in enumerate(leaves))
+                jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values())
             )
 
         return jax.jvp(at, ({k: leaves[k] for k in changes},), (changes,))[1]

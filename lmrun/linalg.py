@@ -8,10 +8,10 @@ A matrix A is passed as `columns`, an array whose rows are the columns of A.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+Pair = tuple[Array, Array]
 #: Beyond these sizes LAPACK's blocked code is faster.
 _MAX_COLUMNS, _MAX_ENTRIES = 16, 20_000
 
@@ -43,11 +43,11 @@ def _is_tiny(columns: Array) -> bool:
     return len(columns) <= _MAX_COLUMNS and columns.size <= _MAX_ENTRIES
 
 
-def _gram_schmidt(columns: Array) -> tuple[Array, Array]:
+def _gram_schmidt(columns: Array) -> Pair:
     """R and R⁻¹. The operations that turn A into Q turn the identity into R⁻¹."""
-    places = np.arange(len(columns), dtype=np.int32)
+    places = jnp.arange(len(columns), dtype=jnp.int32)
 
-    def eliminate(rest: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple]:
+    def eliminate(rest: Pair, k: Array) -> tuple[Pair, Pair]:
         pivot, combination = (lax.dynamic_index_in_dim(part, k, keepdims=False) for part in rest)
         length = lax.sqrt(pivot @ pivot)
         scale = jnp.where(length == 0, 0, 1 / length)
@@ -56,6 +56,6 @@ def _gram_schmidt(columns: Array) -> tuple[Array, Array]:
         following = rest[0] - shares * pivot[None], rest[1] - shares * combination[None]
         return following, (row, combination / length)
 
-    identity = np.eye(len(columns), dtype=columns.dtype)
+    identity = jnp.eye(len(columns), dtype=columns.dtype)
     _, (root, inverse) = lax.scan(eliminate, (columns, identity), places)
     return root, inverse.T

@@ -1,4 +1,4 @@
-"""Two settings of the process that decide much of the speed on a CPU."""
+"""The cores of the process, and two settings that decide much of its speed on a CPU."""
 
 import ctypes
 import os
@@ -24,6 +24,10 @@ def keep_freed_memory() -> None:
         mallopt(_M_ARENA_MAX, 1)  # the other arenas map whatever exceeds 64 MB
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _BlasLimit:

@@ -79,11 +79,13 @@ def test_the_citation_file_has_the_version():
 
 
 def public_objects():
-    modules = lmrun, lmrun.losses, lmrun.regularizers, lmrun.preconditioners, lmrun.solvers
+    terms = lmrun.losses, lmrun.regularizers, lmrun.preconditioners
+    modules = lmrun, lmrun.functional, lmrun.solvers, *terms
     found = [getattr(m, name) for m in modules for name in dir(m) if not name.startswith("_")]
     found += [pkgutil.resolve_name(e.values["_target_"]) for e in entries("problem").values()]
     homes = (
         "lmrun.api",
+        "lmrun.many",
         *(f"{m.__name__}" for m in modules[1:]),
         "lmrun.problem",
         "lmrun.result",
@@ -117,6 +119,7 @@ def test_help_explains_every_parameter():
         ("curve_fit", "frequency = 3.00"),
         ("ode_fit", "birth       1.49"),
         ("sparse_model", "inputs that matter: [3, 50, 120, 199]"),
+        ("tune_weight", "which is near the best of a grid"),
         ("flax_network", "accuracy: 1.0"),
     ],
 )

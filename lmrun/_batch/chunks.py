@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._driver.pure_loop import Goals, run_to_end, with_stall_examined
-from .._driver.setup import code_for
+from .._driver.setup import code_for, configured
 from .._fit.local_model import measured_at
 from .._fit.regularity import regularity
 from .._fit.review import FEW_VARIABLES
@@ -21,7 +21,6 @@ from .._model.executables import Recorded
 from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel
 from .._model.prepare import prepare, projected
 from .._model.repair import RepairedJacobian
-from .._model.tracing import own_copy
 from .._model.variables import held_variables, holding
 from ..errors import InputError
 from ..oracles import Oracles
@@ -67,7 +66,7 @@ class Chunks:
         objective, stationarity = measured_at(oracles, x0)
         self.needs_repair = math.isfinite(objective) and not math.isfinite(stationarity)
 
-        solver = jax.tree.map(own_copy, choice.configure(self.oracles, x0))
+        solver = configured(choice, self.oracles, x0)[0]
         self.shared = jax.device_put(
             (solver, self.oracles, Goals(*map(np.float64, Goals.of(stop))))
         )

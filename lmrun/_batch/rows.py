@@ -56,7 +56,7 @@ class Rows:
                 raise InputError(f"in_axes must hold integers and None, not {axis!r:.60}.")
             if axis is None:
                 return part
-            return map_arguments(lambda leaf: mark(axis, leaf), [part], _is_list_of_numbers)[0]
+            return map_arguments(lambda leaf: mark(int(axis), leaf), [part], _is_list_of_numbers)[0]
 
         try:
             return jax.tree.map(below, axes, value, is_leaf=lambda axis: axis is None)

@@ -1,6 +1,5 @@
 """Running all fits: chunks on every core, and then single solves for what these leave open."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -21,7 +20,7 @@ from .._model.arguments import cast_arguments, in_precision
 from .._model.prepare import require_finite
 from .._model.variables import flatten_start, held_variables
 from ..errors import InputError, NonFiniteStart
-from ..machine import single_threaded_blas
+from ..machine import single_threaded_blas, usable_cores
 from ..problem import Problem
 from ..solver import Configurable
 from ..stop import Ending, Status, Stop
@@ -85,7 +84,7 @@ class Work:
 
     def _run_chunks(self, chunks: Chunks, report: Callable[[int], None]) -> list[int]:
         """Returns the fits that need a single solve."""
-        count, threads = self.rows.count, 2 * _cores()  # one prepares while another computes
+        count, threads = self.rows.count, 2 * usable_cores()  # one prepares while another computes
         size = min(chunks.size, -(-count // threads))
         spans = [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
@@ -174,7 +173,3 @@ class Work:
         self.iterations[index] = result.iterations
         self._end(index, Ending(result.status, result.message))
         return None
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -92,7 +92,7 @@ class _Parts:
     def recorded(self, function: Callable[..., Any], *arguments: Any) -> Recorded:
         @wraps(function)
         def on_inputs(inputs: Inputs, *arguments: Any) -> Any:
-            return function(*self.structure.unflatten(inputs), *arguments)
+            return function(*jax.tree.unflatten(self.structure, inputs), *arguments)
 
         return Recorded(on_inputs, self.inputs, *arguments)
 

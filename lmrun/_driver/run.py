@@ -16,7 +16,7 @@ from .._support.interrupts import deferred_interrupt
 from ..machine import single_threaded_blas
 from ..problem import Problem
 from ..result import Result
-from ..solver import Configurable, Counts, Event, Verdict
+from ..solver import Configurable, Counts, Event
 from ..stop import Ending, Status, Stop
 from . import endings, stopping
 from .bursts import Limits, Log, Row, trace_row

@@ -49,6 +49,13 @@ class Code:
         return self.interpreted_trials < INTERPRETED_TRIALS
 
 
+def configured(choice: Configurable, oracles: Oracles, x0: Any) -> tuple[Solver[Any], str]:
+    """The solver with arrays for its parameters, and its title."""
+    is_ours = type(choice).__module__.startswith("lmrun.")  # which can do without a JAX array
+    solver = choice.configure(oracles, x0 if is_ours else jax.device_put(x0))
+    return jax.tree.map(own_copy, solver), solver.describe()
+
+
 def code_for(solver: Solver[Any], oracles: Oracles, x0: Any) -> Code:
     own_code = signature(first_step, solver, oracles, x0) if is_users_own(solver) else None
     return _code(shapes_in((solver, oracles, x0)), own_code)
@@ -74,10 +81,8 @@ class Setup(NamedTuple):
         """Call under `jax.enable_x64`."""
         started = perf_counter()
         oracles, x0, warnings = prepare(problem, may_generalise)
-        configured = choice.configure(oracles, x0)
-        solver = jax.tree.map(own_copy, configured)
-        code = code_for(solver, oracles, x0)
-        return cls(oracles, x0, warnings, solver, configured.describe(), code, started)
+        solver, title = configured(choice, oracles, x0)
+        return cls(oracles, x0, warnings, solver, title, code_for(solver, oracles, x0), started)
 
     def is_small(self, stop: Stop) -> bool:
         """Whether a whole solve takes less time than compiling the solver would."""

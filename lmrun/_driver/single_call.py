@@ -77,7 +77,7 @@ class SingleCall:
         columns: dict[str, type] = {}
 
         def solve(fixed: Packed, varying: Packed) -> Array:
-            solver, oracles, goals = self._structure.unflatten(self._fixed.unpack(fixed))
+            solver, oracles, goals = jax.tree.unflatten(self._structure, self._fixed.unpack(fixed))
             x0, *data = self.varying.unpack(varying)
             oracles = oracles.with_data(data)
             outcome = run_to_end(solver, oracles, x0, goals, _MAX_STEPS)

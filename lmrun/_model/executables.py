@@ -47,7 +47,7 @@ class Recorded:
 
     def _evaluate(self, jaxpr: Jaxpr, *arguments: Any) -> Any:
         values = jax.core.eval_jaxpr(jaxpr, self.closed.consts, *jax.tree.leaves(arguments))
-        return jax.tree.structure(self.outputs).unflatten(values)
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), values)
 
     @cached_property
     def is_quick(self) -> bool:

@@ -43,7 +43,9 @@ def generalised_if_varying(function: Traced) -> Traced:
 
 def _parts(program: Program) -> tuple[list[Any], list[Any], list[Any]]:
     """The operations for NumPy, the remaining ones, and the atoms that these need as data."""
-    known, early, late = set(program.reads[:-1]), [], []
+    known = set(program.reads[:-1])
+    early: list[Any] = []
+    late: list[Any] = []
 
     def is_known(atom: Any) -> bool:
         return isinstance(atom, Literal) or atom in known

@@ -118,7 +118,8 @@ class _Routine:
             return partial(_while, test, body, p["cond_nconsts"], p["body_nconsts"])
         if name == "scan" and 0 < p["length"] * len(p["jaxpr"].eqns) <= _LONGEST_SCAN:
             order = range(p["length"])[:: -1 if p["reverse"] else 1]
-            return partial(_scan, self._nested(p["jaxpr"]), *_scan_operands(p), order)
+            shared, carried = _scan_operands(p)
+            return partial(_scan, self._nested(p["jaxpr"]), shared, carried, order)
         if function := numpy_function(eqn):
             return function
         if not _has_callback(eqn):

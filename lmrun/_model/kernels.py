@@ -39,7 +39,11 @@ _MIN_TURNS = 17
 def fits_one_kernel(jaxpr: Jaxpr) -> bool:
     summary = summary_of(jaxpr)
     is_supported = jax.default_backend() == "cpu" and jax.__version_info__[:2] <= _LAST_TRIED_JAX
-    return is_supported and summary.largest <= _LARGEST_IN_KERNEL and summary.primitives <= _IN_ONE_KERNEL
+    return (
+        is_supported
+        and summary.largest <= _LARGEST_IN_KERNEL
+        and summary.primitives <= _IN_ONE_KERNEL
+    )
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,7 +61,9 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             given = iter(arrays)
             operands = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves]
             # XLA aborts the process if a kernel has an operand that nothing in it reads.
-            return function(*structure.unflatten(operands)), [a[(0,) * a.ndim] for a in arrays]
+            return function(*jax.tree.unflatten(structure, operands)), [
+                a[(0,) * a.ndim] for a in arrays
+            ]
 
         outputs = jax.jit(with_every_operand_read)(*(a for a in leaves if a.size))
         marked = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")

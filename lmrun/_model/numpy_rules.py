@@ -51,6 +51,8 @@ def numpy_function(eqn: Any) -> Function | None:
     types = [getattr(v.aval, "dtype", None) for v in (*eqn.invars, *eqn.outvars)]
     if not all(t in _PLAIN_TYPES for t in types) or _differs(name, types[0], types[-1]):
         return None
+    if name.startswith("reduce_") and not eqn.invars[0].aval.size:  # NumPy has no neutral maximum
+        return None
     parameters = {k: v for k, v in eqn.params.items() if v is not None and k not in _IGNORED}
     if name in ELEMENTWISE:
         return None if parameters else ELEMENTWISE[name]

@@ -43,14 +43,14 @@ class CgOperators(Node):
         float32 &= oracles.jacobian.is_retraceable and float_type() == jnp.float64
         problem = oracles.problem
 
-        def traced() -> Self:
+        def traced() -> Any:
             if float32:
                 with suppress(Exception):  # float64 constants, in a loop's state for example
                     return cls._traced(oracles, hook, jnp.float32)
             return cls._traced(oracles, hook, float_type())
 
         functions = (problem.c, problem.jvp, problem.vjp, hook)
-        key = recall_key(functions, problem.args, cls, oracles.variables, float32)
+        key = recall_key(functions, problem.args, "operators", oracles.variables, float32)
         return recalled(key, problem.args, traced)
 
     @classmethod

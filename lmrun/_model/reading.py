@@ -45,7 +45,7 @@ def read(problem: Problem, variables: Layout, typical: Any, may_generalise: bool
         is_reusable = takes_any_data(reading.jacobian, reading.args, given)
         return (reading.jacobian, reading.result) if is_reusable else None
 
-    key = recall_key((problem.c, problem.jvp, problem.vjp), given, Reading, variables)
+    key = recall_key((problem.c, problem.jvp, problem.vjp), given, "reading", variables)
     known = recalled(key, given, trace)
     return fresh[0] if fresh or not known else Reading(*known, given, given)
 

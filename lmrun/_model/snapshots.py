@@ -209,7 +209,7 @@ def _is_library_function(value: Any) -> bool:
         return False
     module, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
     if isinstance(value, np.ufunc | jax.numpy.ufunc):
-        return any(getattr(library, name, None) is value for library in (np, jax.numpy))
+        return any(getattr(library, str(name), None) is value for library in (np, jax.numpy))
     if not (isinstance(module, str) and isinstance(name, str)):
         return False
     if module.partition(".")[0] not in _LIBRARIES:

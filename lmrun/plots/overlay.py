@@ -86,7 +86,8 @@ def draw_overlay(records: Sequence[Record], x_axis: str, path: Path) -> None:
 
 @styled
 def draw_convergence(record: Record, path: Path) -> None:
-    figure = new_figure(8.5, 3.4)
+    figure = Figure((8.5, 3.4))  # every run draws this, and an automatic layout doubles its time
+    figure.subplots_adjust(left=0.11, right=0.98, bottom=0.2, top=0.89, wspace=0.32)
     (curve,) = curves_of([record])
     for axes, quantity in zip(figure.subplots(1, 2), ("objective", "stationarity"), strict=True):
         draw_panel(axes, [curve], "seconds", quantity, log_x=False)

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import platform
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,6 +14,7 @@ import numpy as np
 import psutil
 
 from .._support.files import atomic, write_text
+from ..machine import usable_cores as usable_cores
 from ..result import Result
 from . import folder as names
 
@@ -67,10 +67,6 @@ def _strict(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _strict(entry) for key, entry in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def machine() -> dict[str, Any]:

@@ -1,0 +1,80 @@
+"""The benchmark. A whole run writes its tables and its figure into the README and the docs.
+
+python benchmarks/bench.py
+python benchmarks/bench.py wave small-fits
+python benchmarks/bench.py nmf --only auto --set problem.rank=100
+"""
+
+import argparse
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import compare
+import numpy as np
+import psutil
+import small_fits
+import steps
+
+ROOT = Path(__file__).parent.parent
+PAGES = ROOT / "README.md", ROOT / "docs" / "performance.md"
+OTHER_PARTS = {"small-fits": small_fits.measure, "steps": steps.measure}
+PARTS = (*compare.CASES, *OTHER_PARTS)
+
+
+@contextmanager
+def watching_the_host(part: str, shares: dict[str, float]) -> Iterator[None]:
+    """Note for which share of their working time a virtual machine's cores were withheld."""
+    before = psutil.cpu_times()
+    yield
+    spent = dict(zip(before._fields, np.subtract(psutil.cpu_times(), before), strict=True))
+    shares[part] = spent.get("steal", 0) / (spent["user"] + spent["system"] + spent.get("steal", 0))
+
+
+def with_blocks(page: str, blocks: dict[str, str]) -> str:
+    """`page` with what stands between each `<!-- bench: NAME -->` and `<!-- end -->` replaced."""
+    marked = r"(<!-- bench: (.+?) -->\n).*?(<!-- end -->)"
+    return re.sub(marked, lambda m: f"{m[1]}\n{blocks[m[2]]}\n{m[3]}", page, flags=re.DOTALL)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("--only", action="append", choices=compare.ENTRANTS, metavar="ENTRANT")
+    parser.add_argument("--set", action="append", default=[], metavar="OVERRIDE")
+    options = parser.parse_args()
+    if not set(options.parts) <= set(PARTS):
+        parser.error(f"the parts are {', '.join(PARTS)}")
+
+    results, blocks, withheld = {}, {}, {}
+    for part in options.parts or PARTS:
+        with watching_the_host(part, withheld):
+            if part in OTHER_PARTS:
+                tables = OTHER_PARTS[part]()
+            else:
+                results[part] = compare.measure(
+                    part, options.only or [*compare.ENTRANTS], options.set
+                )
+                tables = {part: compare.entrant_table(part, results[part])}
+        print(*tables.values(), sep="\n", flush=True)
+        blocks |= tables
+    shares = ", ".join(f"{share:.0%} in {part}" for part, share in withheld.items())
+    blocks["host"] = f"The host withheld the cores for this share of their work: {shares}.\n"
+    blocks["ratios"] = compare.ratio_table(results) if results else ""
+    print(blocks["ratios"], blocks["host"], sep="\n")
+
+    is_whole = not (options.parts or options.only or options.set)
+    picture = ROOT / "docs/figures/benchmark.png" if is_whole else Path("outputs/benchmark.png")
+    if results:
+        compare.draw(results, picture)
+        print(f"The curves of the first seed are in {picture}")
+    for page in PAGES if is_whole else ():
+        page.write_text(with_blocks(page.read_text("utf-8"), blocks), "utf-8")
+        print(f"The tables in {page} are now those of this run.")
+
+
+if __name__ == "__main__":
+    main()
