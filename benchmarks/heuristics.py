@@ -158,6 +158,7 @@ def _solve(run: Run, solver: Solver[Any], x0: np.ndarray, limit: float) -> Resul
             run.interrupt("Too many oracle calls.")
 
     run.solver, run.x0, run.warnings, run.interruption = solver, x0, (), None
+    run.inputs = jax.tree.leaves((solver, run.oracles))
     try:
         run.start(run.oracles.g.prox(jnp.asarray(x0), 1e-300))
     except InputError:

@@ -57,5 +57,5 @@ def _gram_schmidt(columns: Array) -> Pair:
         return following, (row, combination / length)
 
     identity = jnp.eye(len(columns), dtype=columns.dtype)
-    _, (root, inverse) = lax.scan(eliminate, (columns, identity), places)
-    return root, inverse.T
+    rows: Pair = lax.scan(eliminate, (columns, identity), places)[1]
+    return rows[0], rows[1].T

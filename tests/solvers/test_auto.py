@@ -235,7 +235,7 @@ def test_secants_equal_the_bfgs_recursion(x64, pairs):
     for s, y in zip(steps[-3:], changes[-3:], strict=True):
         projection = np.eye(6) - np.outer(s, y) / (s @ y)
         inverse = projection @ inverse @ projection.T + np.outer(s, s) / (s @ y)
-    times = secants.improving(lambda v: base * v, float)
+    times = secants.improving(lambda v: base * v)
     np.testing.assert_allclose([times(v) for v in np.eye(6)], inverse, atol=1e-12)
 
 

@@ -163,6 +163,7 @@ def test_bursts_change_nothing_but_the_seconds(name, dim, monkeypatch, bursts):
         assert result.trace["seconds"].iloc[-1] == result.seconds
         return result
 
+    monkeypatch.setattr("lmrun._driver.setup.QUICK_COST", 0)  # the interpreter makes no bursts
     problem = Problem(c=lambda x: jnp.exp(x) - np.linspace(0.5, 2, dim), x0=np.full(dim, -1.0))
     third = solve(Stop(iterations=3), 0)
     goals = Stop(objective=third.objective), Stop(stationarity=third.stationarity)
