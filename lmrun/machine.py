@@ -1,10 +1,12 @@
-"""The cores of the process, and two settings that decide much of its speed on a CPU."""
+"""The cores of the process, and the settings that decide much of its speed on a CPU."""
 
 import ctypes
+import gc
 import os
 import platform
 import threading
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
@@ -28,6 +30,18 @@ def keep_freed_memory() -> None:
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Tracing makes so many objects that Python would search the whole heap for cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _BlasLimit:

@@ -11,6 +11,7 @@ from jax.extend.core import Jaxpr
 
 from .._support.interrupts import deferred_interrupt
 from ..floats import float_type
+from ..machine import without_garbage_collection
 from .callbacks import make_jaxpr, with_wide_callbacks
 from .fingerprint import summary_of
 from .interpreter import interpreted
@@ -39,7 +40,8 @@ class Recorded:
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.name, self.arguments = function.__name__, arguments
         # A new function each time, or JAX would serve the jaxpr of an earlier call.
-        self.closed, self.outputs = make_jaxpr(lambda *xs: function(*xs))(*arguments)
+        with without_garbage_collection():
+            self.closed, self.outputs = make_jaxpr(lambda *xs: function(*xs))(*arguments)
 
     def __call__(self, *arguments: Any) -> Any:
         """The operations again, for use inside another traced function."""
@@ -83,7 +85,8 @@ class Recorded:
             return self._evaluate(jaxpr, *arguments)
 
         call.__name__ = self.name
-        return jax.jit(with_wide_callbacks(call), **options).lower(*self.arguments)
+        with without_garbage_collection():
+            return jax.jit(with_wide_callbacks(call), **options).lower(*self.arguments)
 
 
 def on_demand(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,10 +10,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
+from .._support.recent import Recent
 from .callbacks import with_wide_callbacks
+from .cost import estimated_cost
 from .numpy_rules import Function, numpy_function
+from .xla import compile_lowered
 
 #: The primitives that only call a jaxpr, and the parameter that holds it.
 CALLS = {
@@ -26,6 +29,9 @@ CALLS = {
 }
 #: A `scan` of more operations than this in all, as in an ODE solver, is compiled by itself.
 _LONGEST_SCAN = 1000
+#: Up to this cost, optimising an operation's machine code takes longer than it saves in one solve.
+_UNOPTIMISED_COST = 1_000_000
+_compiled_operations: Recent[Function] = Recent(256)
 
 
 def interpreted(closed: Any, outputs: Any) -> Callable[..., Any]:
@@ -45,15 +51,23 @@ def apply(eqn: Any, *operands: Any) -> Any:
     return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
 
 
-def _has_callback(eqn: Any) -> bool:
-    nested = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
-    return "callback" in eqn.primitive.name or any(map(_has_callback, nested))
+def _by_xla(eqn: Any) -> Function:
+    """An operation that stands in several places, as a model's loop does, is compiled once."""
+    key = eqn.primitive, tuple(eqn.params.items()), tuple(v.aval for v in eqn.invars)
 
+    def call(*operands: Any) -> Any:
+        if (code := _compiled_operations.get(key)) is None:
+            single = jax.jit(with_wide_callbacks(lambda *operands: apply(eqn, *operands)))
+            traced = single.trace(*operands)
+            is_cheap = estimated_cost(traced.jaxpr.jaxpr) <= _UNOPTIMISED_COST
+            options = {"xla_backend_optimization_level": 0} if is_cheap else {}
+            _compiled_operations.keep(key, code := compile_lowered(traced.lower(), **options))
+        results = code(*operands)
+        if not eqn.primitive.multiple_results:
+            return _on_host(results, eqn.outvars[0].aval)
+        return [_on_host(result, v.aval) for result, v in zip(results, eqn.outvars, strict=True)]
 
-def _fetched(eqn: Any, results: Any) -> Any:
-    if not eqn.primitive.multiple_results:
-        return _on_host(results, eqn.outvars[0].aval)
-    return [_on_host(result, v.aval) for result, v in zip(results, eqn.outvars, strict=True)]
+    return call
 
 
 def _on_host(value: Any, like: Any) -> Any:
@@ -120,12 +134,7 @@ class _Routine:
             order = range(p["length"])[:: -1 if p["reverse"] else 1]
             shared, carried = _scan_operands(p)
             return partial(_scan, self._nested(p["jaxpr"]), shared, carried, order)
-        if function := numpy_function(eqn):
-            return function
-        if not _has_callback(eqn):
-            return lambda *operands: _fetched(eqn, apply(eqn, *operands))
-        code = jax.jit(with_wide_callbacks(lambda *operands: apply(eqn, *operands)))
-        return lambda *operands: _fetched(eqn, code(*operands))
+        return numpy_function(eqn) or _by_xla(eqn)
 
 
 def _while(test: _Routine, body: _Routine, for_test: int, for_body: int, *operands: Any) -> Any:

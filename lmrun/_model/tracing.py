@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
 from ..floats import float_type
+from ..machine import without_garbage_collection
 from ..pytrees import Node, static, strongly_typed
 from .arguments import copied, data_of, is_data, map_arguments
 from .callbacks import make_jaxpr
@@ -105,7 +106,8 @@ def _trace(
         given = map_arguments(lambda leaf: next(tracers) if is_data(leaf) else leaf, args)
         return function(*inputs, *copied(given))
 
-    closed, shapes = make_jaxpr(with_data)(data, *inputs)
+    with without_garbage_collection():
+        closed, shapes = make_jaxpr(with_data)(data, *inputs)
     jaxpr = closed.jaxpr
     available = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *data], strict=False))
     # In the order of use, so that it does not matter whether an array was passed or closed over.
