@@ -24,7 +24,7 @@ from .._model.interpreter import apply, interpreted
 from .._model.layout import Layout
 from .._model.outputs import checked_output
 from .._model.tracing import trace
-from .._model.xla import compile_lowered
+from .._model.xla import UNOPTIMISED
 from ..oracles import Oracles
 
 #: Run one operation at a time, a c that makes larger arrays than this might not fit in memory.
@@ -126,7 +126,7 @@ def _run(function: Callable[[], Any], by_xla: bool) -> Any:
     closed = Recorded(traced_part).closed
     run = partial(jax.core.eval_jaxpr, closed.jaxpr)
     if by_xla and closed.out_avals:
-        code = compile_lowered(jax.jit(run).lower(closed.consts), xla_backend_optimization_level=0)
+        code = jax.jit(run).lower(closed.consts).compile(UNOPTIMISED)
         values = iter(jax.device_get(code(closed.consts)))
     else:
         values = iter(interpreted(closed, jax.tree.structure([0] * len(closed.out_avals)))())

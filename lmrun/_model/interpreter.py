@@ -16,7 +16,7 @@ from .._support.recent import Recent
 from .callbacks import with_wide_callbacks
 from .cost import estimated_cost
 from .numpy_rules import Function, numpy_function
-from .xla import compile_lowered
+from .xla import UNOPTIMISED
 
 #: The primitives that only call a jaxpr, and the parameter that holds it.
 CALLS = {
@@ -60,8 +60,8 @@ def _by_xla(eqn: Any) -> Function:
             single = jax.jit(with_wide_callbacks(lambda *operands: apply(eqn, *operands)))
             traced = single.trace(*operands)
             is_cheap = estimated_cost(traced.jaxpr.jaxpr) <= _UNOPTIMISED_COST
-            options = {"xla_backend_optimization_level": 0} if is_cheap else {}
-            _compiled_operations.keep(key, code := compile_lowered(traced.lower(), **options))
+            code = traced.lower().compile(UNOPTIMISED if is_cheap else {})
+            _compiled_operations.keep(key, code)
         results = code(*operands)
         if not eqn.primitive.multiple_results:
             return _on_host(results, eqn.outvars[0].aval)

@@ -14,6 +14,8 @@ _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }
+#: For code that runs a few times only. The final check has it in place of the options above.
+UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def compiler_options(**more: Any) -> dict[str, Any]:
