@@ -109,6 +109,8 @@ def _trace(
     with without_garbage_collection():
         closed, shapes = make_jaxpr(with_data)(data, *inputs)
     jaxpr = closed.jaxpr
+    if hasattr(jaxpr, "with_consts"):  # in JAX 0.12 it would keep the user's arrays alive
+        jaxpr = jaxpr.with_consts([None] * len(closed.consts))
     available = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *data], strict=False))
     # In the order of use, so that it does not matter whether an array was passed or closed over.
     atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
