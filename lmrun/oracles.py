@@ -85,7 +85,11 @@ class Oracles(Node):
 
     def stationarity(self, x: Array, gradient: Array) -> Array:
         """The paper's ω(x) for a separable g, else the norm of the gradient mapping."""
-        return jnp.linalg.norm(self.g.residual(x, gradient))
+        residual = self.g.residual(x, gradient)
+        if residual.dtype == np.float64:
+            return jnp.linalg.norm(residual)
+        largest = jnp.abs(residual).max()  # in float32 the squares of ordinary numbers can vanish
+        return largest * jnp.linalg.norm(residual / jnp.where(largest > 0, largest, 1))
 
     # The rest is for `Solver.configure`, and not for compiled code.
 

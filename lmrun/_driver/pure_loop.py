@@ -169,7 +169,7 @@ def _judged(oracles: Oracles, goals: Goals, before: _Progress, info: Info) -> _P
     rules = [
         (~jnp.isfinite(last.first_objective), End.NON_FINITE),
         (accepted & _has_diverged(last.first_objective, objective), End.DIVERGED),
-        (accepted & ~jnp.isfinite(stationarity), End.NON_FINITE),
+        (accepted & ~jnp.isfinite(stationarity**2), End.NON_FINITE),  # solvers square it
         (info.verdict == Verdict.BELOW_BOUND, End.WRONG_BOUND),
         (accepted & (objective <= goals.objective), End.TARGET),
         (accepted & (stationarity <= goals.stationarity), End.STATIONARITY),

@@ -78,6 +78,18 @@ def test_a_bad_lane_spoils_no_other_in_float32():
 
 
 @pytest.mark.slow
+def test_no_unit_of_the_residuals_gives_a_false_success_in_float32():
+    def in_units(unit):
+        return functional.least_squares(lambda p: unit * decay(p, Y[0]), START)
+
+    solutions = jax.vmap(in_units)(np.float32([1e-13, 1e-10, 1e-4, 1e7, 1e11, 1e14]))
+    expected = lmrun.least_squares(decay, START, (Y[0],)).x
+    assert solutions.success[:4].all()
+    for x in solutions.x[solutions.success]:
+        np.testing.assert_allclose(x, expected, rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_scan_of_warm_starts_over_a_tree_that_closes_over_its_data():
     def refit(start, y):
         solution = functional.least_squares(
