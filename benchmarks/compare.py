@@ -224,11 +224,14 @@ def draw(results: dict[str, dict[str, Any]], path: Path) -> None:
                 seconds *= wall / seconds[-1]
             minimum = result["target"] / (1 + case.target) if case.relative else 0
             shown = np.fmin.accumulate(objective / minimum - 1 if minimum else objective)
+            shown = np.maximum(shown, case.target / 20)  # so that a lone last point is seen
             colour = colour_of.get(family) or solver_look(family).color
-            (handles[entrant],) = axes.loglog(seconds, shown, ":" if variant else "-", color=colour)
+            style = ("-", ":", "--")[entrant.count(",")]
+            (handles[entrant],) = axes.loglog(seconds, shown, style, color=colour)
             if len(seconds) < 4:  # a peer reports once a call, and may need only one
                 fill = "none" if variant else "full"
-                axes.plot(seconds, shown, "o", color=colour, fillstyle=fill)
+                marker = "s" if entrant.count(",") > 1 else "o"
+                axes.plot(seconds, shown, marker, color=colour, fillstyle=fill)
         axes.axhline(case.target, color="grey", linewidth=0.6)
         axes.set_ylim(bottom=case.target / 30)
         axes.set_xlim(left=case.limit / 1000)

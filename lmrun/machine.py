@@ -1,5 +1,6 @@
 """The cores of the process, and the settings that decide much of its speed on a CPU."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -11,6 +12,7 @@ from functools import cache
 from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def keep_freed_memory() -> None:
@@ -30,6 +32,15 @@ def keep_freed_memory() -> None:
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def collect_garbage_seldom() -> None:
+    """Imports make a million objects that live to the end, and Python would search them repeatedly.
+
+    It would do so once more at the exit. This is for a whole process, such as the command line's.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 @contextmanager

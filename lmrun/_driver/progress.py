@@ -30,28 +30,25 @@ def progress_bar(*columns: Any, auto_refresh: bool) -> Progress:
 
 
 @contextmanager
-def run_progress(title: str) -> Iterator[Callable[[Run], None]]:
-    """A monitor for the driver. It draws between steps, so no thread competes with the solver."""
-    say(f"{title}: setting up")
+def _display() -> Iterator[Callable[[Callable[[], tuple[str, float]]], None]]:
+    """Yields a function that shows a line and a share of the work, whenever that is due.
+
+    It draws between steps, so no thread competes with the solver.
+    """
     bar = progress_bar(auto_refresh=False)
     task, started, due = bar.add_task("", total=1.0), monotonic(), 0.0
 
-    def show(run: Run) -> None:
+    def show(state: Callable[[], tuple[str, float]]) -> None:
         nonlocal due
         if (now := monotonic()) < due:
             return
-        row, stop = run.rows[-1], run.stop
-        line = (
-            f"{run.seconds:5.1f} s  k {row['iteration']}  inner {row['inner_iterations']}  "
-            f"F {run.best.objective:.4e}  ω {run.best.stationarity:.1e}"
-        )
+        line, share = state()
         if bar.disable:
             say(line)
             due = now + max(5.0, (now - started) / 4)
             return
-        used = [run.seconds / (stop.seconds or 1e99), row["iteration"] / (stop.iterations or 1e99)]
         bar.start()  # not earlier: a download has a bar of its own
-        bar.update(task, description=line, completed=max(used), refresh=True)
+        bar.update(task, description=line, completed=share, refresh=True)
         due = now + 0.15
 
     try:
@@ -62,30 +59,34 @@ def run_progress(title: str) -> Iterator[Callable[[Run], None]]:
 
 
 @contextmanager
+def run_progress(title: str) -> Iterator[Callable[[Run], None]]:
+    """A monitor for the driver."""
+
+    def state(run: Run) -> tuple[str, float]:
+        row, stop = run.rows[-1], run.stop
+        line = (
+            f"{run.seconds:5.1f} s  k {row['iteration']}  inner {row['inner_iterations']}  "
+            f"F {run.best.objective:.4e}  ω {run.best.stationarity:.1e}"
+        )
+        used = run.seconds / (stop.seconds or 1e99), row["iteration"] / (stop.iterations or 1e99)
+        return line, max(used)
+
+    say(f"{title}: setting up")
+    with _display() as show:
+        yield lambda run: show(lambda: state(run))
+
+
+@contextmanager
 def count_progress(total: int, things: str) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes how many more of the `things` are done."""
-    say(f"lmrun: setting up {total:,} {things}")
-    bar = progress_bar(auto_refresh=False)
-    task, started, due, done = bar.add_task("", total=total), monotonic(), 0.0, 0
+    started, done = monotonic(), 0
 
-    def show(more: int) -> None:
-        nonlocal due, done
+    def add(more: int) -> None:
+        nonlocal done
         done += more
-        if (now := monotonic()) < due:
-            return
-        if bar.disable:
-            say(f"{done:,} of {total:,} {things}")
-            due = now + max(5.0, (now - started) / 4)
-            return
-        bar.start()
-        bar.update(
-            task, description=f"{done:,} of {total:,} {things}", completed=done, refresh=True
-        )
-        due = now + 0.15
+        show(lambda: (f"{done:,} of {total:,} {things}", done / total))
 
-    try:
-        yield show
-    finally:
-        if not bar.disable:
-            bar.stop()
+    say(f"lmrun: setting up {total:,} {things}")
+    with _display() as show:
+        yield add
     say(f"{done:,} of {total:,} {things} in {monotonic() - started:.1f} s")

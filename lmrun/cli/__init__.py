@@ -6,12 +6,13 @@ import sys
 from typing import Any
 
 from ..errors import InputError
-from ..machine import keep_freed_memory
+from ..machine import collect_garbage_seldom, keep_freed_memory
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def main() -> None:
+    collect_garbage_seldom()
     from .commands import app
 
     def interrupt(number: int, frame: Any) -> None:

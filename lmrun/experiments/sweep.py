@@ -1,5 +1,6 @@
 """Many jobs in one folder, started through a Hydra launcher."""
 
+import gc
 import json
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -14,14 +15,13 @@ from omegaconf import DictConfig
 
 from .._support.files import write_csv, write_text
 from ..errors import InputError
-from ..machine import keep_freed_memory
+from ..machine import keep_freed_memory, usable_cores
 from ..plots.overlay import draw_overlay
 from ..runs import folder as names
 from ..runs.checkpoint import UnusableCheckpoint
 from ..runs.job_config import Job, flatten, identity, instance_of, to_yaml, varied_keys
 from ..runs.ranking import cell_text, table
 from ..runs.records import Record, read_json, read_run
-from ..runs.results import usable_cores
 from ..stop import Status
 from .compose import CommandLine, quiet, run_hydra
 from .instantiation import instantiate
@@ -173,6 +173,7 @@ def _concurrency(launcher: Any, jobs: int) -> int:
 
 def _run_job(job: Job, folder: Path, concurrency: int) -> None:
     keep_freed_memory()  # a worker has not been through the command line
+    gc.collect()  # the command line seldom does, and the last job's arrays may be large
     with names.claim(folder, ""):
         before = Sweep(folder.parent, {folder.name: job}).record(folder.name)
         resume = len(before.trace) > 0 and not job.config["overwrite"]
