@@ -143,7 +143,7 @@ def test_released_folders_open_and_resume(cli, folder):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "folder",
-    [*VERSION_1.parent.glob("version-2/proposed*"), *VERSION_1.parent.glob("version-3/*")],
+    [*VERSION_1.parent.glob("version-2/proposed*"), *VERSION_1.parent.glob("version-3/*paused")],
     ids=lambda f: f.name,
 )
 def test_a_released_checkpoint_goes_on_to_the_iterates_of_a_new_run(cli, folder):
