@@ -18,6 +18,8 @@ from lmrun._model.prepare import prepare
 from lmrun.oracles import Oracles, Point
 
 PROBLEMS = ("rosenbrock", "mnist", "nmf", "wave")
+#: A solver and its bare calls take turns, so that a busy host does not slow only one of them.
+TURNS = 3
 
 
 def _pair(oracles: Oracles, point: Point, u: Array) -> Array:
@@ -41,41 +43,49 @@ def _run(name: str, solver: str, seconds: float, *overrides: str) -> lmrun.Resul
     return lmrun.solve(problem, method, lmrun.Stop(seconds, objective=1e-20))
 
 
-def inner_trials() -> str:
-    rows = []
-    for name in PROBLEMS:
-        problem, _ = common.configured(f"problem={name}")
-        oracles, x0 = jax.device_put(prepare(problem)[:2])
+def _inner_trial(name: str) -> list[list[Any]]:
+    problem, _ = common.configured(f"problem={name}")
+    oracles, x0 = jax.device_put(prepare(problem)[:2])
+    pairs: dict[str, tuple[Any, ...]] = {name: (_pair, oracles, oracles.evaluate(x0), x0)}
+    if problem.arrays and name == "nmf":
+        dense = _dense_pair(len(problem.arrays(problem.x0)["U"]), problem.args[0])
+        pairs["nmf, dense pair"] = dense, *jax.device_put([problem.x0] * 2)
+    turns = []
+    for _ in range(TURNS):
         result = _run(name, "proposed", 5)
-        trial = result.seconds / result.counts["proxes"]
-        bare = {name: common.seconds_per_call(_pair, oracles, oracles.evaluate(x0), x0)}
-        if problem.arrays and name == "nmf":
-            dense = _dense_pair(len(problem.arrays(problem.x0)["U"]), problem.args[0])
-            bare["nmf, dense pair"] = common.seconds_per_call(
-                dense, *jax.device_put([problem.x0] * 2)
-            )
-        steps = result.counts["inner_iterations"]
-        rows += [
-            [k, steps, f"{1e3 * trial:.3g}", f"{1e3 * t:.3g}", f"{trial / t:.2f}"]
-            for k, t in bare.items()
-        ]
-    return common.table(
-        ["`proposed`", "inner steps", "ms a trial", "ms a JVP + VJP", "ratio"], rows
-    )
+        bare = [common.seconds_per_call(*pair) for pair in pairs.values()]
+        turns.append([result.seconds / result.counts["proxes"], *bare])
+    trial, *bare = 1e3 * np.median(turns, axis=0)
+    steps = result.counts["inner_iterations"]
+    return [
+        [label, steps, f"{trial:.3g}", f"{time:.3g}", f"{trial / time:.2f}"]
+        for label, time in zip(pairs, bare, strict=True)
+    ]
+
+
+def inner_trials() -> str:
+    header = "`proposed`", "inner steps", "ms a trial", "ms a JVP + VJP", "ratio"
+    return common.table(header, [row for name in PROBLEMS for row in _inner_trial(name)])
 
 
 def baselines() -> str:
     oracles, x0 = jax.device_put(prepare(common.configured("problem=mnist")[0])[:2])
     point, rows = oracles.evaluate(x0), []
-    cost = {
-        "c_evals": common.seconds_per_call(Oracles.evaluate, oracles, x0),
-        "jvps": common.seconds_per_call(Oracles.jvp, oracles, point, x0),
-        "vjps": common.seconds_per_call(Oracles.vjp, oracles, point, point.c),
+    calls = {
+        "c_evals": (Oracles.evaluate, oracles, x0),
+        "jvps": (Oracles.jvp, oracles, point, x0),
+        "vjps": (Oracles.vjp, oracles, point, point.c),
     }
-    runs = {name: _run("mnist", name, 4) for name in ("dp", "pg", "gd", "abo")}
-    runs["abo, one inner step"] = _run("mnist", "abo", 4, "solver.max_inner=1")
-    for name, result in runs.items():
-        bare = sum(result.counts[key] * seconds for key, seconds in cost.items())
+
+    def costs() -> list[float]:
+        return [common.seconds_per_call(*call) for call in calls.values()]
+
+    runs = {name: (name, 4) for name in ("dp", "pg", "gd", "abo")}
+    runs["abo, one inner step"] = "abo", 4, "solver.max_inner=1"
+    after = costs()
+    for name, arguments in runs.items():
+        before, result, after = after, _run("mnist", *arguments), costs()
+        bare = np.minimum(before, after) @ [result.counts[key] for key in calls]
         inner = result.counts["inner_iterations"]
         rest = f"{1e3 * (result.seconds - bare) / inner:.2f}" if name == "abo" else ""
         rows.append([name, result.iterations, inner, f"{result.seconds / bare:.2f}", rest])
