@@ -176,6 +176,8 @@ def least_squares_many(
     with jax.enable_x64(True), explaining_callback_errors(), display as report:
         work = Work(problem, rows, choice, stop)
         work.run(report)
+    for warning in work.warnings:
+        warnings.warn(warning, RuntimeWarning, stacklevel=2)
     return Fits(
         x=work.variables.unravel_rows(work.x),
         objective=work.objective,

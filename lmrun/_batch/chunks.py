@@ -108,6 +108,11 @@ class Chunks:
             oracles = oracles.replace(jacobian=RepairedJacobian.of(oracles.jacobian, x0))
         return oracles.replace(g=g), projected(g, x0)[0]
 
+    def one_problem(self, index: int) -> tuple[Oracles, Any]:
+        """The oracles and the start of this fit, on the host."""
+        (start,), rows = self.inputs(slice(index, index + 1))
+        return self.problem_of(self.oracles, start, [row[0] for row in rows])
+
     def inputs(self, span: slice) -> tuple[np.ndarray, list[np.ndarray]]:
         """The starts and the rows of these fits."""
         data = self.oracles.jacobian.c.data

@@ -56,6 +56,8 @@ class Work:
         self.irregular: dict[int, Fit] = {}
         #: By `absolute`, why there are no standard errors.
         self.refusals: dict[bool, str] = {}
+        #: What the final check has to say about the function.
+        self.warnings: list[str] = []
 
     def run(self, report: Callable[[int], None]) -> None:
         """`report` gets the number of fits that have just ended."""
@@ -70,8 +72,9 @@ class Work:
     def _try_some(self, report: Callable[[int], None]) -> list[int]:
         """Raise an error that fits from all over the data share. Returns the other fits."""
         tried = np.unique(np.linspace(0, self.rows.count - 1, _TRIED_FIRST).astype(int)).tolist()
-        errors = [self._solve_alone(index, are_all_alone=True) for index in tried]
-        if errors[0] and all(e and not isinstance(e, NonFiniteStart) for e in errors):
+        in_time = (index for index in tried if monotonic() < self.deadline)
+        errors = [self._solve_alone(index, are_all_alone=True) for index in in_time]
+        if errors and errors[0] and all(e and not isinstance(e, NonFiniteStart) for e in errors):
             raise errors[0]
         report(len(tried))
         return np.setdiff1d(np.arange(self.rows.count), tried).tolist()
@@ -129,8 +132,7 @@ class Work:
         self.status[indices], self.message[indices] = ending
 
     def _passes_review(self, chunks: Chunks, index: int, found: Found) -> bool:
-        (start,), rows = chunks.inputs(slice(index, index + 1))
-        oracles, x0 = chunks.problem_of(chunks.oracles, start, [row[0] for row in rows])
+        oracles, x0 = chunks.one_problem(index)
         x = self.x[index].copy()
         self.irregular[index] = Fit.of(oracles, x, None)
         if self.status[index] != Status.CONVERGED:
@@ -142,12 +144,12 @@ class Work:
     def _check(self, chunks: Chunks) -> None:
         """The final check, on one fit. The code and the function are the same for all."""
         for index in np.flatnonzero(np.isfinite(self.objective))[:1].tolist():
-            (start,), rows = chunks.inputs(slice(index, index + 1))
-            oracles, x0 = chunks.problem_of(chunks.oracles, start, [row[0] for row in rows])
+            oracles, x0 = chunks.one_problem(index)
             args = in_precision(self.rows.arguments(index), float)
             own = replace(self.problem, x0=self.rows.start(index), args=cast_arguments(args, float))
             oracles, x = oracles.replace(problem=own, given_args=args), self.x[index]
             check = verify(oracles, x, self.objective[index], measured_at(oracles, x0)[0])
+            self.warnings = check.warnings
             if not check.agrees:
                 mismatch = endings.mismatch(self.objective[index], check.objective)
                 self._end(np.flatnonzero(np.isfinite(self.objective)), mismatch)

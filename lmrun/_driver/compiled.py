@@ -43,7 +43,7 @@ class Compiled:
     """The executables for a solver's `init`, its `step`, and the row of the trace."""
 
     init: Callable[[Inputs, Any], tuple[Any, Report]]
-    #: From the inputs, a state and `Orders`.
+    #: From the inputs, a state and `orders`.
     advance: Callable[[Inputs, Any, np.ndarray], tuple[Any, Report]]
     observe: Callable[[Inputs, Any], Observed]
     #: The names of the numbers that `observe` returns, with their Python types.

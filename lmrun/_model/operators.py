@@ -111,14 +111,13 @@ class CgOperators(Node):
         return tuple(jnp.zeros(like.shape, like.dtype) for like in self.staged.tape_shapes)
 
     def at(
-        self, oracles: "Oracles", point: "Point", tape: Tape, dtype: Any, in_float32: Any = None
+        self, oracles: "Oracles", point: "Point", tape: Tape, dtype: Any, in_float32: Any
     ) -> tuple[Operator, Operator, Operator | None]:
         """The JVP, the VJP and the hook's v ↦ M⁻¹v (or None) on vectors of `dtype`.
 
-        The products are computed in `dtype` too, unless `in_float32` says how.
+        `in_float32`, which may be traced, says in which precision the products are computed.
         """
         found: list[Any] = self.staged.functions((), tape)
-        in_float32 = dtype != float_type() if in_float32 is None else in_float32
 
         def product(place: int, exact: Any, v: Array) -> Array:
             return branch(

@@ -160,3 +160,17 @@ def test_ordinary_models_that_need_more_than_tracing(residual):
 def test_input_that_is_bad_for_all_fits_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         lmrun.least_squares_many(*arguments)
+
+
+def test_the_time_limit_holds_where_each_fit_is_solved_alone():
+    fits = least_squares_many(
+        lambda p, y: p - y[:3], START, (Y[:20],), jac="2-point", stop=Stop(seconds=1e-3)
+    )
+    assert np.isfinite(fits.objective).sum() <= 1
+    assert set(fits.status[1:]) == {"time_limit"}
+
+
+@pytest.mark.slow
+def test_the_final_check_warns_as_it_does_in_a_single_solve():
+    with pytest.warns(RuntimeWarning, match="indices start at 0"):
+        least_squares_many(lambda p, y: p[np.arange(1, 4)] - y[:3], START, (Y[:3],))
