@@ -98,6 +98,7 @@ def least_squares(
     jac: str | Callable[..., Any] | None = None,
     fixed: Any = None,
     f_scale: float = 1.0,
+    sparsity: Any = None,
     verbose: bool = False,
 ) -> Result:
     """Minimise regularizer(x) + Σ |rᵢ|², where r = residual(x, *args), within `bounds`.
@@ -118,6 +119,7 @@ def least_squares(
         fixed: The variables that stay at their start: a key of x0, a list of keys, a list of
             indices into the flattened x0, or booleans in the shape of x0.
         f_scale: For a loss given by name, the size of a residual at which outliers begin.
+        sparsity: The pattern of the Jacobian, as for `lmrun.Problem`.
 
     Returns:
         A `Result`. A run that fails raises nothing: look at `result.success`.
@@ -126,9 +128,8 @@ def least_squares(
         InputError: For bad input. The message names the cause.
     """
     h, g = terms_of(bounds, loss, regularizer, f_scale)
-    problem = Problem(
-        c=residual, x0=x0, args=args, h=h, g=g, jac=jac, fixed=fixed, preconditioner=preconditioner
-    )
+    structure = {"fixed": fixed, "sparsity": sparsity, "preconditioner": preconditioner}
+    problem = Problem(c=residual, x0=x0, args=args, h=h, g=g, jac=jac, **structure)
     return solve(problem, solver, stop, callback, verbose=verbose)
 
 

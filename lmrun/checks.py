@@ -94,13 +94,18 @@ fraction = number("a number strictly between 0 and 1", lambda v: 0 < v < 1)
 up_to_one = number("a number above 0 and at most 1", lambda v: 0 < v <= 1)
 
 
+def total_memory() -> int:
+    """The bytes that this machine has."""
+    import psutil
+
+    return psutil.virtual_memory().total
+
+
 def require_memory(what: str, size: float) -> None:
     """Refuse, before anything is allocated, `size` bytes that this machine does not have."""
     if size < _ANY_MACHINE:
         return
-    import psutil
-
-    if size > (total := psutil.virtual_memory().total):
+    if size > (total := total_memory()):
         raise InputError(
             f"{what} needs about {size / 1e9:,.0f} GB of memory; "
             f"this machine has {total / 1e9:,.0f} GB."

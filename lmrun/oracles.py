@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,17 @@ from ._model.jacobian import Jacobian, on_unit_vectors
 from ._model.layout import Layout
 from ._model.operators import CgOperators as CgOperators
 from ._model.operators import Operator as Operator
+from ._model.probing import Probe, probe
+from ._model.probing import has_diagonal_hessian as has_diagonal_hessian
+from ._model.probing import near as near
 from ._model.tracing import Tape
 from .losses import Loss
 from .problem import Problem
 from .pytrees import Node, has_tracers, host_only, static
 from .regularizers import Regularizer
+
+if TYPE_CHECKING:
+    from ._model.sparsity.structure import Sparsity
 
 
 class Point(NamedTuple):
@@ -59,6 +65,9 @@ class Oracles(Node):
     signature: Any = static(default=())
     #: `problem.args` in the user's own classes, for the check at the end of a solve.
     given_args: tuple[Any, ...] = host_only()
+    #: What the host has worked out for these very data. It is None where the compiled code may run
+    #: on other data or outlive the oracles: in a batch of fits, and in `lmrun.functional`.
+    findings: dict[Any, Any] | None = host_only()
 
     def evaluate(self, x: Array) -> Point:
         """F(x) and the linearisation at x: one evaluation of c."""
@@ -120,6 +129,31 @@ class Oracles(Node):
     def cost_per_column(self) -> float:
         """About how many operations a column of J adds, if the columns are computed in batches."""
         return 1 if self.jacobian.forms_matrix else max(self.jacobian.c.program.fingerprint.cost, 1)
+
+    def largest_product(self) -> int:
+        """About how many numbers the largest array holds that depends on a product's vector."""
+        return max(self.variables.size, self.outputs.size, *self.jacobian.product_sizes)
+
+    def probe(self, x: Any, v: Any) -> Probe:
+        """Jv and JᵀHJv as NumPy arrays, at the feasible point that is nearest to x."""
+        found = probe(self, x, np.asarray(v, float))
+        self.raise_failure()
+        return found
+
+    def sparsity(self, x: Any, most_colours: int) -> "Sparsity | None":
+        """The pattern of J with its colours, verified near x. None unless JᵀJ is sparse."""
+        if self.findings is None:
+            return None
+        if "sparsity" not in self.findings:
+            from ._model.sparsity.structure import find_sparsity  # which loads SciPy
+
+            self.findings["sparsity"] = find_sparsity(self, np.asarray(x), most_colours)
+        return self.findings["sparsity"]
+
+    def keep(self, finding: Any) -> None:
+        """Keep an object alive for as long as these oracles are."""
+        assert self.findings is not None
+        self.findings[id(finding)] = finding
 
     def with_data(self, data: Sequence[Any]) -> Self:
         """With other arrays of the same shapes in place of those that c reads."""

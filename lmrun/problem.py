@@ -25,6 +25,8 @@ class Problem:
             `jac(x, *args)` that returns the Jacobian. c and `jac` then get NumPy arrays.
         fixed: The variables that stay at their start: a key of x0, a list of keys, a list of
             indices into the flattened x0, or booleans in the shape of x0.
+        sparsity: The entries of the Jacobian that can be nonzero, as a sparse array of SciPy or an
+            array, with a row for each value of c. Only a c that `auto` cannot see through needs it.
         jvp: `jvp(x, u, *args)` returns ∇c(x)u, in place of automatic differentiation.
         vjp: `vjp(x, v, *args)` returns ∇c(x)ᵀv. It goes together with `jvp`.
         preconditioner: For `auto`; see `lmrun.preconditioners`.
@@ -32,6 +34,8 @@ class Problem:
         track: `track(x)` returns named numbers that become columns of the trace.
         arrays: `arrays(x)` returns the named arrays that a run saves.
         plot: `plot(x, figure)` draws a solution on a Matplotlib figure.
+        export: `export(x)` returns the solution as text in other formats, by suffix, such as
+            `{".g2o": text}`. A run saves that as `solution.g2o`.
         provenance: Where the data came from, for the record of a run.
     """
 
@@ -42,6 +46,7 @@ class Problem:
     args: tuple[Any, ...] = ()
     jac: str | Callable[..., Any] | None = None
     fixed: Any = None
+    sparsity: Any = None
     jvp: Callable[..., Any] | None = None
     vjp: Callable[..., Any] | None = None
     preconditioner: Callable[..., Callable[[Any], Any]] | None = None
@@ -49,6 +54,7 @@ class Problem:
     track: Callable[[Any], Mapping[str, float]] | None = None
     arrays: Callable[[Any], Mapping[str, Any]] | None = None
     plot: Callable[[Any, Any], None] | None = None
+    export: Callable[[Any], Mapping[str, str]] | None = None
     provenance: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

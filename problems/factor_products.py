@@ -6,7 +6,6 @@ there Numba kernels work in place on XLA's buffers. Other devices take the pure 
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +15,8 @@ import numba
 import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
+
+from lmrun._support import numba_kernels
 
 
 class Graph(NamedTuple):
@@ -68,16 +69,7 @@ class Numba:
         return _call(_vjp, x.shape, x, v, graph.row_starts, graph.neighbours, graph.incident)
 
 
-def _kernel(function: Callable[..., None]) -> Any:
-    # Reassociation lets LLVM vectorise the sums; full fastmath would also assume away NaN.
-    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Numba found no folder that it may write to
-        return numba.njit(**options)(function)
-
-
-@_kernel
+@numba_kernels.kernel
 def _predict(part: int, parts: int, out: Any, x: Any, heads: Any, tails: Any) -> None:
     for edge in range(len(out) * part // parts, len(out) * (part + 1) // parts):
         xi, xj = x[heads[edge]], x[tails[edge]]
@@ -87,7 +79,7 @@ def _predict(part: int, parts: int, out: Any, x: Any, heads: Any, tails: Any) ->
         out[edge] = total
 
 
-@_kernel
+@numba_kernels.kernel
 def _jvp(part: int, parts: int, out: Any, x: Any, u: Any, heads: Any, tails: Any) -> None:
     for edge in range(len(out) * part // parts, len(out) * (part + 1) // parts):
         xi, xj, ui, uj = x[heads[edge]], x[tails[edge]], u[heads[edge]], u[tails[edge]]
@@ -97,7 +89,7 @@ def _jvp(part: int, parts: int, out: Any, x: Any, u: Any, heads: Any, tails: Any
         out[edge] = total
 
 
-@_kernel
+@numba_kernels.kernel
 def _vjp(
     part: int, parts: int, out: Any, x: Any, v: Any, starts: Any, neighbours: Any, incident: Any
 ) -> None:
@@ -123,12 +115,6 @@ def _vjp(
                 target[k] += va * a[k]
 
 
-_THREADS = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-_PARALLEL_WORK = 500_000  # below this, waking a thread costs more than it saves
-# Python's threads sleep between calls; Numba's own would spin on the cores that XLA needs.
-_pool = ThreadPoolExecutor(max(1, _THREADS - 1))
-
-
 def _call(kernel: Any, shape: tuple[int, ...], *inputs: Array) -> Array:
     result = jax.ShapeDtypeStruct(shape, inputs[0].dtype)
     # Compile now, while tracing, rather than on the solver's clock.
@@ -147,10 +133,6 @@ def _callback(kernel: Any) -> Callable[..., None]:
         out, inputs = np.asarray(result), [np.asarray(buffer) for buffer in buffers]
         for array in inputs:
             array.flags.writeable = False
-        parts = _THREADS if len(inputs[-1]) * inputs[0].shape[1] > _PARALLEL_WORK else 1
-        helpers = [_pool.submit(kernel, part, parts, out, *inputs) for part in range(1, parts)]
-        kernel(0, parts, out, *inputs)
-        for helper in helpers:
-            helper.result()
+        numba_kernels.in_parts(kernel, len(inputs[-1]) * inputs[0].shape[1], out, *inputs)
 
     return run

@@ -1,6 +1,6 @@
 # Our best method: the paper's frame, with the subproblem's method chosen from the structure
 _target_: lmrun.solvers.auto.Auto
-subproblem: auto # auto, dense, banded, cg or apg
+subproblem: auto # auto, dense, banded, sparse, working_set, cg or apg
 rho: null # the first damping, as a pure number; null leaves it to the method
 lower_bound: null # g* + h*; null asks g and h
 preconditioner: true # use the problem's own, where it has one

@@ -56,8 +56,9 @@ class Chunks:
     ) -> None:
         """The first of the oracles' `args` is the list of one fit's rows."""
         self.rows, self.x0 = rows, x0
-        # Products in float32 would keep the example's data.
-        self.oracles = oracles.replace(jacobian=oracles.jacobian.replace(is_retraceable=False))
+        # Products in float32 would keep the example's data, and a pattern would follow from them.
+        jacobian = oracles.jacobian.replace(is_retraceable=False)
+        self.oracles = oracles.replace(jacobian=jacobian, findings=None)
         sources = oracles.jacobian.c.program.sources or ()
         self.slots = {
             at: k for at, k in enumerate(sources) if k is not None and k < rows.data_count
@@ -91,12 +92,10 @@ class Chunks:
             return residual(x, *filled(cast_arguments(rows.args, float), row))
 
         for c, args in ((with_shared_data, (row, *rows.args)), (with_shared_values, (row,))):
-            try:
+            with suppress(InputError):  # single solves will find a way, or say what is wrong
                 oracles, x0, _ = prepare(replace(problem, c=c, args=args))
-            except InputError:  # single solves will find a way, or say what is wrong
-                continue
-            if oracles.jacobian.c.program.sources is not None:
-                return cls(rows, oracles, np.asarray(x0), choice, stop)
+                if oracles.jacobian.c.program.sources is not None:
+                    return cls(rows, oracles, np.asarray(x0), choice, stop)
         return None
 
     def problem_of(self, oracles: Oracles, x0: Any, row: Sequence[Any]) -> tuple[Oracles, Any]:

@@ -72,7 +72,7 @@ def _key(problem: Problem, solver: Configurable, stop: Stop) -> tuple[Key, np.nd
     refuse_tracers(x0)
     args = in_precision(problem.args, np.float64)
     hooks = problem.jvp, problem.vjp, problem.jac, problem.track, problem.preconditioner
-    parts = problem.c, problem.h, problem.g, problem.fixed, solver, hooks
+    parts = problem.c, problem.h, problem.g, problem.fixed, problem.sparsity, solver, hooks
     return recall_key(parts, args, variables, stop), x0, args
 
 

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from .. import checks
+from .._model.probing import has_diagonal_hessian
 from .._model.variables import held_variables
 from ..errors import InputError
 from ..losses import Huber, Logistic, Loss, SoftmaxCrossEntropy, Squares
@@ -62,7 +62,7 @@ def require_formula(oracles: Oracles, x: np.ndarray, absolute: bool) -> None:
     if not (isinstance(g, Separable) and g.l1 is None and g.l2 is None):
         raise InputError("covariance needs a fit with no regularizer but bounds.")
     is_known = absolute or h.elementwise or isinstance(h, SoftmaxCrossEntropy)
-    if not (is_known or _is_sum(h, on_host(oracles, value_of_c, x)[0])):
+    if not (is_known or has_diagonal_hessian(h, on_host(oracles, value_of_c, x)[0])):
         raise InputError(
             "covariance needs a loss that is a sum with one term for each value of c. If yours is "
             "a negative log-likelihood, pass absolute=True for the inverse of its information."
@@ -99,10 +99,3 @@ def from_inverse(
         return inverse
     scores = (model.slopes[:, None] * jacobian) @ inverse
     return scores.T @ scores * numpy.where(len(scores) > rank, 1, np.nan)
-
-
-def _is_sum(h: Loss, c: np.ndarray) -> bool:
-    """Whether the Hessian of h is diagonal, which then multiplies each entry by its own number."""
-    probe = jnp.asarray(np.random.default_rng(0).uniform(1, 2, c.size))
-    on_ones, on_probe = (h.curvature(jnp.asarray(c), v) for v in (probe**0, probe))
-    return np.allclose(on_probe, probe * on_ones, rtol=1e-9, atol=1e-12 * np.abs(on_probe).max())

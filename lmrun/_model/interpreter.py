@@ -51,7 +51,7 @@ def apply(eqn: Any, *operands: Any) -> Any:
     return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
 
 
-def _by_xla(eqn: Any) -> Function:
+def by_xla(eqn: Any) -> Function:
     """An operation that stands in several places, as a model's loop does, is compiled once."""
     key = eqn.primitive, tuple(eqn.params.items()), tuple(v.aval for v in eqn.invars)
 
@@ -132,9 +132,9 @@ class _Routine:
             return partial(_while, test, body, p["cond_nconsts"], p["body_nconsts"])
         if name == "scan" and 0 < p["length"] * len(p["jaxpr"].eqns) <= _LONGEST_SCAN:
             order = range(p["length"])[:: -1 if p["reverse"] else 1]
-            shared, carried = _scan_operands(p)
+            shared, carried = scan_operands(p)
             return partial(_scan, self._nested(p["jaxpr"]), shared, carried, order)
-        return numpy_function(eqn) or _by_xla(eqn)
+        return numpy_function(eqn) or by_xla(eqn)
 
 
 def _while(test: _Routine, body: _Routine, for_test: int, for_body: int, *operands: Any) -> Any:
@@ -144,7 +144,7 @@ def _while(test: _Routine, body: _Routine, for_test: int, for_body: int, *operan
     return carry
 
 
-def _scan_operands(parameters: Any) -> list[int]:
+def scan_operands(parameters: Any) -> list[int]:
     """How many operands all turns share, and how many are carried from one to the next."""
     if "ft_in" in parameters:  # JAX 0.12
         return [len(part) for part in parameters["ft_in"].unpack()[:2]]

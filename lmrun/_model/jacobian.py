@@ -58,6 +58,11 @@ class Jacobian(Node, ABC):
         return sum(array.size for array in jax.eval_shape(type(self).linearize, self, x)[1])
 
     @property
+    def product_sizes(self) -> list[int]:
+        """The entries of the largest array that each kind of product makes, where that is known."""
+        return []
+
+    @property
     def is_inexact(self) -> bool:
         """c may hold an iteration with a tolerance, code that JAX cannot see, or float32."""
         program = self.c.program.fingerprint
@@ -106,6 +111,10 @@ class AutodiffJacobian(Jacobian):
     @property
     def tape_size(self) -> int:
         return sum(array.size for array in self.split.tape_shapes)
+
+    @property
+    def product_sizes(self) -> list[int]:
+        return [program.fingerprint.largest for program, _ in self.split.inner]
 
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
         return self.split.functions(self.c.data, tape)[1](u)

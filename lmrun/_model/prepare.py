@@ -63,7 +63,7 @@ def prepare(problem: Problem, may_generalise: bool = False) -> Prepared:
         warnings.append(
             f"x0 violates the bounds or constraints, and was projected onto them.{hint}"
         )
-    oracles = oracles.replace(jacobian=jacobian, h=h, g=g)
+    oracles = oracles.replace(jacobian=jacobian, h=h, g=g, findings={})
     return Prepared(oracles, own_copy(x0), (*warnings, *_precision_warnings(reading)))
 
 
@@ -98,10 +98,18 @@ def _assemble(
     with explaining_trace_errors(problem.args):
         h = (problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)).bind(outputs)
         signature += loss_signature(h, jax.ShapeDtypeStruct((outputs.size,), float))
-    traced = replace(problem, args=reading.args)
+    traced = replace(problem, args=reading.args, sparsity=_pattern(problem, variables, outputs))
     return Oracles(
         reading.jacobian, h, g, variables, outputs, traced, signature, reading.given_args
     )
+
+
+def _pattern(problem: Problem, variables: Layout, outputs: Layout) -> Any:
+    if problem.sparsity is None:
+        return None
+    from .sparsity.given import given_pattern  # which loads SciPy
+
+    return given_pattern(problem.sparsity, (outputs.size, variables.size))
 
 
 def projected(g: Regularizer, x: Any) -> tuple[Any, Any]:

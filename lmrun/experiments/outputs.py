@@ -14,7 +14,7 @@ from ..result import Result
 from ..runs import folder as names
 from ..runs.job_config import Config
 from ..runs.records import Record
-from ..runs.results import summary_of, write_solution, write_summary
+from ..runs.results import summary_of, write_exports, write_solution, write_summary
 
 
 def write_results(
@@ -35,6 +35,8 @@ def write_results(
     named = arrays and attempt("arrays", lambda: {k: np.asarray(a) for k, a in arrays(x).items()})
     write_solution(folder, x, named)
     measured = metrics and attempt("metrics", lambda: {k: float(v) for k, v in metrics(x).items()})
+    if export := problem.export:
+        attempt("export", lambda: write_exports(folder, export(x)))
     if plot:
         attempt("plot", lambda: _draw_solution(folder, plot, x))
 

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from ..errors import InputError
 
 FORMAT_VERSION = 1
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 
 CONFIG = "config.yaml"
 TRACE = "trace.csv"
@@ -22,6 +22,8 @@ CHECKPOINT = "checkpoint.npz"
 CONVERGENCE_PICTURE = "convergence.png"
 SOLUTION_PICTURE = "solution.png"
 ERROR = "error.txt"
+#: What the built-in problems export.
+EXPORTS = "solution.bal", "solution.g2o"
 SWEEP = "sweep.json"
 
 #: The result comes first, so that a folder that is being cleared never looks finished.
@@ -30,6 +32,7 @@ RUN_FILES = (
     CHECKPOINT,
     ERROR,
     SOLUTION,
+    *EXPORTS,
     TRACE,
     CONVERGENCE_PICTURE,
     SOLUTION_PICTURE,

@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import version
@@ -23,6 +24,15 @@ def write_solution(folder: Path, x: Any, arrays: Mapping[str, Any] | None) -> No
     """Save `arrays`, or without them the leaves of x under their key paths."""
     with atomic(folder / names.SOLUTION) as file:
         np.savez(file, allow_pickle=False, **arrays or _default_arrays(x))
+
+
+def write_exports(folder: Path, texts: Mapping[str, str]) -> None:
+    """Save the solution in other formats, which `texts` has by their suffixes."""
+    for suffix, text in texts.items():
+        name = f"solution{suffix}"
+        if not re.fullmatch(r"\.\w+", suffix) or name in (names.SOLUTION, names.SOLUTION_PICTURE):
+            raise ValueError(f"{suffix!r} is no suffix such as '.csv', or it is taken.")
+        write_text(folder / name, text)
 
 
 def summary_of(

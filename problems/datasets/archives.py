@@ -1,8 +1,11 @@
 """Reading files that may be compressed, with a limit on what they inflate to."""
 
+import bz2
 import gzip
+import lzma
 import zipfile
 import zlib
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +14,37 @@ from lmrun.errors import InputError
 #: The most that one compressed file may inflate to.
 MAX_INFLATED_BYTES = 2**30
 _DAMAGE = (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, RuntimeError)
-
-
-def open_plain_or_gzip(path: Path) -> Any:
-    with path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if compressed else path.open("rb")
+#: By the bytes that a file starts with, whatever its name is.
+_FORMATS: dict[str, tuple[Any, Any]] = {
+    "gzip": (b"\x1f\x8b", gzip.open),
+    "bzip2": (tuple(b"BZh%d1A" % level for level in range(1, 10)), bz2.open),
+    "xz": (b"\xfd7zXZ\0", lzma.open),
+}
 
 
 def read_file(path: Path, at_most: int = -1) -> bytes:
-    """The content of a file, gunzipped if need be."""
+    """The content of a file, inflated if it is compressed."""
+    kind = "plain"
     try:
-        with open_plain_or_gzip(path) as file:
-            if at_most < 0 and isinstance(file, gzip.GzipFile):
-                _check_inflated_size(path, file)
-            return file.read(at_most)
-    except _DAMAGE as error:
-        raise InputError(f"{path} is a damaged gzip file: {error}.") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        with path.open("rb") as raw:
+            head = raw.read(6)
+            raw.seek(0)
+            kind = next((k for k, (mark, _) in _FORMATS.items() if head.startswith(mark)), kind)
+            with nullcontext(raw) if kind == "plain" else _FORMATS[kind][1](raw) as file:
+                if at_most < 0 and kind != "plain":
+                    _check_inflated_size(path, file)
+                return file.read(at_most)
+    except (*_DAMAGE, lzma.LZMAError, OSError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"{path} is a damaged {kind} file: {error}.") from None
 
 
-def _check_inflated_size(path: Path, file: gzip.GzipFile) -> None:
+def _check_inflated_size(path: Path, file: Any) -> None:
     # The size in a gzip trailer is modulo 2³² and unchecked, so count without keeping anything.
     while file.read(2**22):
         _refuse_if_large(path, file.tell())
-    file.rewind()
+    file.seek(0)
 
 
 def _refuse_if_large(name: object, size: int) -> None:

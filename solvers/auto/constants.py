@@ -21,6 +21,15 @@ DENSE_CHEAP_VARIABLES = 50
 BANDED_MIN_VARIABLES = 100
 #: A half-bandwidth b costs 2b + 1 pairs of products, which is then as much as several CG solves.
 MAX_BANDWIDTH = 12
+#: A sparse factorisation pays if it costs no more than about a thousand CG iterations. That is this
+#: many operations for each entry of J. The second number takes a twentieth of a second anyway.
+SPARSE_OPERATIONS_PER_ENTRY, SPARSE_CHEAP_OPERATIONS = 5e4, 1e9
+#: The same holds for the products that give J.
+SPARSE_MAX_COLOURS = 1000
+#: The share of the machine's memory that the factor and those products may take.
+SPARSE_MEMORY_SHARE = 0.5
+#: A dense J is stored for a working set up to this many entries, and this many operations to form.
+STORED_MAX_ENTRIES, STORED_MAX_OPERATIONS = 5e7, 1e10
 #: float32 halves the memory traffic of a product, which matters from this many numbers on.
 FLOAT32_MIN_NUMBERS = 100_000
 
@@ -102,6 +111,18 @@ REUSE_CONTRACTION, REUSE_TOLERANCE = 0.1, 0.25
 LARGE_RESIDUAL_PROGRESS, LARGE_RESIDUAL_MU = 0.03, 1e-3
 #: An update is skipped if the step shows less than this share of the curvature that B has.
 MIN_SECANT_CURVATURE = 0.1
+
+# Sparse and stored Jacobians
+
+FIRST_RHO_SPARSE = 1e-4
+RHO_SHRINK_SPARSE = 0.1
+FIRST_RHO_WORKING_SET = 1e-6
+#: A subproblem ends when a new working set adds less than this share to the predicted decrease.
+WORKING_SET_GAIN = 0.1
+#: Each change of a sparse method's working set costs a factorisation. A subproblem gets this many.
+SPARSE_SOLVES = 10
+#: With a stored J, a working set grows by this many variables, or by this share if that is more.
+WORKING_SET_INTAKE, WORKING_SET_GROWTH = 32, 0.5
 
 # Conjugate gradients
 

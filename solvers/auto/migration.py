@@ -1,4 +1,4 @@
-"""The state of `auto` from checkpoints of versions 1 and 2."""
+"""The state of `auto` from checkpoints of versions 1 to 3."""
 
 import numpy as np
 
@@ -31,24 +31,32 @@ _HOOK_SETUP = "work.fixed"
 
 
 def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
-    arrays = {_present_name(name): array for name, array in saved.items()}
+    arrays = {name if version > 2 else _present_name(name): a for name, a in saved.items()}
+    if "inner.pending.products" in fresh:  # this problem had CG, and now has a direct method
+        return _with_new_subproblem(arrays, fresh)
+    if version > 2:
+        return Migration(arrays)
     # The dense method could not pause, so it had no subproblem under way.
     arrays |= _below("inner.pending.", fresh)
 
     is_cg = "inner.krylov.u" in fresh
     if version == 1 and is_cg:
-        # CG had another state, and some of its problems another method. The run keeps its iterate,
-        # its counts and its damping, and starts a new subproblem.
-        arrays |= _below("inner.", fresh)
-        if arrays.get("iterate.event") == Event.PAUSED:
-            arrays["iterate.event"] = np.array(Event.REJECTED)
-        return Migration(arrays, restarts_subproblem=True)
+        # CG had another state, and some of its problems another method.
+        return _with_new_subproblem(arrays, fresh)
     if (
         is_cg
         and np.shape(arrays.get("inner.secants.core", ())) != fresh["inner.secants.core"].shape
     ):
         arrays |= _below("inner.secants.", fresh)  # more problems get secant pairs now
     return Migration(arrays)
+
+
+def _with_new_subproblem(arrays: SavedState, fresh: SavedState) -> Migration:
+    """The run keeps its iterate, its counts and its damping."""
+    arrays = arrays | _below("inner.", fresh)
+    if arrays.get("iterate.event") == Event.PAUSED:
+        arrays["iterate.event"] = np.array(Event.REJECTED)
+    return Migration(arrays, restarts_subproblem=True)
 
 
 def _present_name(name: str) -> str:

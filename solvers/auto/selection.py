@@ -25,7 +25,8 @@ class Auto(Configurable):
     """A Levenberg–Marquardt method that chooses its linear algebra from the problem's structure.
 
     Attributes:
-        subproblem: "dense", "banded", "cg" or "apg" (the paper's Algorithm 2); "auto" chooses.
+        subproblem: "dense", "banded", "sparse", "working_set", "cg" or "apg" (the paper's
+            Algorithm 2). "auto" chooses.
         rho: The first damping, as a multiple of the curvature. None leaves it to the method.
         lower_bound: g* + h*, a number of at most inf g + inf h. None asks g and h for it, and does
             without if they do not know.
@@ -43,7 +44,7 @@ class Auto(Configurable):
     def __post_init__(self) -> None:
         checks.validate(
             self,
-            subproblem=checks.one_of("auto", "dense", "banded", "cg", "apg"),
+            subproblem=checks.one_of("auto", "dense", "banded", "sparse", "working_set", "cg", "apg"),
             rho=checks.optional(checks.positive),
             lower_bound=checks.optional(checks.finite),
             preconditioner=checks.boolean,
@@ -77,6 +78,11 @@ class Auto(Configurable):
         if asked == "dense" or (is_open and _suits_dense(n, d)):
             checks.require_memory("subproblem=dense", 32 * d * (n + 3 * d))
             return DenseSteps(Dense.of(oracles))
+        if asked in ("sparse", "working_set") or is_open:
+            from . import large  # which a small fit does not have to import
+
+            if method := large.direct_method(oracles, x0, asked):
+                return method
 
         is_large = d + oracles.data_size() >= constants.FLOAT32_MIN_NUMBERS
         operators = oracles.cg_operators(self.float32 and is_large, uses_hook)

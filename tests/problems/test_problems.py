@@ -8,8 +8,8 @@ from scipy.special import expit, log_softmax
 
 import lmrun
 from lmrun._model.prepare import prepare
+from lmrun._support import numba_kernels
 from lmrun._support.catalog import entries
-from lmrun.problems import factor_products
 from lmrun.problems.factor_products import Graph, Numba, PureJax
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
@@ -88,8 +88,8 @@ def test_the_seed_decides_the_instance(name):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("threads", [1, 2, 7])
 def test_numba_kernels_agree_with_pure_jax(x64, monkeypatch, threads, dtype):
-    monkeypatch.setattr(factor_products, "_THREADS", threads)
-    monkeypatch.setattr(factor_products, "_PARALLEL_WORK", 0)
+    monkeypatch.setattr(numba_kernels, "_THREADS", threads)
+    monkeypatch.setattr(numba_kernels, "_PARALLEL_WORK", 0)
     random = np.random.default_rng(threads)
     # Rows 0, 20 to 24 and the last ones have no edge.
     graph = Graph.of(random.integers(1, 20, 150), random.integers(25, 60, 150), rows=64)

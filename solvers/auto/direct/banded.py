@@ -13,26 +13,17 @@ from jax import Array, lax
 
 from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
-from lmrun.oracles import Oracles
+from lmrun.oracles import Oracles, near
 from lmrun.pytrees import has_tracers, static
-from lmrun.solver import on_demand
 
 from .. import constants
-from ..quadratic_model import Face, Operator, is_nonsmooth, loss_hessian
+from ..quadratic_model import Face, Operator, is_nonsmooth
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
 
-#: The relative distance from x0 at which B is sampled. At x0 an entry may be zero by chance.
-_OFFSET = 0.01
 #: The relative error within which the band must reproduce a product with a random vector.
 _TOLERANCE = 1e-9
 #: More than the widest band, and one more than a multiple of each block size up to 6.
 _SPACING = 61
-
-
-@on_demand
-def _gauss_newton_product(oracles: Oracles, x: Array, v: Array) -> Array:
-    point = oracles.evaluate(oracles.g.prox(x, 0.0))
-    return oracles.vjp(point, loss_hessian(oracles.h, point.c, 1.0)(oracles.jvp(point, v)))
 
 
 def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
@@ -43,14 +34,10 @@ def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
     if has_tracers((oracles, x0)):
         return None
     random, size = np.random.default_rng(0), x0.size
-    start = np.asarray(x0)
-    x = start + _OFFSET * np.where(start == 0, 1, start) * random.uniform(0.5, 1, size)
-    places = np.arange(size)
+    x, places = near(x0, random), np.arange(size)
 
     def times(v: np.ndarray) -> np.ndarray:
-        product = np.asarray(_gauss_newton_product(oracles, x, v.astype(float)))
-        oracles.raise_failure()
-        return product
+        return np.asarray(oracles.probe(x, v).gauss_newton)
 
     # A band wider than tridiagonal is solved by a call of LAPACK, which needs arrays on the CPU.
     width, widest = 0, constants.MAX_BANDWIDTH if jax.default_backend() == "cpu" else 1

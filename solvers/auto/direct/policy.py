@@ -200,6 +200,22 @@ class BandedSteps(DirectSteps):
         return constants.REFINEMENTS_BANDED
 
 
+class SparseSteps(BandedSteps):
+    @property
+    def first_rho(self) -> float:
+        return constants.FIRST_RHO_SPARSE
+
+    @property
+    def rho_shrink(self) -> float:
+        return constants.RHO_SHRINK_SPARSE
+
+
+class WorkingSetSteps(SparseSteps):
+    @property
+    def first_rho(self) -> float:
+        return constants.FIRST_RHO_WORKING_SET
+
+
 class DenseSteps(DirectSteps):
     """A dense B is kept and updated while that works, and D also damps relative changes."""
 

@@ -1,0 +1,10 @@
+# A pose graph in the plane or in space, from a g2o file
+_target_: lmrun.problems.pose_graph.PoseGraph
+path: null # a g2o file, plain or compressed
+data: real # real reads path; synthetic makes a graph
+loss: linear # or a robust one: huber, soft_l1, cauchy or arctan
+f_scale: 1.0 # the error in standard deviations at which outliers begin
+poses: 300 # of a synthetic graph
+dim: 2 # of a synthetic graph: 2 or 3
+
+title: Pose graph

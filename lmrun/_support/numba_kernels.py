@@ -1,0 +1,36 @@
+"""Loops that Numba compiles, and a way to share one among threads. Importing this loads Numba."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+
+_THREADS = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+_PARALLEL_WORK = 500_000  # below this, waking a thread costs more than it saves
+# Python's threads sleep between calls; Numba's own would spin on the cores that XLA needs.
+_pool = ThreadPoolExecutor(max(1, _THREADS - 1))
+
+
+def kernel(function: Callable[..., Any], signature: str | None = None) -> Any:
+    """`function` as machine code, which is kept on disk."""
+    # Reassociation lets LLVM vectorise the sums; full fastmath would also assume away NaN.
+    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return numba.njit(signature, cache=True, **options)(function)
+    except RuntimeError:  # Numba found no folder that it may write to
+        return numba.njit(signature, **options)(function)
+
+
+def typed_kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
+    """A kernel that is compiled at its import, and so never on a solver's clock."""
+    return lambda function: kernel(function, signature)
+
+
+def in_parts(function: Callable[..., None], work: float, *arguments: Any) -> None:
+    """Call `function(part, parts, *arguments)` for each part. `work` counts its operations."""
+    parts = _THREADS if work > _PARALLEL_WORK else 1
+    helpers = [_pool.submit(function, part, parts, *arguments) for part in range(1, parts)]
+    function(0, parts, *arguments)
+    for helper in helpers:
+        helper.result()

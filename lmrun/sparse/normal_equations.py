@@ -1,0 +1,109 @@
+"""B = JᵀWJ for a sparse J and a diagonal W, from one JVP for each colour."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._support.numba_kernels import in_parts, typed_kernel
+from .cholesky import Cholesky
+from .gram import Gram
+from .schur import SchurCholesky, independent_blocks
+from .shifts import Solve, with_enough_shift
+
+#: The share of the variables from which a Schur complement is faster than the general method.
+_SCHUR_SHARE = 2 / 3
+#: A variable with this factor on its curvature does not move, and the pattern stays the same.
+_HOLDING = 1e40
+
+
+class Analysis:
+    """All that depends on the pattern alone. Inside, the variables are in the order `order`."""
+
+    def __init__(self, pattern: csr_array, colours: np.ndarray) -> None:
+        order, sizes = independent_blocks(pattern)
+        self.eliminated = sizes.sum() if _SCHUR_SHARE <= sizes.sum() / len(order) < 1 else 0
+        self.order = order if self.eliminated else np.arange(len(order))
+        if self.eliminated:
+            pattern = pattern[:, order]
+            pattern.sort_indices()
+        self.gram = Gram(pattern)
+        upper = self.gram.pattern
+        self.cholesky: Any = SchurCholesky(upper, sizes) if self.eliminated else Cholesky(upper)
+        self.operations = 2 * self.gram.operations + self.cholesky.operations
+        self.bytes = self.cholesky.bytes + 24 * (pattern.nnz + upper.nnz)
+        self._row_starts = pattern.indptr.astype(np.uint32)
+        self._colours = colours[self.order][pattern.indices].astype(np.uint32)
+
+    def matrix(self, products: np.ndarray, weights: np.ndarray) -> "NormalMatrix":
+        """`products` has a row for each colour: the sum of the columns of J that have it."""
+        entries = np.empty(len(self._colours))
+        arrays = self._row_starts, self._colours, products, np.sqrt(weights), entries
+        in_parts(_decompress, len(entries), *arrays)
+        return NormalMatrix(self, self.gram(entries))
+
+
+class NormalMatrix:
+    """B itself. Vectors come and go in the variables' own order."""
+
+    def __init__(self, analysis: Analysis, values: np.ndarray) -> None:
+        self._analysis, like = analysis, analysis.gram.pattern
+        self._order, self._diagonal_places = analysis.order, like.indptr[:-1]
+        self._upper = csr_array((values, like.indices, like.indptr), like.shape)
+        self.diagonal = self._in_own_order(values[self._diagonal_places])
+        self._last: tuple[np.ndarray, Solve] | None = None
+
+    def _in_own_order(self, ordered: np.ndarray) -> np.ndarray:
+        vector = np.empty_like(ordered)
+        vector[self._order] = ordered
+        return vector
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        v = vector[self._order]
+        return self._in_own_order(self._upper @ v + self._upper.T @ v) - self.diagonal * vector
+
+    def solve(self, shift: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """(B + diag(shift))⁻¹ times a vector. The factor is kept for the next one."""
+        if self._last is None or not np.array_equal(shift, self._last[0]):
+            self._last = None  # so that two factors are never held at once
+            self._last = shift, with_enough_shift(self._factorise, self.diagonal, shift)
+        return self._in_own_order(self._last[1](right[self._order]))
+
+    def _factorise(self, shift: np.ndarray) -> Solve:
+        values = self._upper.data.copy()
+        values[self._diagonal_places] += shift[self._order]
+        return self._analysis.cholesky.factorise(values)
+
+    def block(self, members: np.ndarray) -> "Block":
+        return Block(self, members)
+
+
+class Block(NamedTuple):
+    """Some rows and columns of B. Its factorisation is that of all, so that the analysis holds."""
+
+    matrix: NormalMatrix
+    members: np.ndarray
+
+    def _padded(self, vector: np.ndarray) -> np.ndarray:
+        padded = np.zeros(len(self.matrix.diagonal), vector.dtype)
+        padded[self.members] = vector
+        return padded
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        return self.matrix.times(self._padded(vector))[self.members]
+
+    def solve(self, shift: np.ndarray, free: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """On the free variables. The result is 0 on the others."""
+        diagonal = self.matrix.diagonal
+        held = _HOLDING * np.where(diagonal > 0, diagonal, 1)
+        shift = np.where(self._padded(free), self._padded(shift), held)
+        return free * self.matrix.solve(shift, self._padded(free * right))[self.members]
+
+
+@typed_kernel("void(i8, i8, u4[::1], u4[::1], f8[:, ::1], f8[::1], f8[::1])")
+def _decompress(
+    part: int, parts: int, starts: Any, colours: Any, products: Any, factors: Any, entries: Any
+) -> None:
+    for row in range(len(factors) * part // parts, len(factors) * (part + 1) // parts):
+        for at in range(starts[row], starts[row + 1]):
+            entries[at] = factors[row] * products[colours[at], row]

@@ -1,0 +1,217 @@
+"""A B that the host holds and factorises, for a large problem whose loss is a sum.
+
+Compiled code computes the products that give J, and calls NumPy for the rest. It knows the host's
+*analysis* of the problem only by a number, so it serves every problem of the same shapes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from itertools import count
+from typing import Any, NamedTuple, Protocol, Self
+from weakref import WeakValueDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
+
+from lmrun.iterate import Iterate
+from lmrun.oracles import Oracles, Point
+from lmrun.pytrees import static, strongly_typed
+from lmrun.solver import Scalar
+
+from ..quadratic_model import Operator
+from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
+from .working_set import HostModel, Limits, Matrix, Search
+
+#: Products that are computed together may cost this many operations, some tenths of a second,
+_PIECE_COST = 2e8
+#: and hold this many numbers in one array.
+_PIECE_NUMBERS = 4_000_000
+#: J has not changed if it gives the gradient within this share of the terms that make that up.
+_SAME_JACOBIAN = 1e-12
+
+
+class Analysis(Protocol):
+    def matrix(self, products: np.ndarray, weights: np.ndarray) -> Matrix: ...
+
+
+_analyses: WeakValueDictionary[int, Analysis] = WeakValueDictionary()
+_numbers = count()
+#: The last B with what it was formed from. There is only one, since its factor may be large.
+_last: list[Any] = [None]
+
+
+class Weights(NamedTuple):
+    """With `Pending.products` this makes B. Its point tells one B from another."""
+
+    x: Array
+    diagonal: Array  # of H
+
+
+class Pending(NamedTuple):
+    products: Array  # with the sum of the unit vectors of each colour
+    search: Search
+    filled: Scalar = 0  # how many products there are; 0 again once they are complete
+    is_solving: Scalar = False
+
+
+@dataclass(frozen=True)
+class OnHost(LinearSolver):
+    number: Any
+    #: For each variable, or for each residual if J is formed by rows.
+    colours: Any
+    limits: Limits
+    count: int = static()
+    #: The products that one inner trial computes.
+    piece: int = static()
+    by_rows: bool = static()
+    title: str = static()
+
+    @classmethod
+    def of(
+        cls,
+        oracles: Oracles,
+        analysis: Analysis,
+        colours: Any,
+        limits: Limits,
+        title: str,
+        by_rows: bool = False,
+    ) -> Self:
+        _analyses[number := next(_numbers)] = analysis
+        oracles.keep(analysis)
+        total, cost = int(colours.max()) + 1, oracles.cost_per_column()
+        affordable = min(_PIECE_COST / cost, _PIECE_NUMBERS / oracles.largest_product())
+        pieces = -(-total // max(1, int(affordable)))  # rounded up
+        return cls(number, colours, limits, total, -(-total // pieces), by_rows, title)
+
+    @property
+    def can_pause(self) -> bool:
+        return True
+
+    def describe(self, g: Any) -> str:
+        return self.title
+
+    def init(self, oracles: Oracles, x: Array) -> tuple[Weights, Pending]:
+        products = jnp.zeros((self.count, x.size if self.by_rows else oracles.outputs.size))
+        return Weights(x, jnp.zeros(oracles.outputs.size)), Pending(products, Search.at(x))
+
+    def assemble(
+        self, oracles: Oracles, iterate: Iterate, hessian: Operator, pending: Any, budget: Array
+    ) -> Assembly:
+        point = iterate.point
+        missing = jnp.where(self._is_current(oracles, iterate, pending), 0, self.count)
+        missing -= pending.filled
+        pieces = jnp.minimum(-(-missing // self.piece), budget)
+
+        def add_piece(index: Array, products: Array) -> Array:
+            first = jnp.minimum(pending.filled + index * self.piece, self.count - self.piece)
+            return lax.dynamic_update_slice_in_dim(products, self._piece(oracles, point, first), first, 0)
+
+        products = lax.fori_loop(0, pieces, add_piece, pending.products)
+        added = jnp.minimum(pieces * self.piece, missing)
+        rest = pending._replace(products=products, filled=(pending.filled + added) % self.count)
+        weights = Weights(point.x, jnp.maximum(hessian(jnp.ones_like(point.c)), 0))
+        diagonal = _call(_assemble, point.x, self.number, products, weights, rest.filled)
+        counted = iterate.spent(**{"vjps" if self.by_rows else "jvps": added})
+        return Assembly(counted, weights, diagonal, rest, pieces)
+
+    def _piece(self, oracles: Oracles, point: Point, first: Array) -> Array:
+        product = oracles.vjp if self.by_rows else oracles.jvp
+
+        def of_colour(colour: Array) -> Array:
+            return product(point, (self.colours == colour).astype(float))
+
+        colours = first + jnp.arange(self.piece)
+        try:
+            return jax.vmap(of_colour)(colours)
+        except (NotImplementedError, ValueError):  # a callback or a primitive that has no vmap rule
+            return lax.map(of_colour, colours)
+
+    def _is_current(self, oracles: Oracles, iterate: Iterate, pending: Pending) -> Scalar:
+        """Whether the last J still holds, as that of a linear c does. Only a whole J shows it."""
+        if self.count < len(self.colours):
+            return False
+        slopes, rows = oracles.h.gradient(iterate.point.c), pending.products
+        rows = rows if self.by_rows else rows.T
+        allowed = _SAME_JACOBIAN * jnp.linalg.norm(slopes) * jnp.linalg.norm(rows, axis=0)
+        is_same = jnp.all(jnp.abs(slopes @ rows - iterate.gradient) <= allowed)
+        return is_same & (pending.filled == 0) & (iterate.counts.iteration > 0)
+
+    def is_assembling(self, pending: Any) -> Scalar:
+        return pending.filled > 0
+
+    def start(self, subproblem: Subproblem, pending: Any) -> Any:
+        """A working set grows much faster than it shrinks. So the first one does not start full."""
+        g, x = subproblem.g, subproblem.center
+        is_crowded = jnp.sum(g.is_smooth_at(x)) > self.limits.first_members
+        nearest_zero = jnp.clip(jnp.zeros_like(x), *g.bounds)
+        x = jnp.where(is_crowded & (pending.search.solves == 0), nearest_zero, x)
+        return pending._replace(search=Search.at(x))
+
+    def solve(self, subproblem: Subproblem, pending: Any, budget: Array) -> tuple[Solution, Any]:
+        inputs = self._inputs(subproblem, pending)
+        search = _call(_advance, pending.search, inputs, pending.search, budget)
+        solution = _solution(subproblem, search, search.solves - pending.search.solves)
+        return solution, pending._replace(search=search, is_solving=~search.done)
+
+    def is_solving(self, pending: Any) -> Scalar:
+        return pending.is_solving
+
+    def solve_again(self, subproblem: Subproblem, pending: Any) -> Solution:
+        x = _call(_correct, subproblem.center, self._inputs(subproblem, pending), pending.search.x)
+        return Solution(x, 0.0)
+
+    def _inputs(self, subproblem: Subproblem, pending: Pending) -> tuple[Any, ...]:
+        g, center, gradient, weights, damping = subproblem
+        terms = [0.0 if part is None else part for part in (g.l1, g.l2)]
+        vectors = [center, gradient, damping, *terms, *g.bounds]
+        return self.number, pending.products, weights, self.limits, vectors
+
+
+def _solution(subproblem: Subproblem, search: Search, solves: Array) -> Solution:
+    damping = subproblem.damping @ (search.x - subproblem.center) ** 2 / 2
+    return Solution(search.x, damping - search.value, solves)
+
+
+def _call(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    """Run `function` on the host, on XLA's own buffers. Its result has the shapes of `like`."""
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), strongly_typed(like))
+    callback = buffer_callback(_on_buffers(function), shapes, vmap_method="sequential")
+    return callback(*strongly_typed(arguments))
+
+
+@cache
+def _on_buffers(function: Callable[..., Any]) -> Callable[..., None]:
+    def run(context: Any, outputs: Any, *inputs: Any) -> None:
+        with np.errstate(all="ignore"):
+            results = function(*jax.tree.map(np.asarray, inputs))
+        jax.tree.map(lambda output, result: np.copyto(np.asarray(output), result), outputs, results)
+
+    return run
+
+
+def _matrix(number: Any, products: np.ndarray, weights: Weights, is_new: bool = False) -> Matrix:
+    key, last = (int(number), *(array.tobytes() for array in weights)), _last[0]
+    if is_new or last is None or last[0] != key:
+        _last[0] = last = None  # so that two are never held at once
+        _last[0] = last = key, _analyses[key[0]].matrix(products, weights.diagonal)
+    return last[1]
+
+
+def _assemble(number: Any, products: np.ndarray, weights: Weights, filled: Any) -> Any:
+    return 0.0 if filled else _matrix(number, products, weights, is_new=True).diagonal
+
+
+def _model(number: Any, products: Any, weights: Weights, limits: Limits, vectors: Any) -> HostModel:
+    return HostModel(_matrix(number, products, weights), limits, *np.broadcast_arrays(*vectors))
+
+
+def _advance(inputs: Any, search: Search, budget: Any) -> Search:
+    return _model(*inputs).run(search, int(budget))
+
+
+def _correct(inputs: Any, x: np.ndarray) -> np.ndarray:
+    return _model(*inputs).corrected(x)

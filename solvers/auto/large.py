@@ -1,0 +1,100 @@
+"""Whether a problem too large for the dense method can still have its steps from a factorisation."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from lmrun import InputError, checks
+from lmrun.oracles import Oracles, has_diagonal_hessian, near
+
+from . import constants
+from .direct.on_host import OnHost
+from .direct.policy import SparseSteps, WorkingSetSteps
+from .direct.working_set import Limits
+from .method import Method
+from .quadratic_model import is_nonsmooth
+
+#: XLA holds the products that give J about this many times.
+_COPIES = 4
+#: With a stored J: a guard against cycling, and the linear solves between two chances to pause.
+_SOLVES_PER_VARIABLE, _SOLVES_ON_A_BLOCK = 3, 20
+
+
+def direct_method(oracles: Oracles, x0: Array, asked: str) -> Method | None:
+    """The sparse method or the working set. One that is asked for by name need not pay."""
+    if obstacle := _obstacle(oracles):
+        if asked == "auto":
+            return None
+        raise InputError(f"subproblem={asked} {obstacle}.")
+    if asked != "working_set" and (method := _sparse(oracles, x0, is_forced=asked == "sparse")):
+        return method
+    if asked == "sparse":
+        raise InputError(
+            "subproblem=sparse does not apply: JᵀJ is not sparse, or c has an operation whose "
+            "pattern cannot be told. If you know the pattern, give it as sparsity."
+        )
+    if asked == "working_set" or _suits_working_set(oracles, x0):
+        return _working_set(oracles)
+    return None
+
+
+def _obstacle(oracles: Oracles) -> str | None:
+    if oracles.findings is None:
+        return "works on the host, and so not in lmrun.functional"
+    if jax.default_backend() != "cpu":
+        return "needs the CPU"
+    if not has_diagonal_hessian(oracles.h, oracles.outputs.size):
+        return "needs a loss that is a sum with one term for each value of c"
+    return None
+
+
+def _sparse(oracles: Oracles, x0: Array, is_forced: bool) -> Method | None:
+    most_colours = x0.size if is_forced else constants.SPARSE_MAX_COLOURS
+    if (sparsity := oracles.sparsity(x0, most_colours)) is None:
+        return None
+    from lmrun.sparse.normal_equations import Analysis  # which loads Numba
+
+    analysis, products = Analysis(*sparsity), sparsity.colours.max() + 1
+    size = analysis.bytes + 8 * _COPIES * float(products) * oracles.outputs.size
+    affordable = constants.SPARSE_OPERATIONS_PER_ENTRY * sparsity.pattern.nnz
+    pays = analysis.operations <= max(affordable, constants.SPARSE_CHEAP_OPERATIONS)
+    if is_forced:
+        checks.require_memory("subproblem=sparse", size)
+    elif not (pays and size <= constants.SPARSE_MEMORY_SHARE * checks.total_memory()):
+        return None
+    title = f"a sparse factorisation ({products} products for J"
+    title += f", Schur complement of size {x0.size - analysis.eliminated:,}" * bool(analysis.eliminated)
+    title += ")" + " and a working set" * is_nonsmooth(oracles.g)
+    limits = Limits(constants.SPARSE_SOLVES, 1, constants.WORKING_SET_GAIN)
+    return SparseSteps(OnHost.of(oracles, analysis, sparsity.colours, limits, title))
+
+
+def _suits_working_set(oracles: Oracles, x0: Array) -> bool:
+    """Few variables are likely to be free at the minimum, and J is worth storing."""
+    g, n, d = oracles.g, oracles.outputs.size, x0.size
+    fits = n * d <= constants.STORED_MAX_ENTRIES and not oracles.jacobian.forms_matrix
+    is_cheap = min(n, d) * oracles.cost_per_column() <= constants.STORED_MAX_OPERATIONS
+    if not (fits and is_cheap and is_nonsmooth(g)) or g.only_fixes:  # type: ignore[attr-defined]
+        return False
+    random = np.random.default_rng(0)
+    v = random.normal(size=d)
+    here, there = (oracles.probe(near(x, random), v).image for x in (x0, x0 + v))
+    return np.allclose(here, there, rtol=1e-12, atol=0)  # c is linear, so J is formed only once
+
+
+def _working_set(oracles: Oracles) -> Method:
+    from .direct.stored import Stored  # which loads SciPy's linear algebra
+
+    n, d = oracles.outputs.size, oracles.variables.size
+    checks.require_memory("subproblem=working_set", 8 * (_COPIES + 2) * n * d)
+    limits = Limits(
+        solves=_SOLVES_ON_A_BLOCK + _SOLVES_PER_VARIABLE * d,
+        solves_on_a_block=_SOLVES_ON_A_BLOCK,
+        negligible_gain=constants.WORKING_SET_GAIN,
+        intake=constants.WORKING_SET_INTAKE,
+        intake_share=constants.WORKING_SET_GROWTH,
+        first_members=min(n, d) / 2,
+    )
+    title, by_rows = "a stored Jacobian and a working set", n < d
+    colours = np.arange(min(n, d))
+    return WorkingSetSteps(OnHost.of(oracles, Stored(by_rows), colours, limits, title, by_rows))
