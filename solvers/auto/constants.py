@@ -114,8 +114,14 @@ MIN_SECANT_CURVATURE = 0.1
 
 # Sparse and stored Jacobians
 
-FIRST_RHO_SPARSE = 1e-4
-RHO_SHRINK_SPARSE = 0.1
+#: The first ρ, and its factor after a good gain ratio. Large sparse problems are ill-conditioned, so
+#: that damping holds their smooth modes back. With still less, a bundle adjustment finds worse minima.
+FIRST_RHO_SPARSE, RHO_SHRINK_SPARSE = 1e-3, 1 / 3
+#: A gain ratio within the first number of 1 at slow progress shows that only the damping is in the way.
+OVERDAMPED_TOLERANCE, RHO_SHRINK_OVERDAMPED = 0.01, 0.03
+#: D² is the present diag(B). A running maximum would hold back a point that recedes from its cameras.
+SCALING_MEMORY_SPARSE = 0.0
+#: Damping keeps variables away from their bounds and kinks, and so makes a working set large.
 FIRST_RHO_WORKING_SET = 1e-6
 #: A subproblem ends when a new working set adds less than this share to the predicted decrease.
 WORKING_SET_GAIN = 0.1

@@ -1,5 +1,7 @@
 """Whether a problem too large for the dense method can still have its steps from a factorisation."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
@@ -64,9 +66,13 @@ def _sparse(oracles: Oracles, x0: Array, is_forced: bool) -> Method | None:
         return None
     title = f"a sparse factorisation ({products} products for J"
     title += f", Schur complement of size {x0.size - analysis.eliminated:,}" * bool(analysis.eliminated)
-    title += ")" + " and a working set" * is_nonsmooth(oracles.g)
+    title += ")" + " and a working set" * _has_boundaries(oracles.g)
     limits = Limits(constants.SPARSE_SOLVES, 1, constants.WORKING_SET_GAIN)
     return SparseSteps(OnHost.of(oracles, analysis, sparsity.colours, limits, title))
+
+
+def _has_boundaries(g: Any) -> bool:
+    return is_nonsmooth(g) and not g.only_fixes
 
 
 def _suits_working_set(oracles: Oracles, x0: Array) -> bool:
@@ -74,7 +80,7 @@ def _suits_working_set(oracles: Oracles, x0: Array) -> bool:
     g, n, d = oracles.g, oracles.outputs.size, x0.size
     fits = n * d <= constants.STORED_MAX_ENTRIES and not oracles.jacobian.forms_matrix
     is_cheap = min(n, d) * oracles.cost_per_column() <= constants.STORED_MAX_OPERATIONS
-    if not (fits and is_cheap and is_nonsmooth(g)) or g.only_fixes:  # type: ignore[attr-defined]
+    if not (fits and is_cheap and _has_boundaries(g)):
         return False
     random = np.random.default_rng(0)
     v = random.normal(size=d)

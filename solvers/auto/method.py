@@ -61,8 +61,7 @@ class Method(Node, ABC):
     def takes_few_steps(self) -> bool:
         return False
 
-    @property
-    def rho_shrink(self) -> float:
+    def rho_shrink(self, feedback: Feedback) -> Scalar:
         """The factor on ρ after a good gain ratio."""
         return constants.RHO_SHRINK
 

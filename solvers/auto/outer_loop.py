@@ -95,18 +95,19 @@ class OuterLoop(Solver[State]):
             lambda: final_verdict(oracles, after, diagonal, feedback.gap, rounding),
             lambda: after.verdict,
         )
+        following = _next_feedback(feedback, before, outcome, is_refining=refinements > 0)
         return strongly_typed(
             state._replace(
                 iterate=self._against_bound(after._replace(verdict=verdict)),
                 inner=self.method.after_trial(oracles, inner, before, after),
-                feedback=_next_feedback(feedback, before, outcome, is_refining=refinements > 0),
-                rho=self._rho_factor(state, outcome) * state.rho,
+                feedback=following,
+                rho=self._rho_factor(state, outcome, following) * state.rho,
                 refinements=refinements,
                 failed_refinements=failed,
             )
         )
 
-    def _rho_factor(self, state: State, outcome: Outcome) -> Array:
+    def _rho_factor(self, state: State, outcome: Outcome, feedback: Feedback) -> Array:
         """The first rule that applies decides."""
         gain_ratio = outcome.gain_ratio
         undamping = tolerance(constants.MU_UNDAMPED) / state.feedback.mu
@@ -116,7 +117,7 @@ class OuterLoop(Solver[State]):
             (outcome.iterate.event != Event.ACCEPTED, constants.RHO_GROWTH_REJECTED),
             (gain_ratio < constants.POOR_GAIN_RATIO, constants.RHO_GROWTH_POOR),
             (is_linear, constants.RHO_SHRINK_LINEAR),
-            (gain_ratio > constants.GOOD_GAIN_RATIO, self.method.rho_shrink),
+            (gain_ratio > constants.GOOD_GAIN_RATIO, self.method.rho_shrink(feedback)),
         ]
         return first_of(rules, 1.0)
 

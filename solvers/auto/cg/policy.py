@@ -57,8 +57,7 @@ class ConjugateGradientSteps(Method):
     def first_rho(self) -> float:
         return constants.FIRST_RHO_HOOK if self.operators.has_hook else constants.FIRST_RHO
 
-    @property
-    def rho_shrink(self) -> float:
+    def rho_shrink(self, feedback: Feedback) -> Scalar:
         return constants.RHO_SHRINK_CG
 
     @property

@@ -205,9 +205,13 @@ class SparseSteps(BandedSteps):
     def first_rho(self) -> float:
         return constants.FIRST_RHO_SPARSE
 
-    @property
-    def rho_shrink(self) -> float:
-        return constants.RHO_SHRINK_SPARSE
+    def rho_shrink(self, feedback: Feedback) -> Scalar:
+        is_accurate = jnp.abs(feedback.gain_ratio - 1) < constants.OVERDAMPED_TOLERANCE
+        is_overdamped = is_accurate & (feedback.progress**2 < constants.SLOW_DECREASE)
+        return jnp.where(is_overdamped, constants.RHO_SHRINK_OVERDAMPED, constants.RHO_SHRINK_SPARSE)
+
+    def _scaling_memory(self) -> Scalar:
+        return constants.SCALING_MEMORY_SPARSE
 
 
 class WorkingSetSteps(SparseSteps):

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
+from lmrun.sparse.cholesky import dense_cholesky
 from lmrun.sparse.shifts import Solve, with_enough_shift
 
 from .working_set import Block, Vector
@@ -67,5 +67,4 @@ class Square:
 def _cholesky(gram: np.ndarray, shift: Vector) -> Solve:
     shifted = gram.copy()
     shifted.flat[:: len(gram) + 1] += shift
-    factor = cho_factor(shifted.T, lower=True, overwrite_a=True, check_finite=False)
-    return partial(cho_solve, factor, check_finite=False)
+    return dense_cholesky(shifted)

@@ -111,7 +111,8 @@ class HostModel:
         search = search._replace(x=x, sides=sides, value=value, solves=solves)
 
         gain = search.last_minimum - value
-        is_enough = sides.all() or gain <= -self.limits.negligible_gain * value
+        is_whole = np.all((sides != 0) | (self.lower == self.upper))
+        is_enough = is_whole or gain <= -self.limits.negligible_gain * value
         if (descent.is_minimum and is_enough) or solves >= self.limits.solves or np.isnan(value):
             return search._replace(done=True)
         search = search._replace(gradient=self._gradient_at(x))
