@@ -117,9 +117,9 @@ class _Errors:
             raise InputError(self.refusals[absolute])
         variances, reasons = np.where(self.held, 0.0, self.variances[int(absolute)]), []
         for index, fit in self.irregular.items():
-            if isinstance(found := fit.covariance(absolute), str):
+            if isinstance(found := fit.covariance(absolute, is_whole=False), str):
                 reasons.append(found)
-            variances[index] = np.nan if isinstance(found, str) else np.diag(found.matrix)
+            variances[index] = np.nan if isinstance(found, str) else found.variances
         if reasons and np.isnan(variances[:, ~self.held]).all():
             raise InputError(reasons[0])
         return np.sqrt(variances)

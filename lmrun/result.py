@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ._fit.covariance import Covariance
 from ._fit.fit import Fit
 from ._fit.summary import correlation_lines, parameter_lines
 from ._support.lazy import lazy
@@ -81,22 +82,27 @@ class Result:
                 are then exact inverse variances, and a loss of one's own is a negative
                 log-likelihood.
         """
-        found = self._fit.covariance(bool(absolute))
+        return self._covariance(absolute, is_whole=True).matrix.copy()
+
+    def _covariance(self, absolute: bool, is_whole: bool) -> Covariance:
+        found = self._fit.covariance(bool(absolute), is_whole)
         if isinstance(found, str):
             raise InputError(found)
         for remark in found.remarks:
-            warnings.warn(remark, RuntimeWarning, stacklevel=2)
+            warnings.warn(remark, RuntimeWarning, stacklevel=3)
             if remark not in self.warnings:
                 self.warnings.append(remark)
-        return found.matrix.copy()
+        return found
 
     def standard_errors(self, absolute: bool = False) -> Any:
         """The roots of the covariance's diagonal, in the shape of x.
 
+        A large sparse problem gets them without the whole matrix.
+
         Args:
             absolute: As for `covariance`.
         """
-        return self._fit.variables.unravel(np.sqrt(np.diag(self.covariance(absolute))))
+        return self._fit.variables.unravel(np.sqrt(self._covariance(absolute, False).variances))
 
     def summary(self, absolute: bool = False) -> str:
         """The outcome, each parameter by name with its standard error, and the correlations.
@@ -107,15 +113,17 @@ class Result:
         fit, absolute = self._fit, bool(absolute)
         found: Any = "they are computed only by standard_errors() for a fit this large."
         if fit.is_small or absolute in fit.covariances:
-            found = fit.covariance(absolute)
-        matrix, notes = (
-            (None, [f"No standard errors: {found}"]) if isinstance(found, str) else found
-        )
+            found = fit.covariance(absolute, is_whole=fit.is_small)
+        variances, correlations = None, []
+        notes = [f"No standard errors: {found}"] if isinstance(found, str) else found.remarks
+        if not isinstance(found, str):
+            variances = found.variances
+            correlations = correlation_lines(fit.variables, found.matrix) if found.is_whole else []
         sizes = f"{fit.outputs.size:,} residuals, {np.sum(~fit.held):,} free parameters"
         blocks = [
             self._outcome("size", sizes),
-            parameter_lines(fit.variables, fit.x, fit.held, matrix),
-            [] if matrix is None else correlation_lines(fit.variables, matrix),
+            parameter_lines(fit.variables, fit.x, fit.held, variances),
+            correlations,
             [f"warning: {warning}" for warning in dict.fromkeys([*self.warnings, *notes])],
         ]
         return "\n\n".join("\n".join(lines) for lines in blocks if lines)

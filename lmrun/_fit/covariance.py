@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import checks
 from .._model.probing import has_diagonal_hessian
 from .._model.variables import held_variables
 from ..errors import InputError
@@ -12,48 +11,54 @@ from ..losses import Huber, Logistic, Loss, SoftmaxCrossEntropy, Squares
 from ..oracles import Oracles
 from ..pytrees import numpy_for
 from ..regularizers import Separable
-from .local_model import Derivatives, LocalModel, Spectrum, on_host, value_of_c
+from .information import information_at
+from .local_model import Derivatives, on_host, value_of_c
 
 
 class Covariance(NamedTuple):
+    #: The whole matrix, or for a large sparse problem perhaps its diagonal alone.
     matrix: np.ndarray
     #: On the variables for which it has no finite value.
     remarks: list[str]
 
+    @property
+    def is_whole(self) -> bool:
+        return self.matrix.ndim == 2
 
-def estimate_covariance(oracles: Oracles, x: np.ndarray, absolute: bool) -> Covariance:
+    @property
+    def variances(self) -> np.ndarray:
+        return np.diag(self.matrix) if self.is_whole else self.matrix
+
+
+def estimate_covariance(
+    oracles: Oracles, x: np.ndarray, absolute: bool, is_whole: bool = True
+) -> Covariance:
     require_formula(oracles, x, absolute)
     h, variables = oracles.h, oracles.variables
-    checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
-    free = np.asarray(oracles.g.is_smooth_at(x))  # type: ignore[attr-defined]
-    model = LocalModel.at(oracles, x)
-    if not np.isfinite(model.jacobian[:, free]).all():
-        raise InputError("covariance needs a finite Jacobian at the solution.")
-
-    jacobian, is_robust = model.jacobian[:, free], isinstance(h, Huber)
-    spectrum = Spectrum.of(jacobian, model.accuracy) if is_robust else model.spectrum(free)
-    inverse = from_inverse(h, model, jacobian, spectrum.inverse_gram(), spectrum.rank, absolute)
+    free = np.broadcast_to(oracles.g.is_smooth_at(x), x.shape)  # type: ignore[attr-defined]
+    inverse, rank, undetermined, model, jacobian = information_at(oracles, x, free, absolute, is_whole)
+    inverse = from_inverse(h, model, jacobian, inverse, rank, absolute)
     remarks: list[str] = []
-    if is_robust and not np.mean(model.curvatures) > 0:
+    if isinstance(h, Huber) and not np.mean(model.curvatures) > 0:
         remarks.append("Too few residuals lie within the scale of the loss to estimate errors.")
     elif np.isnan(inverse).any():
         remarks.append("There are too few residuals to estimate their variance.")
-    undetermined = spectrum.undetermined
-    inverse[undetermined] = inverse[:, undetermined] = np.nan
-    inverse[undetermined, undetermined] = np.inf
-    matrix = np.full((x.size, x.size), np.nan)
-    matrix[np.ix_(free, free)] = inverse
-    held = held_variables(oracles.problem.fixed, variables)
-    matrix[held] = matrix[:, held] = 0
+    axes, held = inverse.ndim, held_variables(oracles.problem.fixed, variables)
+    inverse[undetermined] = inverse[..., undetermined] = np.nan
+    inverse[(undetermined,) * axes] = np.inf
+    matrix = np.full(x.shape * axes, np.nan)
+    matrix[np.ix_(*[free] * axes)] = inverse
+    matrix[held] = matrix[..., held] = 0
+    found = Covariance(matrix, remarks)
     if undetermined.any():
         remarks.append(
-            f"The Jacobian is rank deficient (rank {spectrum.rank} of {free.sum()}): the data do "
-            f"not determine {variables.name(np.isinf(np.diag(matrix)))}."
+            f"The Jacobian is rank deficient (rank {rank} of {free.sum()}): the data do "
+            f"not determine {variables.name(np.isinf(found.variances))}."
         )
     if not (free | held).all():
         on_bounds = variables.name(~free & ~held)
         remarks.append(f"Bounds are active at {on_bounds}, which the covariance holds fixed.")
-    return Covariance(matrix, remarks)
+    return found
 
 
 def require_formula(oracles: Oracles, x: np.ndarray, absolute: bool) -> None:

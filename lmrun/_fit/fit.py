@@ -46,8 +46,10 @@ class Fit:
                 self.known_c = on_host(self.oracles, value_of_c, self.x)[0]
         return self.known_c
 
-    def covariance(self, absolute: bool) -> Covariance | str:
-        if absolute not in self.covariances:
+    def covariance(self, absolute: bool, is_whole: bool = True) -> Covariance | str:
+        """Without `is_whole` the variances are enough."""
+        known = self.covariances.get(absolute)
+        if known is None or (is_whole and not (isinstance(known, str) or known.is_whole)):
             if self.oracles is None:
                 return (
                     "the covariance of a fit this large is not computed when it is pickled. "
@@ -55,9 +57,13 @@ class Fit:
                 )
             try:
                 with jax.enable_x64(True), np.errstate(all="ignore"):
-                    self.covariances[absolute] = estimate_covariance(self.oracles, self.x, absolute)
+                    found = estimate_covariance(self.oracles, self.x, absolute, is_whole)
             except InputError as error:
+                if is_whole and not self.is_small:  # the variances may fit where this does not
+                    return str(error)
                 self.covariances[absolute] = str(error)
+            else:
+                self.covariances[absolute] = found
         return self.covariances[absolute]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":

@@ -18,12 +18,12 @@ def parameter_name(variables: Layout, index: int) -> str:
 
 
 def parameter_lines(
-    variables: Layout, x: np.ndarray, held: np.ndarray, covariance: np.ndarray | None
+    variables: Layout, x: np.ndarray, held: np.ndarray, variances: np.ndarray | None
 ) -> list[str]:
     shown = range(min(x.size, _MAX_PARAMETERS))
-    rows = [["parameter", "value", "" if covariance is None else "standard error"]]
+    rows = [["parameter", "value", "" if variances is None else "standard error"]]
     for index in shown:
-        error = "" if covariance is None else _error(x[index], covariance[index, index])
+        error = "" if variances is None else _error(x[index], variances[index])
         rows.append(
             [parameter_name(variables, index), f"{x[index]:.8g}", "fixed" if held[index] else error]
         )

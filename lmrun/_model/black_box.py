@@ -25,6 +25,7 @@ from .finite_differences import Differences
 from .jacobian import Jacobian
 from .layout import Layout
 from .outputs import checked_output
+from .probing import near
 from .tracing import Tape, Traced, trace
 from .transformations import refuse_tracers
 
@@ -52,13 +53,31 @@ class Model:
         self._lock = threading.Lock()  # XLA may run two callbacks at once
         self._values = {x0.tobytes(): self.outputs.ravel(self.result, np)}
         self._matrices: dict[bytes, Any] = {}
-        self.differences = None
+        self.differences, self.sparsity = None, None
         if isinstance(problem.jac, str):
             if problem.jac == "cs" and any(self.outputs.is_complex):
                 raise InputError('jac="cs" needs real residuals. Use jac="3-point".')
             rounding = max(_rounding(leaf) for leaf in jax.tree.leaves(self.result))
             self.differences = Differences(self._evaluate_in_time, problem.jac, bounds, rounding)
+            if problem.sparsity is not None:
+                self.sparsity = self._checked_sparsity(x0)
         _models[self.number] = self
+
+    def _checked_sparsity(self, x0: np.ndarray) -> Any:
+        """The differences rest on the pattern, so it is checked by one more, in all variables."""
+        from .sparsity.given import given_pattern  # these load SciPy
+        from .sparsity.structure import TOLERANCE_INEXACT, Sparsity, refuse_rows, wrong_rows
+
+        assert self.differences
+        random, shape = np.random.default_rng(0), (self.outputs.size, x0.size)
+        sparsity = Sparsity.of(given_pattern(self.problem.sparsity, shape))
+        x = np.clip(near(x0, random), *self.differences.bounds)
+        sizes, value = np.maximum(np.abs(x), 1), self._evaluate(x)
+        image, v = self.differences.along(x, value, sizes * random.uniform(0.5, 1, x.size))
+        matrix = self.differences.sparse_jacobian(x, value, sparsity)
+        noise = 100 * self.differences.accuracy * (np.abs(value) + abs(matrix) @ sizes)
+        refuse_rows(wrong_rows(matrix, v, image, TOLERANCE_INEXACT, noise), self.outputs)
+        return sparsity
 
     def call(self, x: np.ndarray) -> Any:
         returned = self.problem.c(self.variables.unravel(x.copy()), *self.problem.args)
@@ -85,7 +104,13 @@ class Model:
     def matrix(self, x: np.ndarray) -> Any:
         return _remembered(self._matrices, x, self._differentiate, 2)
 
+    @property
+    def latest_matrix(self) -> Any:
+        return next(reversed(self._matrices.values()), None)
+
     def _differentiate(self, x: np.ndarray) -> Any:
+        if self.differences and self.sparsity:
+            return self.differences.sparse_jacobian(x, self.value(x), self.sparsity)
         if self.differences:
             return self.differences.jacobian(x, self.value(x))
         given = self.problem.jac(self.variables.unravel(x.copy()), *self.problem.args)  # type: ignore[misc,operator]

@@ -44,6 +44,30 @@ class Differences:
             columns[j] = self._column(x, value, j, telling[j] / 10)
         return columns.T
 
+    def along(self, x: np.ndarray, value: np.ndarray, v: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Ju and u, for a u with the sizes of v. Its entries turn round or shrink near a bound."""
+        ahead, behind = self.bounds[1] - x, x - self.bounds[0]
+        reach = 2 * self.relative_step * np.abs(v)
+        is_clear = np.minimum(ahead, behind) >= reach
+        inwards = np.where(ahead > behind, ahead, -behind) / (2 * self.relative_step)
+        u = np.where(is_clear, v, np.clip(inwards, -np.abs(v), np.abs(v)))
+
+        def on_line(t: np.ndarray) -> np.ndarray:
+            return self.function(x + t * u if self.scheme == "cs" else np.clip(x + t * u, *self.bounds))
+
+        bounds = -np.inf if is_clear[u != 0].all() else 0.0, np.inf
+        line = Differences(on_line, self.scheme, bounds, self.rounding)
+        return line._column(np.zeros(1), value, 0, 1.0), u
+
+    def sparse_jacobian(self, x: np.ndarray, value: np.ndarray, sparsity: Any) -> Any:
+        """With one difference for all variables of a colour. As in SciPy, sizes count from 1 up."""
+        sizes, colours = np.maximum(np.abs(x), 1), sparsity.colours
+        pairs = [self.along(x, value, sizes * (colours == k)) for k in range(colours.max() + 1)]
+        matrix = sparsity.expanded(np.array([slope for slope, _ in pairs]))
+        steps = sum(u for _, u in pairs)
+        matrix.data /= np.where(steps == 0, np.inf, steps)[matrix.indices]  # type: ignore[index]
+        return matrix
+
     def _column(self, x: np.ndarray, value: np.ndarray, j: int, size: float) -> np.ndarray:
         lower, upper = (np.broadcast_to(bound, x.shape)[j] for bound in self.bounds)
         if lower == upper:

@@ -114,9 +114,12 @@ MIN_SECANT_CURVATURE = 0.1
 
 # Sparse and stored Jacobians
 
-#: The first ρ, and its factor after a good gain ratio. Large sparse problems are ill-conditioned, so
-#: that damping holds their smooth modes back. With still less, a bundle adjustment finds worse minima.
-FIRST_RHO_SPARSE, RHO_SHRINK_SPARSE = 1e-3, 1 / 3
+#: The first ρ, and its factor after a good gain ratio. Both are the defaults of Ceres. A large sparse
+#: problem is ill-conditioned, so that more damping holds its smooth modes back.
+FIRST_RHO_SPARSE, RHO_SHRINK_SPARSE = 1e-4, 1 / 3
+#: μ follows the gap only below this share of the first one. The first steps of a bundle adjustment
+#: close most of the gap, and the damping that would be left lets points jump into worse minima.
+SPARSE_DECAY_ONSET = 1e-3
 #: A gain ratio within the first number of 1 at slow progress shows that only the damping is in the way.
 OVERDAMPED_TOLERANCE, RHO_SHRINK_OVERDAMPED = 0.01, 0.03
 #: D² is the present diag(B). A running maximum would hold back a point that recedes from its cameras.

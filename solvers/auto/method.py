@@ -9,6 +9,7 @@ of c and H the Hessian of h. The diagonal D carries the units of x and F, so μ 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from lmrun.iterate import Iterate
@@ -64,6 +65,10 @@ class Method(Node, ABC):
     def rho_shrink(self, feedback: Feedback) -> Scalar:
         """The factor on ρ after a good gain ratio."""
         return constants.RHO_SHRINK
+
+    def damping_decay(self, share: Array) -> Scalar:
+        """μ/ρ when this share of the first gap is left. The default is the paper's."""
+        return jnp.sqrt(share)
 
     @property
     def first_rho(self) -> float:

@@ -77,7 +77,8 @@ class OuterLoop(Solver[State]):
         """μ = ρ√(gap / first gap), or μ = ρ where no lower bound is known."""
         first = state.first_objective
         gap = self._gap(state.iterate.point.objective, first)
-        decay = 1.0 if self.lower_bound is None else jnp.sqrt(gap / self._gap(first, first))
+        share = gap / self._gap(first, first)
+        decay = 1.0 if self.lower_bound is None else self.method.damping_decay(share)
         rho = jnp.maximum(state.rho, tolerance(constants.MU_MIN) / decay)
         return state._replace(feedback=state.feedback._replace(mu=rho * decay, gap=gap), rho=rho)
 

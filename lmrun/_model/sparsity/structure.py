@@ -1,13 +1,16 @@
 """A pattern with its colours, which products have shown to give the whole Jacobian."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, issparse
 
 from ...errors import InputError
+from ...sparse.patterns import rows_of
+from ..layout import Layout
 from ..probing import near
 from .detection import detect_pattern
+from .given import given_pattern
 
 if TYPE_CHECKING:
     from ...oracles import Oracles
@@ -16,7 +19,7 @@ if TYPE_CHECKING:
 #: entry lies in, and with it the work of forming JᵀJ.
 MAX_ROW_LENGTH = 300
 #: The error, beside the terms of a row, within which the pattern must reproduce a random product.
-_TOLERANCE, _TOLERANCE_INEXACT = 1e-8, 1e-3
+TOLERANCE, TOLERANCE_INEXACT = 1e-8, 1e-3
 
 
 class Sparsity(NamedTuple):
@@ -24,49 +27,71 @@ class Sparsity(NamedTuple):
     #: For each variable. Those of one colour share no residual.
     colours: np.ndarray
 
+    @classmethod
+    def of(cls, pattern: csr_array) -> Self:
+        from ...sparse.colouring import colour_columns  # which loads Numba
+
+        return cls(pattern, colour_columns(pattern))
+
     def jacobian_at(self, oracles: "Oracles", x: np.ndarray) -> csr_array:
-        """J, from one product for each colour."""
         seeds = (self.colours == colour for colour in range(self.colours.max() + 1))
-        products = np.array([oracles.probe(x, seed).image for seed in seeds])
-        indices, starts = self.pattern.indices, self.pattern.indptr
-        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        entries = products[self.colours[indices], rows]
-        return csr_array((entries, indices, starts), self.pattern.shape)
+        return self.expanded(np.array([oracles.probe(x, seed).image for seed in seeds]))
+
+    def expanded(self, products: np.ndarray) -> csr_array:
+        """J, from its product with the sum of the unit vectors of each colour."""
+        pattern = self.pattern
+        entries = products[self.colours[pattern.indices], rows_of(pattern)]
+        return csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
 
 
 def find_sparsity(oracles: "Oracles", x0: np.ndarray, most_colours: int) -> Sparsity | None:
     """None unless JᵀJ is sparse. A wrong pattern of the user's is an error."""
-    given = oracles.problem.sparsity
-    pattern = detect_pattern(oracles.jacobian, x0.size) if given is None else given
+    jacobian, random = oracles.jacobian, np.random.default_rng(0)
+    pattern = given = oracles.problem.sparsity
+    x = near(x0, random)
+    if given is None:
+        is_black_box = jacobian.is_black_box
+        pattern = _stored_pattern(oracles, x) if is_black_box else detect_pattern(jacobian, x.size)
     if pattern is None or not pattern.nnz:
         return None
     lengths = np.diff(pattern.indptr).astype(float)
     if lengths @ lengths > MAX_ROW_LENGTH * pattern.nnz:
         return None
-    from ...sparse.colouring import colour_columns
-
-    sparsity = Sparsity(pattern, colour_columns(pattern))
-    if sparsity.colours.max() >= most_colours:
+    if (sparsity := Sparsity.of(pattern)).colours.max() >= most_colours:
         return None
-    if not (wrong := _wrong_rows(sparsity, oracles, x0)).size:
-        return sparsity
+
+    v = x * random.uniform(0.5, 1, x.size) * random.choice([-1, 1], x.size)
+    tolerance = TOLERANCE_INEXACT if jacobian.is_inexact else TOLERANCE
+    wrong = wrong_rows(sparsity.jacobian_at(oracles, x), v, oracles.probe(x, v).image, tolerance)
     if given is not None:
-        raise InputError(
-            f"sparsity lacks entries: c(x){oracles.outputs.locate(wrong[0])} depends on a variable "
-            f"that row {wrong[0]} does not name. That is so in {wrong.size:,} of its rows."
-        )
-    return None
+        refuse_rows(wrong, oracles.outputs)
+    return None if wrong.size else sparsity
 
 
-def _wrong_rows(sparsity: Sparsity, oracles: "Oracles", x0: np.ndarray) -> np.ndarray:
-    random, jacobian = np.random.default_rng(0), oracles.jacobian
-    x = near(x0, random)
-    v = x * random.uniform(-1, 1, x.size)
-    matrix, image = sparsity.jacobian_at(oracles, x), oracles.probe(x, v).image
-    if jacobian.is_black_box:
-        image = jacobian.model.slope(x, v)  # type: ignore[attr-defined]
+def _stored_pattern(oracles: "Oracles", x: np.ndarray) -> csr_array | None:
+    """That of the sparse array which the user's `jac` returns near x0."""
+    if not callable(oracles.problem.jac):
+        return None
+    model: Any = getattr(oracles.jacobian, "exact", oracles.jacobian)
+    oracles.probe(x, x)
+    matrix = model.model.latest_matrix
+    return given_pattern(matrix, matrix.shape) if issparse(matrix) else None
+
+
+def wrong_rows(
+    matrix: csr_array, v: np.ndarray, image: np.ndarray, tolerance: float, noise: Any = 0.0
+) -> np.ndarray:
+    """Those in which the matrix does not map v to its true image."""
     with np.errstate(all="ignore"):  # a row that is not finite shows nothing
-        sizes = abs(matrix) @ np.abs(x)
-        tolerance = _TOLERANCE_INEXACT if jacobian.is_inexact else _TOLERANCE
-        allowed = tolerance * (sizes + 1e-4 * np.nanmedian(sizes))
+        sizes = abs(matrix) @ np.abs(v)
+        # The terms of a row may cancel, and leave only their rounding errors.
+        allowed = tolerance * (sizes + 1e-4 * np.median(np.nan_to_num(sizes))) + noise
         return np.flatnonzero(np.abs(matrix @ v - image) > allowed)
+
+
+def refuse_rows(wrong: np.ndarray, outputs: Layout) -> None:
+    if wrong.size:
+        raise InputError(
+            f"sparsity lacks entries in {wrong.size:,} of its rows. The first is row {wrong[0]}: "
+            f"c(x){outputs.locate(wrong[0])} depends on a variable that it does not name."
+        )

@@ -205,6 +205,9 @@ class SparseSteps(BandedSteps):
     def first_rho(self) -> float:
         return constants.FIRST_RHO_SPARSE
 
+    def damping_decay(self, share: Array) -> Scalar:
+        return jnp.sqrt(jnp.minimum(share / constants.SPARSE_DECAY_ONSET, 1))
+
     def rho_shrink(self, feedback: Feedback) -> Scalar:
         is_accurate = jnp.abs(feedback.gain_ratio - 1) < constants.OVERDAMPED_TOLERANCE
         is_overdamped = is_accurate & (feedback.progress**2 < constants.SLOW_DECREASE)

@@ -1,0 +1,89 @@
+"""The inverse of a sparse AᵀA, or only its diagonal, where A may lack full rank.
+
+With its columns scaled to length 1, Z(δ) = (AᵀA + δI)⁻¹ is taken for a tiny δ and for twice that.
+The part of Z that belongs to the null space halves, and the rest hardly changes.
+"""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array, diags_array, eye_array, triu
+
+from .. import checks
+from .._support.numba_kernels import typed_kernel
+from .cholesky import Cholesky, simplicial_factor
+from .shifts import LEAST_SHIFTS
+
+#: A variable is undetermined if doubling δ takes this share off its variance.
+_NULL_SHARE = 0.05
+
+
+class Inverse(NamedTuple):
+    #: The inverse or its diagonal. It means nothing for the variables that are undetermined.
+    values: np.ndarray
+    rank: int
+    undetermined: np.ndarray
+    #: The largest variance inflation factor. About so many rounding errors add up in `values`.
+    inflation: float
+
+
+def inverse_gram(matrix: csr_array, is_whole: bool) -> Inverse:
+    lengths = np.sqrt((matrix**2).sum(axis=0))
+    lengths[lengths == 0] = 1
+    scaled, identity = matrix @ diags_array(1 / lengths), eye_array(len(lengths))
+    upper = triu(scaled.T @ scaled, format="csc")
+    checks.require_memory("the standard errors", 4 * Cholesky((upper + identity).tocsr()).bytes)
+    for shift in LEAST_SHIFTS:
+        with suppress(np.linalg.LinAlgError):
+            once, twice = (_inverse(csc_array(upper + k * shift * identity), is_whole) for k in (1, 2))
+            break
+    first, second = (np.diag(z) if is_whole else z for z in (once, twice))
+    undetermined = second < (1 - _NULL_SHARE) * first
+    nullity = max(round(2 * shift * np.sum((first - second)[undetermined])), int(undetermined.any()))
+    values = (2 * once - twice) / (np.outer(lengths, lengths) if is_whole else lengths**2)
+    return Inverse(values, len(lengths) - nullity, undetermined, first.max())
+
+
+def _inverse(upper: csc_array, is_whole: bool) -> np.ndarray:
+    solver, size = simplicial_factor(upper), upper.shape[0]
+    if is_whole:
+        columns = np.array([solver.solve(np.eye(1, size, k)[0]) for k in range(size)])
+        return (columns + columns.T) / 2
+    lower, pivots, order = solver.factors()
+    in_order, diagonal = np.empty(size), np.empty(size)
+    structure = lower.indptr.astype(np.int64), lower.indices.astype(np.uint32)
+    _takahashi(*structure, lower.data, pivots, np.empty(lower.nnz), *np.zeros((2, size)), in_order)
+    diagonal[order] = in_order
+    return diagonal
+
+
+@typed_kernel("void(i8[::1], u4[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1], f8[::1])")
+def _takahashi(
+    starts: Any,
+    rows: Any,
+    lower: Any,
+    pivots: Any,
+    inverse: Any,
+    column: Any,
+    sums: Any,
+    diagonal: Any,
+) -> None:
+    """Z = (LDLᵀ)⁻¹ on the pattern of L, from the last column to the first (Takahashi et al., 1973).
+
+    Below the diagonal, a column of Z is minus the later part of Z times that column of L.
+    """
+    for j in range(len(pivots) - 1, -1, -1):
+        for at in range(starts[j], starts[j + 1]):
+            column[rows[at]], sums[rows[at]] = lower[at], 0.0
+        for at in range(starts[j], starts[j + 1]):
+            k = rows[at]
+            total = diagonal[k] * lower[at]
+            for place in range(starts[k], starts[k + 1]):
+                sums[rows[place]] += inverse[place] * lower[at]
+                total += inverse[place] * column[rows[place]]
+            sums[k] += total
+        diagonal[j] = 1 / pivots[j]
+        for at in range(starts[j], starts[j + 1]):
+            inverse[at], column[rows[at]] = -sums[rows[at]], 0.0
+            diagonal[j] -= lower[at] * inverse[at]
