@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import large_problems as large
 import nist_problems
 import numpy as np
 from hard_problems import HARD
@@ -17,8 +18,10 @@ from jax.experimental.ode import odeint
 from mgh_problems import MGH, SCALABLE, chebyquad
 
 from lmrun import Problem, losses, regularizers
+from lmrun.problems.bundle import Bundle
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
+from lmrun.problems.pose_graph import PoseGraph
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.problems.wave import Wave
 
@@ -31,6 +34,8 @@ class Case(NamedTuple):
     solution: Any = None
     #: The F at which a run stops, where the minimum is too far to wait for.
     target: float | None = None
+    #: The method, where the case is there for one that `auto` would not choose.
+    subproblem: str = "auto"
 
     def error(self, x: Any) -> float:
         """The largest relative error of an entry, or NaN if the answer is not known."""
@@ -198,6 +203,14 @@ def _paper(source: Any, target: float | None, hook: bool = True, seed: int = 0) 
     return Case(problem if hook else replace(problem, preconditioner=None), [None], target=target)
 
 
+def _own_start(build: Callable[..., Problem], *arguments: Any, target: Any = None) -> Case:
+    return Case(build(*arguments), [None], target=target)
+
+
+def _by_cg(build: Callable[[], Case]) -> Case:
+    return build()._replace(subproblem="cg")
+
+
 def _predators(p: Array) -> Array:
     def slope(u: Array, t: Array, p: Array) -> Array:
         return u * jnp.array([p[0] - p[1] * u[1], p[2] * u[0] - p[3]])
@@ -300,6 +313,29 @@ def cases() -> dict[str, Callable[[], Case]]:
     add("large/denoising", _denoising, 1000)
     add("large/denoising, bounded", _denoising, 1000, g=regularizers.Box(-1.2, 1.2))
     add("large/denoising, Huber", _denoising, 1000, h=losses.Huber(0.05))
+
+    for name in (
+        "Bratu",
+        "200 decays",
+        "matrix factors",
+        "lasso, 600",
+        "nonnegative regression, 600",
+    ):
+        add(f"large/{name}, by CG", _by_cg, found[f"large/{name}"])
+    for seed in (101, 102):
+        add(
+            f"sparse/bundle, seed {seed}", _own_start, Bundle(data="synthetic", views=2).build, seed
+        )
+        for dim in (2, 3):
+            graph = PoseGraph(data="synthetic", poses=600, dim=dim)
+            add(f"sparse/pose graph in {dim}-D, seed {seed}", _own_start, graph.build, seed)
+        add(f"sparse/global fit, seed {seed}", _own_start, large.global_fit, seed, 200, 40)
+        for build in (large.deconvolution, large.lasso, large.classification):
+            add(f"composite/{build.__name__}, seed {seed}", _own_start, build, seed, 200, 800)
+        add(f"coupled/completion, seed {seed}", _own_start, large.completion, seed, 60)
+        for widths in ((1, 40, 1), (1, 10, 10, 1)):
+            name = f"large/network {'-'.join(map(str, widths))}, seed {seed}"
+            add(name, _own_start, large.network, seed, widths, 200, target=2e-6)
 
     groups = regularizers.GroupLasso(20.0, np.arange(60) // 5)
     add("coupled/group lasso", _regression, 50, 60, g=groups)

@@ -56,8 +56,14 @@ def write_input(recipe: Any, path: Path) -> str:
     else:
         roots = information_roots(data.information).reshape(len(data.ends), -1)
         kind = "plane" if data.kind == g2o.PLANE else "space"
-        tables = [data.poses, np.c_[data.fixed or [0]], np.hstack([data.ends, data.measured, roots])]
-    np.concatenate([part for t in tables for part in (t.shape, t.ravel())], dtype=float).tofile(path)
+        tables = [
+            data.poses,
+            np.c_[data.fixed or [0]],
+            np.hstack([data.ends, data.measured, roots]),
+        ]
+    np.concatenate([part for t in tables for part in (t.shape, t.ravel())], dtype=float).tofile(
+        path
+    )
     return kind
 
 

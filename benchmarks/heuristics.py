@@ -39,7 +39,8 @@ HEURISTICS = {
     "undamped step before the end": _for("auto", MU_UNDAMPED=inf),
     "refinement by gradients": _for("auto", REFINEMENT_GAIN_RATIO=inf, MAX_FAILED_REFINEMENTS=0),
     "few refinements where they are costly": _for(
-        "CG", "Algorithm 2", REFINEMENTS_CG=60, REFINEMENTS_PROXIMAL=60
+        *("CG", "Algorithm 2", "sparse", "stored"),
+        **dict.fromkeys(("REFINEMENTS_CG", "REFINEMENTS_PROXIMAL", "REFINEMENTS_ON_HOST"), 60),
     ),
     "running maximum of the diagonal": _for(
         "QR", "banded", SCALING_MEMORY=0, SCALING_MEMORY_DENSE=0
@@ -47,9 +48,15 @@ HEURISTICS = {
     "decay of that maximum": _for("QR", SCALING_MEMORY_DENSE=1),
     "damping of relative changes": _for("QR", MAX_RELATIVE_DAMPING=0),
     "damping by magnitude": _for("QR", MAGNITUDE_DAMPING=0),
-    "second-order correction": _for("QR", "banded", CORRECTION_SHORTFALL=inf),
+    "second-order correction": _for("QR", "banded", "sparse", CORRECTION_SHORTFALL=inf),
     "reuse of the Jacobian": _for("QR", REUSE_TOLERANCE=0),
     "BFGS for large residuals": _for("QR", LARGE_RESIDUAL_PROGRESS=0),
+    "uniform scaling for weights": _for("QR", ONE_UNIT_MAX_MEAN=0),
+    "less damping for a sparse problem": _for("sparse", FIRST_RHO_SPARSE=constants.FIRST_RHO),
+    "late decay of that damping": _for("sparse", SPARSE_DECAY_ONSET=1),
+    "fast fall of damping that is in the way": _for("sparse", "stored", OVERDAMPED_TOLERANCE=0),
+    "no running maximum for a sparse problem": _for("sparse", SCALING_MEMORY_SPARSE=1),
+    "little damping for a working set": _for("stored", FIRST_RHO_WORKING_SET=constants.FIRST_RHO),
     "slower fall of the damping": _for("CG", RHO_SHRINK_CG=constants.RHO_SHRINK),
     "less damping with a preconditioner": _for("given", FIRST_RHO_HOOK=constants.FIRST_RHO),
     "adaptive iteration limit": _for("CG", CG_LIMIT_FACTOR=1),
@@ -66,11 +73,15 @@ HEURISTICS = {
     "Jacobi scaling when progress is slow": _for("diagonal", ACCURATE_MODEL_TOLERANCE=0),
     "line search": _for("CG", MAX_STEP_LENGTH=1),
     "restarts of Algorithm 2": _for("Algorithm 2", PROXIMAL_MAX_STEPS=10**9),
+    "adaptive restarts": _for("Algorithm 2", ADAPTIVE_RESTARTS=False),
+    "allowance for the rounding of a prox": _for("Algorithm 2", PROX_ROUNDING_ERRORS=1),
 }
 #: These spend oracle calls to save time, so only the clock can judge them.
 TIME_SAVERS = {
     "float32 products": _for("float32", FLOAT32_MIN_NUMBERS=10**15),
     "no secant updates on long vectors": _for("CG", SECANT_MIN_NUMBERS_PER_VARIABLE=0),
+    "inexact subproblems with a working set": _for("working set", WORKING_SET_GAIN=0),
+    "limited growth of a working set": _for("stored", WORKING_SET_INTAKE=10**9),
 }
 _DEFAULTS = {
     name: getattr(constants, name) for h in (HEURISTICS | TIME_SAVERS).values() for name in h.off
@@ -120,7 +131,7 @@ class Ablation:
     def configure(self, oracles: Oracles, x0: Array, **changes: Any) -> _WithConstants:
         values = {k: type(v)(changes.get(k, v)) for k, v in _DEFAULTS.items()}
         with patch.multiple(constants, **values):
-            return _WithConstants(Auto().configure(oracles, x0), values)
+            return _WithConstants(Auto(self.case.subproblem).configure(oracles, x0), values)
 
     def affects(self, heuristic: Heuristic) -> bool:
         is_robust = isinstance(self.case.problem.h, Huber)
@@ -139,7 +150,7 @@ class Ablation:
         if structure not in self.runs:
             self.runs[structure] = Run(self.case.problem, solver, self.stop)
         run = self.runs[structure]
-        is_direct = "QR" in run.title or "banded" in run.title
+        is_direct = "CG" not in run.title and "Algorithm 2" not in run.title
         limits = limits or [inf if is_direct else MAX_ITERATIVE_CALLS] * len(self.case.starts)
         for start, limit in zip(self.case.starts, limits, strict=True):
             x0 = self.own_start if start is None else np.asarray(start)

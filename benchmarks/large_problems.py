@@ -1,5 +1,6 @@
 """Large problems as a user would write them, for the benchmark, the ablation and the tests."""
 
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -42,7 +43,9 @@ def bratu_by_newton(side: int, tolerance: float) -> np.ndarray:
 def peaks(x: Any, t: Any, y: Any, numpy: Any = jnp) -> Any:
     """Curves that share a peak's width and a decay, and have a height, a place and a level each."""
     (width, rate), (height, place, level) = x[:2], x[2:].reshape(-1, 3).T[:, :, None]
-    return (height * numpy.exp(-(((t - place) / width) ** 2)) + level * numpy.exp(-rate * t) - y).ravel()
+    return (
+        height * numpy.exp(-(((t - place) / width) ** 2)) + level * numpy.exp(-rate * t) - y
+    ).ravel()
 
 
 def global_fit(seed: int, curves: int = 300, points: int = 100) -> Problem:
@@ -122,6 +125,6 @@ def network(seed: int, widths: tuple[int, ...] = (1, 24, 24, 1), samples: int = 
     random = np.random.default_rng(seed)
     inputs = random.uniform(-1, 1, (samples, widths[0]))
     targets = np.sin(6 * inputs[:, 0]) * np.exp(inputs[:, -1] ** 2) / 2
-    shapes = zip(widths, widths[1:], strict=False)
+    shapes = pairwise(widths)
     layers = [(random.normal(0, m**-0.5, (m, n)), np.zeros(n)) for m, n in shapes]
     return Problem(c=_network, x0=jax.tree.map(np.array, layers), args=(inputs, targets))

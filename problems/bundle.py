@@ -55,7 +55,9 @@ class Bundle:
         named_loss(self.loss, self.f_scale)
         if (self.path is None) == (self.data == "real"):
             raise InputError("give either problem.path, a BAL file, or problem.data=synthetic.")
-        checks.require_memory("the synthetic scene", 4000 * (self.cameras + self.points * self.views))
+        checks.require_memory(
+            "the synthetic scene", 4000 * (self.cameras + self.points * self.views)
+        )
 
     def load(self, seed: int = 0) -> tuple[bal.Scene, dict[str, str]]:
         """The scene at its start, and where it came from."""

@@ -84,7 +84,10 @@ class PoseGraph:
     def load(self, seed: int = 0) -> tuple[g2o.Graph, dict[str, str]]:
         """The graph at its start, and where it came from."""
         if self.path is None:
-            graph, provenance = self._synthetic(np.random.default_rng(seed)), {"source": "synthetic"}
+            graph, provenance = (
+                self._synthetic(np.random.default_rng(seed)),
+                {"source": "synthetic"},
+            )
         else:
             file = TextFile.read(self.path)
             graph, provenance = g2o.parse(file), file.provenance
@@ -159,7 +162,7 @@ def _chained(graph: g2o.Graph) -> np.ndarray:
 
 
 def information_roots(information: np.ndarray) -> np.ndarray:
-    """Cholesky's L, or another root if a matrix is singular, as that of a partial measurement is."""
+    """Cholesky's L, or another root if a matrix is singular, as for a partial measurement."""
     try:
         return np.linalg.cholesky(information)
     except np.linalg.LinAlgError:
@@ -180,7 +183,12 @@ def _plot(graph: g2o.Graph, x: np.ndarray, figure: Any) -> None:
     for axes, poses, title in zip(panels, (start, x), ("start", "result"), strict=True):
         for edges, colour, label in ((is_loop, "C1", "other edges"), (~is_loop, "C0", "path")):
             # One line with gaps, since a line for each edge would be slow to draw.
-            segments = np.pad(poses[graph.ends[edges], :dim], [(0, 0), (0, 1), (0, 0)], "constant", constant_values=np.nan)
+            segments = np.pad(
+                poses[graph.ends[edges], :dim],
+                [(0, 0), (0, 1), (0, 0)],
+                "constant",
+                constant_values=np.nan,
+            )
             axes.plot(*segments.reshape(-1, dim).T, color=colour, linewidth=0.5, label=label)
         axes.set(title=title, xlabel="$x$", ylabel="$y$")
         axes.set_aspect("equal", adjustable="datalim")

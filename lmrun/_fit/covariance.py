@@ -36,7 +36,9 @@ def estimate_covariance(
     require_formula(oracles, x, absolute)
     h, variables = oracles.h, oracles.variables
     free = np.broadcast_to(oracles.g.is_smooth_at(x), x.shape)  # type: ignore[attr-defined]
-    inverse, rank, undetermined, model, jacobian = information_at(oracles, x, free, absolute, is_whole)
+    inverse, rank, undetermined, model, jacobian = information_at(
+        oracles, x, free, absolute, is_whole
+    )
     inverse = from_inverse(h, model, jacobian, inverse, rank, absolute)
     remarks: list[str] = []
     if isinstance(h, Huber) and not np.mean(model.curvatures) > 0:

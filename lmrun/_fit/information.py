@@ -16,8 +16,9 @@ from .local_model import Derivatives, LocalModel, Spectrum, on_host, value_of_c
 
 #: Up to this many variables the decomposition takes next to no time.
 _FEW_VARIABLES = 500
-#: The sparse method forms JᵀHJ, which loses twice as many digits. Where it would keep less than half
-#: of them, the decomposition takes over, up to this many entries of J and its right singular vectors.
+#: The sparse method forms JᵀHJ, which loses twice as many digits. Where it would keep less than
+#: half of them, the decomposition takes over, up to this many entries of J and its right singular
+#: vectors.
 _MAX_INFLATION, _MAX_DENSE_ENTRIES = 1e8, 2e7
 
 
@@ -47,10 +48,14 @@ def _dense(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> Information:
     _require_finite(jacobian := model.jacobian[:, free])
     is_robust = isinstance(oracles.h, Huber)
     spectrum = Spectrum.of(jacobian, model.accuracy) if is_robust else model.spectrum(free)
-    return Information(spectrum.inverse_gram(), spectrum.rank, spectrum.undetermined, model, jacobian)
+    return Information(
+        spectrum.inverse_gram(), spectrum.rank, spectrum.undetermined, model, jacobian
+    )
 
 
-def _sparse(oracles: Oracles, x: np.ndarray, free: np.ndarray, is_whole: bool) -> Information | None:
+def _sparse(
+    oracles: Oracles, x: np.ndarray, free: np.ndarray, is_whole: bool
+) -> Information | None:
     if (sparsity := oracles.sparsity(x, most_colours=x.size // 2)) is None:
         return None
     h, (c, objective) = oracles.h, on_host(oracles, value_of_c, x)

@@ -53,7 +53,9 @@ class Differences:
         u = np.where(is_clear, v, np.clip(inwards, -np.abs(v), np.abs(v)))
 
         def on_line(t: np.ndarray) -> np.ndarray:
-            return self.function(x + t * u if self.scheme == "cs" else np.clip(x + t * u, *self.bounds))
+            return self.function(
+                x + t * u if self.scheme == "cs" else np.clip(x + t * u, *self.bounds)
+            )
 
         bounds = -np.inf if is_clear[u != 0].all() else 0.0, np.inf
         line = Differences(on_line, self.scheme, bounds, self.rounding)
@@ -65,7 +67,7 @@ class Differences:
         pairs = [self.along(x, value, sizes * (colours == k)) for k in range(colours.max() + 1)]
         matrix = sparsity.expanded(np.array([slope for slope, _ in pairs]))
         steps = sum(u for _, u in pairs)
-        matrix.data /= np.where(steps == 0, np.inf, steps)[matrix.indices]  # type: ignore[index]
+        matrix.data /= np.where(steps == 0, np.inf, steps)[matrix.indices]
         return matrix
 
     def _column(self, x: np.ndarray, value: np.ndarray, j: int, size: float) -> np.ndarray:

@@ -56,7 +56,7 @@ class Cholesky:
         like = self._by_column
         upper = csc_array((values[like.data], like.indices, like.indptr), like.shape)
         self._solver = simplicial_factor(upper, self._solver)
-        return self._solver.solve  # type: ignore[attr-defined]
+        return self._solver.solve
 
     def _supernodal(self, values: np.ndarray) -> Solve:
         try:

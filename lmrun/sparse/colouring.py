@@ -1,4 +1,4 @@
-"""Columns of J that share no row get one colour, and one JVP gives them all (Curtis et al., 1974)."""
+"""Columns of J that share no row get one colour. One JVP gives them all (Curtis et al., 1974)."""
 
 from typing import Any
 

@@ -30,7 +30,7 @@ class Gram:
         shape = len(firsts), matrix.shape[1]
         by_group = csr_array((places, matrix.indices[places], starts_of(lengths[firsts])), shape)
         by_column = by_group.tocsc()
-        arrays = by_column.indptr, by_column.indices, by_column.data, groups, matrix.indices
+        arrays = [by_column.indptr, by_column.indices, by_column.data, groups, matrix.indices]
         arrays += self.pattern.indptr, self.pattern.indices
         self._structure = [np.ascontiguousarray(array, np.uint32) for array in arrays]
 
@@ -57,7 +57,8 @@ def _upper_pattern(matrix: csr_array) -> csr_array:
 
 
 @typed_kernel(
-    "void(i8, i8, u4[::1], u4[::1], u4[::1], u4[:, ::1], u4[::1], u4[::1], u4[::1], f8[::1], f8[::1])"
+    "void(i8, i8, u4[::1], u4[::1], u4[::1], u4[:, ::1], u4[::1], u4[::1], u4[::1], "
+    "f8[::1], f8[::1])"
 )
 def _multiply(
     part: int,

@@ -36,11 +36,15 @@ def inverse_gram(matrix: csr_array, is_whole: bool) -> Inverse:
     checks.require_memory("the standard errors", 4 * Cholesky((upper + identity).tocsr()).bytes)
     for shift in LEAST_SHIFTS:
         with suppress(np.linalg.LinAlgError):
-            once, twice = (_inverse(csc_array(upper + k * shift * identity), is_whole) for k in (1, 2))
+            once, twice = (
+                _inverse(csc_array(upper + k * shift * identity), is_whole) for k in (1, 2)
+            )
             break
     first, second = (np.diag(z) if is_whole else z for z in (once, twice))
     undetermined = second < (1 - _NULL_SHARE) * first
-    nullity = max(round(2 * shift * np.sum((first - second)[undetermined])), int(undetermined.any()))
+    nullity = max(
+        round(2 * shift * np.sum((first - second)[undetermined])), int(undetermined.any())
+    )
     values = (2 * once - twice) / (np.outer(lengths, lengths) if is_whole else lengths**2)
     return Inverse(values, len(lengths) - nullity, undetermined, first.max())
 

@@ -55,7 +55,10 @@ class SchurCholesky:
 
         self._gram, corner = Gram(self._y), pattern[count:, count:]
         complement = corner + self._gram.pattern
-        self._size, self._places = complement.nnz, _places_in(complement, corner, self._gram.pattern)
+        self._size, self._places = (
+            complement.nnz,
+            _places_in(complement, corner, self._gram.pattern),
+        )
         self._complement = Cholesky(complement)
         self.operations = self._complement.operations + 2 * self._gram.operations
         self.bytes = self._complement.bytes + 12 * self._y.nnz
@@ -106,7 +109,11 @@ def _eliminate(
         first, size = blocks[block], blocks[block + 1] - blocks[block]
         width = y_starts[first + 1] - y_starts[first]
         for i in range(size):
-            row, y_row, inverse_row = starts[first + i], y_starts[first + i], inverse_starts[first + i]
+            row, y_row, inverse_row = (
+                starts[first + i],
+                y_starts[first + i],
+                inverse_starts[first + i],
+            )
             for j in range(i, size):
                 entry = values[row + j - i]
                 for k in range(i):

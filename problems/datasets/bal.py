@@ -57,7 +57,8 @@ def parse(file: TextFile) -> Scene:
     for row, column in np.argwhere(is_wrong)[:1]:
         kind, count = (("camera", cameras), ("point", points))[column]
         raise file.error(
-            numbers[1 + row], f"there is no {kind} {pairs[row, column]:g}; they are 0 to {count - 1}"
+            numbers[1 + row],
+            f"there is no {kind} {pairs[row, column]:g}; they are 0 to {count - 1}",
         )
     parameters = camera_values.reshape(cameras, -1), point_values.reshape(points, 3)
     return Scene(*parameters, pairs.astype(np.int32), pixels.copy())

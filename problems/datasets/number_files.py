@@ -26,7 +26,9 @@ class TextFile(NamedTuple):
         path = Path(name)
         if not path.exists():
             raise InputError(f"problem.path names {path}, which does not exist.")
-        checks.require_memory(f"{path} is too large: reading it", _MEMORY_PER_BYTE * path.stat().st_size)
+        checks.require_memory(
+            f"{path} is too large: reading it", _MEMORY_PER_BYTE * path.stat().st_size
+        )
         content = read_file(path)
         checks.require_memory(f"{path} is too large: reading it", _MEMORY_PER_BYTE * len(content))
         text = tables.decode(path, content).replace("\r\n", "\n").replace("\r", "\n")

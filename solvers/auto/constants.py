@@ -76,6 +76,7 @@ REFINEMENT_GAIN_RATIO = 0.1
 #: Limits on these steps. The costlier a method's step is, the fewer it gets.
 REFINEMENTS_DENSE = 60
 REFINEMENTS_BANDED = 30
+REFINEMENTS_ON_HOST = 8
 REFINEMENTS_CG = 6
 REFINEMENTS_PROXIMAL = 3
 MAX_FAILED_REFINEMENTS = 4
@@ -96,6 +97,12 @@ MAX_RELATIVE_DAMPING = 1e3
 #: For the same reason, a change by a variable's own recent size is damped like this share of the
 #: gap. The memory of that size decays by the second factor in each step.
 MAGNITUDE_DAMPING, MAGNITUDE_MEMORY = 1.0, 0.5
+#: These scalings fail on a network, whose weights have one unit. Under Jacobi's, a weight behind a
+#: flat activation leaps to where it has no influence, and the other two keep weights from passing
+#: 0. So with more variables than this, D is uniform if x₀ looks like such weights:
+ONE_UNIT_MIN_VARIABLES = 50
+#: its mean is under this share of its root mean square, and it shows no mixed units by this ratio.
+ONE_UNIT_MAX_MEAN, MIXED_UNITS_RATIO_DENSE = 0.5, 100.0
 #: A step that misses this share of its predicted decrease gets a second-order correction, as in
 #: geodesic acceleration (Transtrum and Sethna, 2012) but without second derivatives.
 CORRECTION_SHORTFALL = 0.25
@@ -114,15 +121,17 @@ MIN_SECANT_CURVATURE = 0.1
 
 # Sparse and stored Jacobians
 
-#: The first ρ, and its factor after a good gain ratio. Both are the defaults of Ceres. A large sparse
-#: problem is ill-conditioned, so that more damping holds its smooth modes back.
+#: The first ρ, and its factor after a good gain ratio. Both are the defaults of Ceres. A large
+#: sparse problem is ill-conditioned, so that more damping holds its smooth modes back.
 FIRST_RHO_SPARSE, RHO_SHRINK_SPARSE = 1e-4, 1 / 3
 #: μ follows the gap only below this share of the first one. The first steps of a bundle adjustment
 #: close most of the gap, and the damping that would be left lets points jump into worse minima.
 SPARSE_DECAY_ONSET = 1e-3
-#: A gain ratio within the first number of 1 at slow progress shows that only the damping is in the way.
+#: A gain ratio within the first number of 1 at slow progress shows that only the damping is in the
+#: way.
 OVERDAMPED_TOLERANCE, RHO_SHRINK_OVERDAMPED = 0.01, 0.03
-#: D² is the present diag(B). A running maximum would hold back a point that recedes from its cameras.
+#: D² is the present diag(B). A running maximum would hold back a point that recedes from its
+#: cameras.
 SCALING_MEMORY_SPARSE = 0.0
 #: Damping keeps variables away from their bounds and kinks, and so makes a working set large.
 FIRST_RHO_WORKING_SET = 1e-6
@@ -182,6 +191,10 @@ RETRY_GAIN = 0.2
 
 # Algorithm 2, for a g that is not separable
 
+#: Whether the momentum is dropped when it leads uphill.
+ADAPTIVE_RESTARTS = True
+#: A prox by a decomposition errs by many last digits. A subproblem ends within this many.
+PROX_ROUNDING_ERRORS = 32
 #: With a tiny μ the momentum outlasts its use. Ending the subproblem restarts it.
 PROXIMAL_MAX_STEPS = 400
 #: Steps between termination tests where a test costs a VJP.

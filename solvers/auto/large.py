@@ -1,4 +1,4 @@
-"""Whether a problem too large for the dense method can still have its steps from a factorisation."""
+"""Whether a problem too large for the dense method can still get steps from a factorisation."""
 
 from typing import Any
 
@@ -65,7 +65,9 @@ def _sparse(oracles: Oracles, x0: Array, is_forced: bool) -> Method | None:
     elif not (pays and size <= constants.SPARSE_MEMORY_SHARE * checks.total_memory()):
         return None
     title = f"a sparse factorisation ({products} products for J"
-    title += f", Schur complement of size {x0.size - analysis.eliminated:,}" * bool(analysis.eliminated)
+    title += f", Schur complement of size {x0.size - analysis.eliminated:,}" * bool(
+        analysis.eliminated
+    )
     title += ")" + " and a working set" * _has_boundaries(oracles.g)
     limits = Limits(constants.SPARSE_SOLVES, 1, constants.WORKING_SET_GAIN)
     return SparseSteps(OnHost.of(oracles, analysis, sparsity.colours, limits, title))

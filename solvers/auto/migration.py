@@ -34,6 +34,7 @@ def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
     arrays = {name if version > 2 else _present_name(name): a for name, a in saved.items()}
     if "inner.pending.products" in fresh:  # this problem had CG, and now has a direct method
         return _with_new_subproblem(arrays, fresh)
+    arrays |= _below("inner.has_one_unit", fresh)  # false, so a direct method keeps its scaling
     if version > 2:
         return Migration(arrays)
     # The dense method could not pause, so it had no subproblem under way.

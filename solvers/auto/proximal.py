@@ -9,7 +9,8 @@ from jax import Array, lax
 from lmrun.floats import extreme
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
-from lmrun.solver import Event, Scalar
+from lmrun.pytrees import select
+from lmrun.solver import Counts, Event, Scalar
 
 from ..proposed import Proposed
 from ..subproblem.apg import MAX_ETA, Apg, ApgState
@@ -67,8 +68,25 @@ class ProximalSteps(Method):
         return state.apg.x
 
 
+class RestartedApg(Apg):
+    """Algorithm 2 sets its momentum by μ, but g often adds curvature. So the momentum is dropped
+    whenever it carries x̄ against the gradient, along which z moves (O'Donoghue and Candès, 2015).
+    """
+
+    def _trial(self, state: ApgState, counts: Counts) -> tuple[ApgState, Counts]:
+        after, counts = super()._trial(state, counts)
+        overshoots = ((after.z - state.z) @ (after.x - state.x) < 0) & constants.ADAPTIVE_RESTARTS
+        at_rest = after._replace(z=after.x - self.model.center.x, z_image=after.x_image, b=0.0)
+        return select(overshoots, at_rest, after), counts
+
+    def _rounding_error(self, eta: Array, x: Array) -> Array:
+        return constants.PROX_ROUNDING_ERRORS * super()._rounding_error(eta, x)
+
+
 def _algorithm_2(oracles: Oracles, iterate: Iterate, mu: Scalar) -> Apg:
     """With the paper's parameters."""
     model = linearized(oracles, iterate.point, iterate.gradient)
     check_every = 1 if oracles.h.quadratic else constants.PROXIMAL_CHECK_EVERY
-    return Apg(model, mu, Proposed.theta, Proposed.alpha_bar, Proposed.beta_bar, check_every)
+    return RestartedApg(
+        model, mu, Proposed.theta, Proposed.alpha_bar, Proposed.beta_bar, check_every
+    )

@@ -34,6 +34,11 @@ def floored_scaling(diagonal: Array, slope: Array, gap: Scalar) -> Array:
     return jnp.where(scaling > 0, scaling, 1.0)
 
 
+def has_mixed_units(x: Array, diagonal: Array, ratio: Scalar) -> Array:
+    """A small unit makes a variable large and its curvature small."""
+    return diagonal.mean() * (x @ x) > ratio * diagonal @ x**2
+
+
 class Face(NamedTuple):
     """A box around x on which a separable g is smooth, and the variables that may move in it."""
 

@@ -44,7 +44,9 @@ class Auto(Configurable):
     def __post_init__(self) -> None:
         checks.validate(
             self,
-            subproblem=checks.one_of("auto", "dense", "banded", "sparse", "working_set", "cg", "apg"),
+            subproblem=checks.one_of(
+                "auto", "dense", "banded", "sparse", "working_set", "cg", "apg"
+            ),
             rho=checks.optional(checks.positive),
             lower_bound=checks.optional(checks.finite),
             preconditioner=checks.boolean,

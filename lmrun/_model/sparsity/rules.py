@@ -193,12 +193,24 @@ def _mixing(axes: Callable[[Any], Sequence[int]]) -> Callable[..., np.ndarray]:
     return rule
 
 
+def _unchanged(store: IndexSets, eqn: Any, *operands: Any) -> Any:
+    return _all_sets(eqn, operands)
+
+
+def _sum(store: IndexSets, eqn: Any, *operands: Any) -> Any:
+    return store.along(operands[0].sets, eqn.params["axes"])
+
+
+def _tile(store: IndexSets, eqn: Any, *operands: Any) -> Any:
+    return np.tile(operands[0].sets, eqn.params["reps"])
+
+
 _MOVES = "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack transpose unstack"
 _RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_MOVES.split(), _moved),
     **dict.fromkeys(("complex", "conj", "convert_element_type", "reduce_precision"), _elementwise),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), _scatter),
-    **dict.fromkeys(("device_put", "optimization_barrier"), lambda _, eqn, *v: _all_sets(eqn, v)),
+    **dict.fromkeys(("device_put", "optimization_barrier"), _unchanged),
     "conv_general_dilated": _convolution,
     "cumsum": _mixing(lambda p: [p["axis"]]),
     "dot_general": _dot,
@@ -207,9 +219,9 @@ _RULES: dict[str, Callable[..., Any]] = {
     "fft": _mixing(lambda p: range(-len(p["fft_lengths"]), 0)),
     "gather": _gather,
     "mul": _product,
-    "reduce_sum": lambda store, eqn, value: store.along(value.sets, eqn.params["axes"]),
+    "reduce_sum": _sum,
     "select_n": _select,
-    "tile": lambda store, eqn, value: np.tile(value.sets, eqn.params["reps"]),
+    "tile": _tile,
     "triangular_solve": _mixing(lambda p: [-2, -1]),
     "tridiagonal_solve": _mixing(lambda p: [-2, -1]),
 }

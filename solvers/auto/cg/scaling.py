@@ -19,7 +19,7 @@ from lmrun.solver import Scalar
 
 from .. import constants
 from ..method import Feedback
-from ..quadratic_model import Operator, floored_scaling
+from ..quadratic_model import Operator, floored_scaling, has_mixed_units
 
 #: Random keys set aside for each iteration, which is at least the samples that it takes.
 _KEYS_PER_ITERATION = 8
@@ -43,12 +43,8 @@ class Scaling(NamedTuple):
         point, samples = iterate.point, constants.DIAGONAL_SAMPLES
         diagonal = _sample_diagonal(oracles, iterate, lambda v: oracles.vjp(point, v), samples)
         uniform = jnp.maximum(cls.from_gradient(oracles, iterate, gap).uniform, diagonal.mean())
-        # A small unit makes a variable large and its curvature small.
-        has_mixed_units = (
-            diagonal.mean() * (point.x @ point.x)
-            > constants.MIXED_UNITS_RATIO * diagonal @ point.x**2
-        )
-        return cls(diagonal, uniform, 1.0 - has_mixed_units, samples)
+        is_mixed = has_mixed_units(point.x, diagonal, constants.MIXED_UNITS_RATIO)
+        return cls(diagonal, uniform, 1.0 - is_mixed, samples)
 
     def adapted(self, feedback: Feedback, iteration_limit: Array, has_moved: Array) -> Self:
         """With the mixture for a new subproblem, and the number of samples that it needs."""

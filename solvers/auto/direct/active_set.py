@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
 
+from lmrun.floats import tolerance
 from lmrun.linalg import solve_normal_equations
-from lmrun.pytrees import strongly_typed
+from lmrun.pytrees import branch, strongly_typed
 from lmrun.solver import Scalar
 
 from ..quadratic_model import Face, is_nonsmooth
@@ -18,6 +20,9 @@ from .linear_solver import Solution
 _PROJECTED_LENGTHS = (1, 0.5, 0.25, 0.1)
 #: A guard against cycling: a subproblem gets this many solves, and this many for each variable.
 _BASE_SOLVES, _SOLVES_PER_VARIABLE = 20, 3
+#: From this size on Cholesky's method is several times as fast as QR. It squares the condition
+#: number, so it is used only while the damping, as a share of the curvature, bounds that.
+_CHOLESKY_SIZE, _CHOLESKY_DAMPING = 100, 1e-11
 
 
 class ActiveSet(NamedTuple):
@@ -69,12 +74,26 @@ class DenseModel:
         return Face.at(self.g, x, self.gradient + (self.root @ u) @ self.root + self.damping * u)
 
     def _newton(self, face: Face, free: Array) -> Array:
-        """The step to the minimum over the free variables. RᵀR is never formed."""
+        """The step to the minimum over the free variables, each scaled to the curvature 1."""
         shift = self.damping + face.ridge
         unit = free / jnp.sqrt(jnp.sum(self.root**2, axis=0) + shift)
-        damping = jnp.where(free, jnp.sqrt(shift) * unit, 1)[:, None] * jnp.eye(len(unit))
-        columns = lax.concatenate([self.root.T * unit[:, None], damping], 1)
-        return -unit * solve_normal_equations(columns, unit * face.slope)
+        damping, right = jnp.where(free, jnp.sqrt(shift) * unit, 1), unit * face.slope
+
+        def by_qr() -> Array:
+            columns = self.root.T * unit[:, None], damping[:, None] * jnp.eye(len(unit))
+            return solve_normal_equations(lax.concatenate(columns, 1), right)
+
+        def by_cholesky() -> Array:
+            """A second solve wins back the digits that forming RᵀR has lost."""
+            root = self.root * unit[None, :]
+            factor = cho_factor(root.T @ root + jnp.diag(damping**2), lower=True)
+            first = cho_solve(factor, right)
+            return first + cho_solve(factor, right - (root @ first) @ root - damping**2 * first)
+
+        is_damped = len(unit) >= _CHOLESKY_SIZE and damping.min() ** 2 > tolerance(
+            _CHOLESKY_DAMPING
+        )
+        return -unit * branch(is_damped, by_cholesky, by_qr)
 
     def _change_face(self, state: ActiveSet) -> ActiveSet:
         """Take a Newton step on the free variables, and update which ones are free.

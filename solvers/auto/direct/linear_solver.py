@@ -19,7 +19,7 @@ class Subproblem(NamedTuple):
     g: Any
     center: Array
     gradient: Array
-    matrix: Array  # B, in the linear solver's own form
+    matrix: Any  # B, in the linear solver's own form
     damping: Array  # μD²
 
 
@@ -33,7 +33,7 @@ class Assembly(NamedTuple):
     """B and its diagonal, which mean nothing while `pending` says that B is not complete."""
 
     iterate: Iterate  # with the products counted
-    matrix: Array
+    matrix: Any
     diagonal: Array
     pending: Any = None
     trials: Scalar = 0  # the part of the budget that was used
@@ -57,7 +57,7 @@ class LinearSolver(Node, ABC):
     def describe(self, g: Any) -> str: ...
 
     @abstractmethod
-    def init(self, oracles: Oracles, x: Array) -> tuple[Array, Any]:
+    def init(self, oracles: Oracles, x: Array) -> tuple[Any, Any]:
         """A zero matrix, and `pending` with no work under way."""
 
     @abstractmethod

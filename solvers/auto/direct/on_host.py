@@ -47,8 +47,8 @@ _last: list[Any] = [None]
 class Weights(NamedTuple):
     """With `Pending.products` this makes B. Its point tells one B from another."""
 
-    x: Array
-    diagonal: Array  # of H
+    x: Any
+    diagonal: Any  # of H
 
 
 class Pending(NamedTuple):
@@ -108,7 +108,9 @@ class OnHost(LinearSolver):
 
         def add_piece(index: Array, products: Array) -> Array:
             first = jnp.minimum(pending.filled + index * self.piece, self.count - self.piece)
-            return lax.dynamic_update_slice_in_dim(products, self._piece(oracles, point, first), first, 0)
+            return lax.dynamic_update_slice_in_dim(
+                products, self._piece(oracles, point, first), first, 0
+            )
 
         products = lax.fori_loop(0, pieces, add_piece, pending.products)
         added = jnp.minimum(pieces * self.piece, missing)
@@ -197,7 +199,7 @@ def _matrix(number: Any, products: np.ndarray, weights: Weights, is_new: bool = 
     key, last = (int(number), *(array.tobytes() for array in weights)), _last[0]
     if is_new or last is None or last[0] != key:
         _last[0] = last = None  # so that two are never held at once
-        _last[0] = last = key, _analyses[key[0]].matrix(products, weights.diagonal)
+        _last[0] = last = key, _analyses[int(number)].matrix(products, weights.diagonal)
     return last[1]
 
 

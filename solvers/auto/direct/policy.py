@@ -14,13 +14,13 @@ from lmrun.solver import Event, Scalar
 
 from .. import constants
 from ..method import Feedback, Method, Trial
-from ..quadratic_model import floored_scaling, loss_hessian
+from ..quadratic_model import floored_scaling, has_mixed_units, loss_hessian
 from .dense import Dense, bfgs_update
 from .linear_solver import LinearSolver, Solution, Subproblem
 
 
 class State(NamedTuple):
-    matrix: Array  # B, in the linear solver's own form
+    matrix: Any  # B, in the linear solver's own form
     diagonal: Array  # of B
     max_diagonal: Array  # the running maxima of that diagonal and of |x|
     max_magnitude: Array
@@ -33,6 +33,7 @@ class State(NamedTuple):
     assembled_at: Scalar = -1  # the iteration at which B was formed
     is_contracting: Scalar = True  # the last predicted decrease was far below the one before it
     done: Scalar = True
+    has_one_unit: Scalar = False  # as far as x₀ and the first B show
 
     def subproblem(self, g: Any) -> Subproblem:
         return Subproblem(g, self.center, self.gradient, self.matrix, self.mu * self.scaling)
@@ -104,10 +105,14 @@ class DirectSteps(Method):
             diagonal=new.diagonal,
             max_diagonal=jnp.maximum(self._scaling_memory() * state.max_diagonal, new.diagonal),
             assembled_at=iterate.counts.iteration,
+            has_one_unit=self._has_one_unit(state, iterate.point.x, new.diagonal),
         )
         is_partial = self.linear_solver.is_assembling(new.pending)
         after = branch(is_partial, lambda: partial, lambda: complete)
         return new.iterate, after, budget - new.trials
+
+    def _has_one_unit(self, state: State, x: Array, diagonal: Array) -> Scalar:
+        return state.has_one_unit
 
     def _scaling_memory(self) -> Scalar:
         return constants.SCALING_MEMORY
@@ -200,7 +205,11 @@ class BandedSteps(DirectSteps):
         return constants.REFINEMENTS_BANDED
 
 
-class SparseSteps(BandedSteps):
+class SparseSteps(DirectSteps):
+    @property
+    def max_refinements(self) -> int:
+        return constants.REFINEMENTS_ON_HOST
+
     @property
     def first_rho(self) -> float:
         return constants.FIRST_RHO_SPARSE
@@ -211,7 +220,9 @@ class SparseSteps(BandedSteps):
     def rho_shrink(self, feedback: Feedback) -> Scalar:
         is_accurate = jnp.abs(feedback.gain_ratio - 1) < constants.OVERDAMPED_TOLERANCE
         is_overdamped = is_accurate & (feedback.progress**2 < constants.SLOW_DECREASE)
-        return jnp.where(is_overdamped, constants.RHO_SHRINK_OVERDAMPED, constants.RHO_SHRINK_SPARSE)
+        return jnp.where(
+            is_overdamped, constants.RHO_SHRINK_OVERDAMPED, constants.RHO_SHRINK_SPARSE
+        )
 
     def _scaling_memory(self) -> Scalar:
         return constants.SCALING_MEMORY_SPARSE
@@ -259,7 +270,27 @@ class DenseSteps(DirectSteps):
         return constants.SCALING_MEMORY_DENSE
 
     def _scaling(self, state: State, gap: Scalar) -> Array:
-        return jnp.maximum(state.max_diagonal, _relative_scaling(state, gap))
+        return branch(
+            self._may_have_one_unit and state.has_one_unit,
+            lambda: jnp.full_like(state.diagonal, state.max_diagonal.mean()),
+            lambda: jnp.maximum(state.max_diagonal, _relative_scaling(state, gap)),
+        )
+
+    @property
+    def _may_have_one_unit(self) -> bool:
+        return self.linear_solver.size > constants.ONE_UNIT_MIN_VARIABLES
+
+    def _has_one_unit(self, state: State, x: Array, diagonal: Array) -> Scalar:
+        return branch(
+            self._may_have_one_unit and state.assembled_at < 0,
+            lambda: _looks_like_weights(x, diagonal),
+            lambda: state.has_one_unit,
+        )
+
+
+def _looks_like_weights(x: Array, diagonal: Array) -> Array:
+    is_centred = x.mean() ** 2 < constants.ONE_UNIT_MAX_MEAN**2 * jnp.mean(x**2)
+    return is_centred & ~has_mixed_units(x, diagonal, constants.MIXED_UNITS_RATIO_DENSE)
 
 
 def _relative_scaling(state: State, gap: Scalar) -> Array:

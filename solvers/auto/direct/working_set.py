@@ -6,7 +6,6 @@ and drop those that meet a boundary. At the minimum over the rest, the variables
 away from their bound or kink are taken in. Without such terms this is a single linear solve.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -30,7 +29,8 @@ class Matrix(Protocol):
     """B."""
 
     diagonal: Vector
-    times: Callable[[Vector], Vector]
+
+    def times(self, vector: Vector) -> Vector: ...
 
     def block(self, members: Vector) -> Block: ...
 
@@ -105,7 +105,7 @@ class HostModel:
         """Newton steps on one working set, and the next working set."""
         members, x, sides = np.flatnonzero(search.sides), search.x.copy(), search.sides.copy()
         face = self._face(x, search.gradient, sides, members)
-        descent = _descend(self.matrix.block(members), x[members], *face, self.limits)
+        descent = _descend(self.matrix.block(members), self.limits, x[members], *face)
         x[members], sides[members[~descent.free]] = descent.x, 0
         value, solves = search.value + descent.change, search.solves + descent.solves
         search = search._replace(x=x, sides=sides, value=value, solves=solves)
@@ -159,12 +159,12 @@ class Descent(NamedTuple):
 
 def _descend(
     block: Block,
+    limits: Limits,
     x: Vector,
     slope: Vector,
     shift: Vector,
     lower: Vector,
     upper: Vector,
-    limits: Limits,
 ) -> Descent:
     """Lower a quadratic within a box. A variable that meets the boundary stays there."""
     free, total = np.ones(len(x), bool), 0.0
