@@ -9,3 +9,5 @@ points: 400 # of a synthetic scene
 views: 4 # the images in which each synthetic point is seen
 
 title: Bundle adjustment
+tuned: # not tuned: dp diverges unless L is above the curvature, which is 1e11 on Ladybug
+  dp: {mu: 1.0e+8, lipschitz: 1.0e+12}

@@ -8,3 +8,5 @@ poses: 300 # of a synthetic graph
 dim: 2 # of a synthetic graph: 2 or 3
 
 title: Pose graph
+tuned: # not tuned: dp diverges unless L is above the curvature, which is 2e5 on M3500
+  dp: {mu: 1.0e+2, lipschitz: 1.0e+6}

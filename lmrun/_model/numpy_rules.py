@@ -90,6 +90,12 @@ def _broadcast(shape: Axes, broadcast_dimensions: Axes) -> Function:
     return broadcast
 
 
+def _reshape(new_sizes: Axes, dimensions: Axes | None = None) -> Function:
+    if dimensions is None:
+        return lambda x: x.reshape(new_sizes)
+    return lambda x: x.transpose(dimensions).reshape(new_sizes)
+
+
 def _slice(start_indices: Axes, limit_indices: Axes, strides: Axes | None = None) -> Function:
     steps = strides or [1] * len(start_indices)
     return operator.itemgetter(tuple(map(slice, start_indices, limit_indices, steps)))
@@ -181,7 +187,7 @@ _RULES: dict[str, Callable[..., Function | None]] = {
     "reduce_or": _reduction(np.bitwise_or),
     "reduce_prod": _reduction(np.multiply),
     "reduce_sum": _reduction(np.add),
-    "reshape": lambda new_sizes: lambda x: x.reshape(new_sizes),
+    "reshape": _reshape,
     "rev": lambda dimensions: lambda x: np.flip(x, dimensions),
     "select_n": lambda: _select,
     "slice": _slice,

@@ -20,7 +20,9 @@ from .shifts import Solve
 #: LAPACK is about four times as fast for each operation, so it takes a factor that is this full.
 _DENSE_SHARE = 0.4
 #: With fewer operations for each entry of the factor, dense blocks do not repay their overhead.
-_THIN = 120
+_THIN = 100
+#: rslab's estimate has about this many more for each column, from the zeros that fill its blocks.
+_PADDING = 400
 
 
 class Cholesky:
@@ -37,7 +39,7 @@ class Cholesky:
         if entries >= _DENSE_SHARE * dense_entries:
             self._method, self.operations, self.bytes = Cholesky._dense, size**3 / 12, 8 * size**2
             self._places = rows_of(pattern).astype(np.int64) * size + pattern.indices
-        elif self.operations < _THIN * entries:
+        elif self.operations < _THIN * entries + _PADDING * size:
             self._method, self._solver = Cholesky._simplicial, None
             numbers = np.arange(pattern.nnz), pattern.indices, pattern.indptr
             self._by_column = csr_array(numbers, pattern.shape).tocsc()

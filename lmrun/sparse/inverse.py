@@ -1,7 +1,9 @@
 """The inverse of a sparse AᵀA, or only its diagonal, where A may lack full rank.
 
 With its columns scaled to length 1, Z(δ) = (AᵀA + δI)⁻¹ is taken for a tiny δ and for twice that.
-The part of Z that belongs to the null space halves, and the rest hardly changes.
+The part of Z that belongs to the null space halves, and the rest hardly changes. Likewise the pivot
+of a column that depends on earlier ones doubles. Without those columns A has full rank, and a
+variable that was determined has the variance that it had.
 """
 
 from contextlib import suppress
@@ -12,11 +14,14 @@ from scipy.sparse import csc_array, csr_array, diags_array, eye_array, triu
 
 from .. import checks
 from .._support.numba_kernels import typed_kernel
+from ..errors import InputError
 from .cholesky import Cholesky, simplicial_factor
 from .shifts import LEAST_SHIFTS
 
 #: A variable is undetermined if doubling δ takes this share off its variance.
 _NULL_SHARE = 0.05
+#: A column is dependent if doubling δ multiplies its pivot by more than this.
+_DEPENDENT_GROWTH = 1.2
 
 
 class Inverse(NamedTuple):
@@ -31,30 +36,48 @@ class Inverse(NamedTuple):
 def inverse_gram(matrix: csr_array, is_whole: bool) -> Inverse:
     lengths = np.sqrt((matrix**2).sum(axis=0))
     lengths[lengths == 0] = 1
-    scaled, identity = matrix @ diags_array(1 / lengths), eye_array(len(lengths))
+    scaled, size = matrix @ diags_array(1 / lengths), len(lengths)
     upper = triu(scaled.T @ scaled, format="csc")
-    checks.require_memory("the standard errors", 4 * Cholesky((upper + identity).tocsr()).bytes)
+    factor_bytes = Cholesky((upper + eye_array(size)).tocsr()).bytes
+    checks.require_memory("the standard errors", 4 * factor_bytes)
+
+    kept, undetermined = np.arange(size), np.zeros(size, bool)
+    while True:
+        solvers = _shifted_factors(upper[kept][:, kept])
+        first, second = map(_diagonal_of_inverse, solvers)
+        undetermined[kept] |= second < (1 - _NULL_SHARE) * first
+        (_, pivots, order), (_, larger, _) = (solver.factors() for solver in solvers)
+        is_dependent = larger > _DEPENDENT_GROWTH * pivots
+        if is_dependent.all() or not is_dependent.any():
+            break
+        kept = np.delete(kept, order[is_dependent])
+
+    axes = 1 + is_whole
+    once, twice = map(_whole_inverse, solvers) if is_whole else (first, second)
+    values = np.zeros((size,) * axes)
+    values[np.ix_(*[kept] * axes)] = 2 * once - twice  # extrapolated to δ = 0
+    values /= np.outer(lengths, lengths) if is_whole else lengths**2
+    inflation = np.inf if undetermined.any() else first.max()
+    return Inverse(values, int(np.sum(~is_dependent)), undetermined, inflation)
+
+
+def _shifted_factors(upper: csc_array) -> list[Any]:
+    identity = eye_array(upper.shape[0], format="csc")
     for shift in LEAST_SHIFTS:
         with suppress(np.linalg.LinAlgError):
-            once, twice = (
-                _inverse(csc_array(upper + k * shift * identity), is_whole) for k in (1, 2)
-            )
-            break
-    first, second = (np.diag(z) if is_whole else z for z in (once, twice))
-    undetermined = second < (1 - _NULL_SHARE) * first
-    nullity = max(
-        round(2 * shift * np.sum((first - second)[undetermined])), int(undetermined.any())
-    )
-    values = (2 * once - twice) / (np.outer(lengths, lengths) if is_whole else lengths**2)
-    return Inverse(values, len(lengths) - nullity, undetermined, first.max())
+            return [simplicial_factor(upper + k * shift * identity) for k in (1, 2)]
+    raise InputError("covariance needs a Jacobian whose squares are finite.")
 
 
-def _inverse(upper: csc_array, is_whole: bool) -> np.ndarray:
-    solver, size = simplicial_factor(upper), upper.shape[0]
-    if is_whole:
-        columns = np.array([solver.solve(np.eye(1, size, k)[0]) for k in range(size)])
-        return (columns + columns.T) / 2
+def _whole_inverse(solver: Any) -> np.ndarray:
+    size = len(solver.factors()[1])
+    columns = np.array([solver.solve(np.eye(1, size, k)[0]) for k in range(size)])
+    return (columns + columns.T) / 2
+
+
+def _diagonal_of_inverse(solver: Any) -> np.ndarray:
     lower, pivots, order = solver.factors()
+    size = len(pivots)
     in_order, diagonal = np.empty(size), np.empty(size)
     structure = lower.indptr.astype(np.int64), lower.indices.astype(np.uint32)
     _takahashi(*structure, lower.data, pivots, np.empty(lower.nnz), *np.zeros((2, size)), in_order)

@@ -29,7 +29,9 @@ SPARSE_MAX_COLOURS = 1000
 #: The share of the machine's memory that the factor and those products may take.
 SPARSE_MEMORY_SHARE = 0.5
 #: A dense J is stored for a working set up to this many entries, and this many operations to form.
-STORED_MAX_ENTRIES, STORED_MAX_OPERATIONS = 5e7, 1e10
+STORED_MAX_ENTRIES, STORED_MAX_OPERATIONS = 5e7, 4e9
+#: CG is faster on a tall J for which this many of its iterations cut a residual by this factor.
+EASY_CG_ITERATIONS, EASY_CG_REDUCTION = 15, 1e-2
 #: float32 halves the memory traffic of a product, which matters from this many numbers on.
 FLOAT32_MIN_NUMBERS = 100_000
 

@@ -87,7 +87,19 @@ def _suits_working_set(oracles: Oracles, x0: Array) -> bool:
     random = np.random.default_rng(0)
     v = random.normal(size=d)
     here, there = (oracles.probe(near(x, random), v).image for x in (x0, x0 + v))
-    return np.allclose(here, there, rtol=1e-12, atol=0)  # c is linear, so J is formed only once
+    is_linear = np.allclose(here, there, rtol=1e-12, atol=0)  # so that J is formed only once
+    return is_linear and not (n > d and _is_easy_for_cg(oracles, x0, v))
+
+
+def _is_easy_for_cg(oracles: Oracles, x0: Array, right: np.ndarray) -> bool:
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    matrix = LinearOperator(
+        right.shape * 2, lambda v: oracles.probe(x0, v).gauss_newton, dtype=float
+    )
+    with np.errstate(all="ignore"):
+        limits = {"rtol": constants.EASY_CG_REDUCTION, "maxiter": constants.EASY_CG_ITERATIONS}
+        return cg(matrix, right, **limits)[1] == 0
 
 
 def _working_set(oracles: Oracles) -> Method:

@@ -60,7 +60,9 @@ EXACT = {
     "scatter": lambda x, i, j: x.at[np.array([3, 7])].set(x[:2] ** 2).at[i[:5]].add(x[j[:5]]),
     "scatter of rows": lambda x, i, j: jnp.zeros((5, 3)).at[i[:8] % 5].add(x.reshape(8, 3) ** 2),
     "boundary values": lambda x, i, j: jnp.diff(x.reshape(4, 6).at[:, 0].set(1.0), 2),
-    "stencil": lambda x, i, j: jnp.roll(x, 5) - jnp.pad(x, 1)[2:] * jnp.pad(x, 1, "edge")[:-2],
+    "stencil": lambda x, i, j: (
+        jnp.roll(x, 5) - jnp.pad(x, 1, "wrap")[2:] * jnp.pad(x, 1, "edge")[:-2]
+    ),
     "convolution": lambda x, i, j: jax.scipy.signal.convolve2d(x.reshape(4, 6), STENCIL, "same"),
     "a stencil of variables": lambda x, i, j: jnp.convolve(x[2:], x[:2], "valid"),
     "sparse matrix": lambda x, i, j: [MATRIX @ jnp.exp(x), x @ MATRIX.T],
@@ -175,18 +177,10 @@ def test_a_numpy_model_uses_its_pattern_and_stays_within_its_bounds(options):
     result = lmrun.least_squares(guarded, 0.8 * RING[0], RING[1], bounds, **options)
     assert (result.success, "sparse factorisation" in result.method) == (True, True)
     assert numpy_ring.calls < 400  # a single dense Jacobian would take 600
-    exact = scipy.optimize.least_squares(
-        numpy_ring,
-        RING[0] / 2,
-        ring_jacobian,
-        (-np.inf, 0.8),
-        args=RING[1],
-        ftol=1e-15,
-        gtol=1e-15,
-        xtol=1e-15,
-    )
-    assert 0 < np.sum(result.x == 0.8) < 600
-    np.testing.assert_allclose(result.x, exact.x, atol=1e-6)
+    slope, is_held = numpy_ring(result.x, *RING[1]) @ ring_jacobian(result.x, None), result.x == 0.8
+    assert 0 < is_held.sum() < 600
+    assert slope[is_held].max() < 0
+    np.testing.assert_allclose(slope[~is_held], 0, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -4,15 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import rosen
+from scipy.spatial.transform import Rotation
 from scipy.special import expit, log_softmax
 
 import lmrun
 from lmrun._model.prepare import prepare
 from lmrun._support import numba_kernels
 from lmrun._support.catalog import entries
+from lmrun.problems.bundle import Bundle
 from lmrun.problems.factor_products import Graph, Numba, PureJax
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
+from lmrun.problems.pose_graph import PoseGraph
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.problems.wave import Wave
 
@@ -21,6 +24,8 @@ SMALL = {
     "mnist": Mnist(samples=20, hidden=(6, 4), data="synthetic"),
     "nmf": Nmf(rank=3, ridge=0.1, data="synthetic", users=9, items=11, ratings=60),
     "wave": Wave(cells=10, steps=24, observations=40),
+    "bundle": Bundle(data="synthetic", cameras=3, points=5),
+    "pose_graph": PoseGraph(data="synthetic", poses=7, dim=3),
 }
 
 
@@ -50,11 +55,31 @@ def wave_objective(problem, x):
     return np.mean((u[1:, 1:-1].ravel()[places] - observed) ** 2)
 
 
+def bundle_objective(problem, x):
+    pairs, pixels = problem.args
+    camera = x["cameras"][pairs[:, 0]]
+    q = Rotation.from_rotvec(camera[:, :3]).apply(x["points"][pairs[:, 1]]) + camera[:, 3:6]
+    squared = np.sum((p := -q[:, :2] / q[:, 2:]) ** 2, axis=1)
+    scale = camera[:, 6] * (1 + camera[:, 7] * squared + camera[:, 8] * squared**2)
+    return np.sum((scale[:, None] * p - pixels) ** 2)
+
+
+def pose_graph_objective(problem, x):
+    graph = SMALL["pose_graph"].load(0)[0]
+    (i, j), turns = graph.ends.T, Rotation.from_rotvec(x[:, 3:]) * Rotation(graph.poses[:, 3:])
+    shift = turns[i].inv().apply(x[j, :3] - x[i, :3]) - graph.measured[:, :3]
+    turn = Rotation(graph.measured[:, 3:]) * (turns[i].inv() * turns[j]).inv()
+    errors = np.hstack([shift, 2 * turn.as_quat()[:, :3]])
+    return np.einsum("ki,kij,kj", errors, graph.information, errors)
+
+
 OBJECTIVES = {
     "rosenbrock": lambda problem, x: rosen(x),
     "mnist": mnist_objective,
     "nmf": nmf_objective,
     "wave": wave_objective,
+    "bundle": bundle_objective,
+    "pose_graph": pose_graph_objective,
 }
 
 
@@ -64,13 +89,16 @@ def test_objective_and_derivatives(x64, name):
     oracles, x0, _ = prepare(problem)
     random = np.random.default_rng(1)
     x, u = x0 + random.uniform(0.1, 0.3, x0.size), random.normal(size=x0.size)
+    x = oracles.g.prox(x, 0.0)  # which puts a fixed variable back
     point = oracles.evaluate(x)
     expected = OBJECTIVES[name](problem, oracles.variables.unravel(np.array(x)))
     assert point.objective == pytest.approx(expected, rel=1e-12)
 
     ahead, behind = oracles.evaluate(x + 1e-6 * u), oracles.evaluate(x - 1e-6 * u)
     pushed, v = oracles.jvp(point, u), random.normal(size=point.c.size)
-    np.testing.assert_allclose(pushed, (ahead.c - behind.c) / 2e-6, atol=1e-7)
+    np.testing.assert_allclose(
+        pushed, (ahead.c - behind.c) / 2e-6, rtol=1e-7, atol=1e-7 * max(1, np.abs(point.c).max())
+    )
     assert oracles.vjp(point, v) @ u == pytest.approx(float(pushed @ v), rel=1e-11)
     slope = (oracles.h.value(ahead.c) - oracles.h.value(behind.c)) / 2e-6
     assert oracles.gradient(point) @ u == pytest.approx(float(slope), rel=1e-6)

@@ -159,7 +159,7 @@ def test_a_free_gauge_is_no_obstacle_and_shows_in_the_standard_errors(monkeypatc
     problem = Bundle(data="synthetic", cameras=6, points=200).build(0)
     result = lmrun.solve(problem)
     assert (result.status, "Schur complement of size 54" in result.method) == ("converged", True)
-    assert result.stationarity < 1e-6
+    assert result.stationarity < 1e-10 * result.trace["stationarity"][0]
     with pytest.warns(RuntimeWarning, match=r"rank 647 of 654"):
         errors = result.standard_errors()
     assert np.isinf(errors["points"]).all()
@@ -255,6 +255,14 @@ def test_cg_stays_where_a_factorisation_would_not_pay_or_not_fit(monkeypatch):
     assert "CG" in lmrun.solve(problem, stop=stop).method
     monkeypatch.setattr("lmrun.checks.total_memory", lambda: 1e5)
     assert "CG" in lmrun.solve(MEMBRANE, stop=stop).method
+
+
+@pytest.mark.slow
+def test_cg_keeps_a_bounded_problem_that_is_well_conditioned():
+    a = np.random.default_rng(0).normal(size=(1800, 600))
+    for matrix, method in ((a, "CG"), (a.cumsum(axis=1), "working set")):
+        args, stop = (matrix, a[:, 0]), Stop(iterations=0)
+        assert method in least_squares(large.linear, np.ones(600), args, (0, 2), stop=stop).method
 
 
 def test_a_loss_that_is_no_sum_is_refused():

@@ -20,8 +20,8 @@ from ..jacobian import Jacobian
 from .index_sets import IndexSets, NoSparsity
 from .rules import VARYING, Tangent, evaluate, is_known, propagate, sets_of
 
-#: The search is given up when its sets hold this many members for each residual and variable,
-_MEMBERS_PER_ENTRY, _BASE_MEMBERS = 50, 2_000_000
+#: The search is given up at an array of this many sets for each residual and variable,
+_SETS_PER_ENTRY, _BASE_SETS = 80, 2_000_000
 #: or after this many operations, which take about a second.
 _MAX_OPERATIONS = 50_000
 
@@ -36,13 +36,13 @@ def detect_pattern(jacobian: Jacobian, variables: int) -> csr_array | None:
         return None
     x, residuals = jax.ShapeDtypeStruct((variables,), float), jacobian.c.outputs.size
     closed = Recorded(_jvp, jacobian, x, x).closed
-    store = IndexSets(variables, _BASE_MEMBERS + _MEMBERS_PER_ENTRY * (residuals + variables))
+    store = IndexSets(variables, _BASE_SETS + _SETS_PER_ENTRY * (residuals + variables))
     data = map(_on_host, jax.tree.leaves(jacobian))
     try:
         with np.errstate(all="ignore"):
             (image,) = _Walk(store).run(closed, [*data, VARYING, Tangent(store.singletons())])
         return store.as_rows(sets_of(image, (residuals,)))
-    except NoSparsity:
+    except Exception:  # `NoSparsity`, or an operation that a rule does not fit: CG needs no pattern
         return None
 
 

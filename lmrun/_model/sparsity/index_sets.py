@@ -6,6 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 EMPTY = 0
+#: No set is ever dropped, so all together may hold this many times the capacity.
+_HISTORY = 4
 
 
 class NoSparsity(Exception):
@@ -16,7 +18,7 @@ class IndexSets:
     """Set k holds `members[starts[k]:starts[k + 1]]`. The sets 1 to d are the single variables."""
 
     def __init__(self, variables: int, capacity: int) -> None:
-        """`capacity` limits the members of all sets together, and the operands of one union."""
+        """`capacity` limits the operands of one union, and the entries of the final pattern."""
         self.variables, self.capacity, self.count = variables, capacity, variables + 1
         self.starts = np.concatenate([[0], np.arange(variables + 1)])
         self.members = np.arange(variables, dtype=np.int32)
@@ -61,7 +63,7 @@ class IndexSets:
         self.starts = _with_room(self.starts, self.count + len(lengths) + 1)
         while done < len(lengths):
             used = self.starts[self.count]
-            self.require_room(used)
+            self.require_room(used // _HISTORY)
             self.members = _with_room(self.members, used + 2 * self.variables)
             store = self.starts, self.members, self.count, self._last_seen, self._unions
             done, self.count = unite(sets, ends, done, result, *store)
