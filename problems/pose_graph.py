@@ -192,4 +192,5 @@ def _plot(graph: g2o.Graph, x: np.ndarray, figure: Any) -> None:
             axes.plot(*segments.reshape(-1, dim).T, color=colour, linewidth=0.5, label=label)
         axes.set(title=title, xlabel="$x$", ylabel="$y$")
         axes.set_aspect("equal", adjustable="datalim")
+        axes.locator_params(nbins=4)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
