@@ -12,14 +12,21 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import compare
+import composite
 import numpy as np
 import psutil
 import small_fits
+import sparse_problems
 import steps
 
 ROOT = Path(__file__).parent.parent
 PAGES = ROOT / "README.md", ROOT / "docs" / "performance.md"
-OTHER_PARTS = {"small-fits": small_fits.measure, "steps": steps.measure}
+OTHER_PARTS = {
+    "sparse": sparse_problems.measure,
+    "composite": composite.measure,
+    "small-fits": small_fits.measure,
+    "steps": steps.measure,
+}
 PARTS = (*compare.CASES, *OTHER_PARTS)
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 import resource
 import subprocess
 import sys
@@ -37,6 +38,22 @@ def seconds_per_call(function: Callable[..., Any], *arguments: Any, calls: int =
         jax.block_until_ready(compiled(*arguments))
         times.append(perf_counter() - started)
     return median(times[1:])
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """The seconds that a call takes by the wall, and its result."""
+    started = perf_counter()
+    result = function(*arguments)
+    return perf_counter() - started, result
+
+
+def as_seconds(seconds: float) -> str:
+    """NaN stands for an entrant that did not run, and infinity for one that did not arrive."""
+    return "–" if math.isnan(seconds) else "missed" if math.isinf(seconds) else f"{seconds:.3g}"
+
+
+def as_ratio(ratio: float) -> str:
+    return f"**{ratio:.2f}**" if math.isfinite(ratio) else "–"
 
 
 def peak_megabytes() -> float:

@@ -35,17 +35,25 @@ def probe(oracles: "Oracles", x: Array, v: Array) -> Probe:
 
 
 def has_diagonal_hessian(h: Loss, c: np.ndarray | int) -> bool:
-    """Whether h is a sum with a term for each entry, judged at c or at a random point of that size.
+    """Whether h is a sum with a term for each entry, at c or at random points of that size.
 
     Such a Hessian multiplies each entry by its own number.
     """
     if h.elementwise:
         return True
-    random = np.random.default_rng(0)
-    point = random.uniform(0.25, 0.75, c) if isinstance(c, int) else c
-    factors = random.uniform(1, 2, point.size)
-    on_ones, found = (_curvature(h, point, v) for v in (factors**0, factors))
-    return np.allclose(found, factors * on_ones, rtol=1e-9, atol=1e-12 * np.abs(found).max())
+    random, size = np.random.default_rng(0), c if isinstance(c, int) else c.size
+    factors, inside = random.uniform(1, 2, size), random.uniform(0.25, 0.75, size)
+
+    def is_diagonal(point: np.ndarray, if_not_finite: bool) -> bool:
+        on_ones, found = (_curvature(h, point, v) for v in (factors**0, factors))
+        if not np.isfinite(found).all():
+            return if_not_finite
+        return np.allclose(found, factors * on_ones, rtol=1e-9, atol=1e-12 * np.abs(found).max())
+
+    if not isinstance(c, int):
+        return is_diagonal(c, False)
+    # A robust loss of a residual vector's length is a sum of squares up to some size.
+    return is_diagonal(inside, False) and all(is_diagonal(s * inside, True) for s in (30, 1e4))
 
 
 @on_demand

@@ -206,6 +206,16 @@ def test_a_migrated_run_reaches_the_minimum(cli, name):
     assert (counts.diff().dropna() >= 0).all(axis=None)
 
 
+@pytest.mark.slow
+def test_a_released_run_of_cg_goes_on_with_the_sparse_method(cli):
+    shutil.copytree(VERSION_1.parent / "version-3/auto-cg-sparse", "old")
+    before = result_of("old")
+    for iterations in (5, 7):
+        assert cli("resume", "old", f"stop.iterations={iterations}").status == 0
+    assert ("CG" in before["method"], "sparse" in result_of("old")["method"]) == (True, True)
+    assert result_of("old")["objective"] < before["objective"]
+
+
 @pytest.mark.parametrize(
     ("file", "content", "message"),
     [

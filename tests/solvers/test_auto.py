@@ -157,7 +157,7 @@ def test_a_banded_problem_with_bounds_agrees_with_scipy():
 @pytest.mark.slow
 def test_one_far_entry_is_not_taken_for_a_band():
     result = least_squares(lambda x: [x - 1, x[0] * x[-1] - 4], np.full(600, 3.0))
-    assert "CG" in result.method
+    assert "sparse" in result.method
     assert result.success
 
 

@@ -30,7 +30,7 @@ NEEDED_BY = {
     "mgh/extended Rosenbrock, 600": ["running maximum of the diagonal", "second-order correction"],
     "large/regression, 20": ["no damping for a linear model"],
     "large/Huber regression, 20": ["reweighting of robust losses"],
-    "large/Bratu": ["adaptive iteration limit", "secant updates"],
+    "large/Bratu, by CG": ["adaptive iteration limit", "secant updates"],
     "large/Bratu with a hook": ["early end of CG", "less damping with a preconditioner"],
     "large/regression, 600": ["Jacobi scaling when progress is slow"],
     "large/narrow valley, 510": [
@@ -85,7 +85,7 @@ def test_each_update_of_rho(x64, method, shrink):
 
     def factor(gain_ratio, event=Event.ACCEPTED):
         outcome = Outcome(SimpleNamespace(event=event), jnp.array(gain_ratio), False, False)
-        return solver._rho_factor(state, outcome)
+        return solver._rho_factor(state, outcome, Feedback(1.0, 1.0, outcome.gain_ratio))
 
     assert factor(-1.0, Event.REJECTED) == 4
     assert [factor(ratio) for ratio in (0.1, 0.5, 0.9, 1.0)] == [2, 1, shrink, 1e-4]

@@ -265,9 +265,35 @@ def test_cg_keeps_a_bounded_problem_that_is_well_conditioned():
         assert method in least_squares(large.linear, np.ones(600), args, (0, 2), stop=stop).method
 
 
-def test_a_loss_that_is_no_sum_is_refused():
+@pytest.mark.parametrize(
+    "loss",
+    [lambda c: jnp.sum(c) ** 4, lambda c: jnp.where(c @ c < 25, c @ c, 10 * jnp.sqrt(c @ c) - 25)],
+    ids=["coupled", "coupled for outliers"],
+)
+def test_a_loss_that_is_no_sum_is_refused(loss):
     with pytest.raises(InputError, match="subproblem=sparse needs a loss that is a sum"):
-        least_squares(jnp.sin, np.ones(3), loss=lambda c: jnp.sum(c) ** 4, solver=Auto("sparse"))
+        least_squares(jnp.sin, np.ones(3), loss=loss, solver=Auto("sparse"))
+
+
+@pytest.mark.slow
+def test_a_derivative_that_is_not_finite_is_repaired():
+    t, truth = np.linspace(0, 3, 10), np.random.default_rng(0).uniform(0.6, 0.9, (2, 300, 1))
+
+    def weibull(x, y):
+        return jnp.exp(-((t / x[0]) ** x[1])) - y
+
+    y = np.exp(-((t / truth[0]) ** truth[1]))
+    result = least_squares(weibull, np.full(truth.shape, 0.8), (y,))
+    assert (result.status, "sparse" in result.method) == ("converged", True)
+    np.testing.assert_allclose(result.x, truth, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_working_set_may_be_empty():
+    problem = large.lasso(0, 150, 600)
+    result = lmrun.solve(replace(problem, x0=problem.x0 + 1, g=L1(1e3 * problem.g.l1)))
+    assert (result.status, "working set" in result.method) == ("converged", True)
+    assert not result.x.any()
 
 
 @pytest.mark.slow

@@ -1,0 +1,205 @@
+"""Large sparse problems, against Ceres, GTSAM, Newton's method and SciPy.
+
+The files are those in `bal/` and `g2o/` of $LMRUN_DATA_DIR, and else synthetic ones.
+"""
+
+import os
+from collections.abc import Callable
+from math import inf
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
+
+import ceres
+import common
+import large_problems as large
+import numpy as np
+import scipy.optimize
+
+import lmrun
+from lmrun import Stop
+from lmrun.problems.bundle import Bundle
+from lmrun.problems.datasets import g2o
+from lmrun.problems.pose_graph import PoseGraph
+
+SEED, TURNS, NEAR = 101, 5, 1 + 1e-4
+#: For the run that finds the minimum, and for one that misses it.
+ITERATIONS = 60
+
+
+def recipes() -> dict[str, Any]:
+    folder = Path(os.environ.get("LMRUN_DATA_DIR") or os.devnull)
+    found: dict[str, Any] = {p.stem: Bundle(str(p)) for p in sorted(folder.glob("bal/*"))}
+    found |= {p.stem: PoseGraph(str(p)) for p in sorted(folder.glob("g2o/*"))}
+    return found or {
+        "synthetic scene": Bundle(data="synthetic", cameras=49, points=8000),
+        "synthetic graph": PoseGraph(data="synthetic", poses=2500, dim=3),
+    }
+
+
+def timed_solve(problem: lmrun.Problem, stop: Stop) -> tuple[lmrun.Result, float, float]:
+    """Also the seconds for analysing the pattern, and those of the whole call."""
+    from lmrun.sparse.normal_equations import Analysis
+
+    analysis = []
+
+    def analyse(*arguments: Any) -> Analysis:
+        seconds, found = common.timed(Analysis, *arguments)
+        analysis.append(seconds)
+        return found
+
+    with patch("lmrun.sparse.normal_equations.Analysis", analyse):
+        wall, result = common.timed(lmrun.solve, problem, "auto", stop)
+    return result, sum(analysis), wall
+
+
+def first_solve(name: str) -> list[float]:
+    """In a new process: the seconds before the first step, and the peak memory."""
+    result = lmrun.solve(recipes()[name].build(), stop=Stop(iterations=3))
+    return [result.compile_seconds, common.peak_megabytes()]
+
+
+def _gtsam(recipe: Any, path: Path) -> Callable[[], float] | None:
+    """Its residuals differ slightly, so its target is near its own minimum."""
+    try:
+        import gtsam
+    except ImportError:
+        print("GTSAM is skipped: it is not installed.", flush=True)
+        return None
+    graph = recipe.load()[0]
+    path.write_text(g2o.as_text(graph._replace(ids=list(range(len(graph.ids))), fixed=[])))
+    factors, start = gtsam.readG2o(str(path), is_3d := graph.kind == g2o.SPACE)
+    noise = gtsam.noiseModel.Isotropic.Sigma(graph.kind.degrees_of_freedom, 1e-4)
+    for row in graph.fixed or [0]:
+        prior = gtsam.PriorFactorPose3 if is_3d else gtsam.PriorFactorPose2
+        factors.add(prior(row, start.atPose3(row) if is_3d else start.atPose2(row), noise))
+    settings = gtsam.LevenbergMarquardtParams()
+    settings.setRelativeErrorTol(1e-8)
+    least = factors.error(gtsam.LevenbergMarquardtOptimizer(factors, start, settings).optimize())
+    settings.setErrorTol(NEAR * least)
+
+    def solve() -> None:
+        gtsam.LevenbergMarquardtOptimizer(factors, start, settings).optimize()
+
+    return lambda: common.timed(solve)[0]
+
+
+def _ceres(recipe: Any, path: Path, own: lmrun.Result) -> tuple[float, Callable[[], float] | None]:
+    """The target, from the lower of the two minima, and a solve with Ceres's best settings."""
+    if not ceres.driver():
+        return NEAR * own.objective, None
+    kind, choices = ceres.write_input(recipe, path), ceres.settings(recipe)
+    whole = ceres.solve(kind, path, choices[0])
+    assert np.isclose(whole.first_objective, own.trace["objective"][0], rtol=1e-9)
+    target = NEAR * min(whole.objective, own.objective)
+
+    def seconds(setting: Any) -> float:
+        outcome = ceres.solve(kind, path, setting, target)
+        return outcome.seconds if outcome.objective <= target else inf
+
+    best = min(choices, key=lambda setting: min(seconds(setting), seconds(setting)))
+    return target, lambda: seconds(best)
+
+
+def _one_file(recipe: Any, folder: Path) -> list[float]:
+    """Medians of the steps, of them with the analysis, of the whole call, of Ceres and of GTSAM."""
+    problem = recipe.build()
+    target, by_ceres = _ceres(
+        recipe, folder / "input", lmrun.solve(problem, stop=Stop(iterations=ITERATIONS))
+    )
+    peers = (
+        by_ceres,
+        _gtsam(recipe, folder / "input.g2o") if isinstance(recipe, PoseGraph) else None,
+    )
+    turns = []
+    for _ in range(TURNS):
+        result, analysis, wall = timed_solve(problem, Stop(objective=target, iterations=ITERATIONS))
+        own = [result.seconds, result.seconds + analysis, wall] if result.success else [inf] * 3
+        turns.append([*own, *(peer() if peer else np.nan for peer in peers)])
+    return np.median(turns, axis=0).tolist()
+
+
+def files() -> dict[str, str]:
+    rows, starts, ratios = [], [], []
+    with TemporaryDirectory() as folder:
+        for name, recipe in recipes().items():
+            steps, solve, call, by_ceres, by_gtsam = _one_file(recipe, Path(folder))
+            ratios.append(by_ceres / solve)
+            cells = map(common.as_seconds, (solve, by_ceres, by_gtsam, steps, call))
+            own, peer, *others = cells
+            rows.append([name, own, peer, common.as_ratio(ratios[-1]), *others])
+            seconds, megabytes = common.in_child(first_solve, name)
+            starts.append([name, f"{seconds:.1f}", f"{megabytes:.0f}"])
+        with patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
+            seconds, megabytes = common.in_child(first_solve, name := starts[0][0])
+    starts.append([f"{name}, right after installing", f"{seconds:.1f}", f"{megabytes:.0f}"])
+    rows.append(
+        ["geometric mean", "", "", common.as_ratio(np.exp(np.log(ratios).mean())), "", "", ""]
+    )
+    header = (
+        "file",
+        "`auto`, s",
+        "Ceres, s",
+        "ratio",
+        "GTSAM, s",
+        "`auto`'s steps alone, s",
+        "`auto`'s whole call, s",
+    )
+    return {
+        "sparse files": common.table(header, rows),
+        "sparse ratios": common.table(header[:4], [row[:4] for row in rows]),
+        "sparse starts": common.table(["file", "detection and compilation, s", "peak MB"], starts),
+    }
+
+
+def _global_fit_by_scipy(problem: lmrun.Problem, pattern: Any) -> np.ndarray:
+    found = scipy.optimize.least_squares(
+        large.peaks, problem.x0, args=(*problem.args, np), jac_sparsity=pattern
+    )
+    variance = 2 * found.cost / (pattern.shape[0] - pattern.shape[1])
+    return np.sqrt(variance * np.diag(np.linalg.inv((found.jac.T @ found.jac).toarray())))
+
+
+def others() -> str:
+    bratu, fit, pattern = (
+        large.bratu(100),
+        large.global_fit(SEED),
+        large.global_fit_pattern(300, 100),
+    )
+    pairs = {
+        ("Bratu, 100 × 100", "Newton with SuperLU"): (
+            lambda: lmrun.solve(bratu, stop=Stop(objective=1e-20)).x,
+            lambda: large.bratu_by_newton(100, 1e-20),
+        ),
+        ("300 curves, with standard errors", "SciPy with the pattern"): (
+            lambda: lmrun.solve(fit).standard_errors(),
+            lambda: _global_fit_by_scipy(fit, pattern),
+        ),
+    }
+    rows = []
+    for (name, peer), entrants in pairs.items():
+        (first, own), theirs = common.timed(entrants[0]), entrants[1]()
+        np.testing.assert_allclose(own, theirs, rtol=1e-3)
+        turns = [[common.timed(entrant)[0] for entrant in entrants] for _ in range(TURNS)]
+        a, b = np.median(turns, axis=0)
+        rows.append([name, f"{a:.3g}", f"{b:.3g}, {peer}", common.as_ratio(b / a), f"{first:.1f}"])
+    return common.table(
+        ["problem", "`auto`, s", "peer, s", "ratio", "`auto`'s first solve, s"], rows
+    )
+
+
+def scene_of_size(factor: int) -> list[Any]:
+    """A ring of cameras, so that the factor grows in proportion too."""
+    problem = Bundle(data="synthetic", cameras=49 * factor, points=7960 * factor).build(SEED)
+    before = common.peak_megabytes()
+    first, result = (lmrun.solve(problem, stop=Stop(iterations=6)) for _ in range(2))
+    step, grown = result.seconds / (len(result.trace) - 1), common.peak_megabytes() - before
+    observations = len(problem.args[0])
+    return [f"{observations:,}", f"{step:.3g}", f"{first.compile_seconds:.1f}", f"{grown:.0f}"]
+
+
+def measure() -> dict[str, str]:
+    header = "observations", "s a step", "detection and compilation, s", "MB for the solve"
+    scale = common.table(header, [common.in_child(scene_of_size, factor) for factor in (1, 10)])
+    return files() | {"sparse others": common.in_child(others), "sparse scale": scale}
