@@ -11,7 +11,7 @@ from lmrun.oracles import Oracles, has_diagonal_hessian, near
 
 from . import constants
 from .direct.on_host import OnHost
-from .direct.policy import SparseSteps, WorkingSetSteps
+from .direct.sparse_policy import SparseSteps, WorkingSetSteps
 from .direct.working_set import Limits
 from .method import Method
 from .quadratic_model import is_nonsmooth
