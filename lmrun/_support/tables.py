@@ -53,11 +53,11 @@ def _guess(name: object, content: bytes) -> str:
 
 def rows(name: object, text: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and the trimmed cells of each row that is not blank."""
-    separator = _separator(text)
-    if separator == "::":
-        text, separator = text.replace("::", "\t"), "\t"
+    mark = separator(text)
+    if mark == "::":
+        text, mark = text.replace("::", "\t"), "\t"
     lines = io.StringIO(text, newline=None)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
@@ -67,7 +67,7 @@ def rows(name: object, text: str) -> Iterator[tuple[int, list[str]]]:
         raise InputError(f"{name}, line {reader.line_num}: {error}.") from None
 
 
-def _separator(text: str) -> str:
+def separator(text: str) -> str:
     """The preferred separator among those that cut the most lines into three or more cells."""
     lines = islice(filter(str.strip, io.StringIO(text[:200_000], newline=None)), 200)
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]

@@ -7,13 +7,13 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from lmrun._support import tables
 from lmrun.errors import InputError
 
 from .archives import read_file, read_member, zip_members
 from .dataset import Contents, digest
-from .rating_table import Columns, ratings_in
-from .ratings import Ratings, RatingSet, split
+from .rating_columns import Coded, read_table
+from .rating_table import Columns
+from .ratings import Ratings, RatingSet, held_out
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt", ".inter")
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?")
@@ -21,47 +21,60 @@ _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?")
 
 def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | None) -> RatingSet:
     contents, in_blocks = _choose_files(path, fold)
-    ids: tuple[dict[str, int], dict[str, int]] = {}, {}
-    rows, origins = [], []
-    for file, (name, content) in enumerate(contents.items()):
-        for rating in ratings_in(name, tables.decode(name, content, encoding), columns):
-            user, item = (
-                seen.setdefault(i, len(seen)) for seen, i in zip(ids, rating[1:3], strict=True)
-            )
-            rows.append((user, item, rating.score))
-            origins.append((file, rating.line))
+    read = {
+        name: read_table(name, content, encoding, columns) for name, content in contents.items()
+    }
 
-    users, items, scores = np.array(rows).T
-    (user_ids, user_rows), (item_ids, item_rows) = (_order(list(seen)) for seen in ids)
-    ratings = Ratings(user_rows[users.astype(int)], item_rows[items.astype(int)], scores)
-    places, names = np.array(origins), list(contents)
+    def place(row: int) -> str:
+        for name, table in read.items():
+            if row < len(table.lines):
+                return f"{name}, line {table.lines[row]}"
+            row -= len(table.lines)
+        raise IndexError(row)
 
-    for role, seen, codes in zip(("user", "item"), ids, (users, items), strict=True):
-        if (text := _broken_id(list(seen))) is not None:
-            file, line = places[np.argmax(codes == seen[text])]
-            raise InputError(
-                f"{names[file]}, line {line}: the {role} id {text!r} is missing or has lost digits."
-            )
+    user_ids, users = _numbered("user", [table.users for table in read.values()], place)
+    item_ids, items = _numbered("item", [table.items for table in read.values()], place)
+    ratings = Ratings(users, items, np.concatenate([table.scores for table in read.values()]))
 
-    by_pair = np.lexsort((ratings.items, ratings.users))
-    repeats = (np.diff(ratings.users[by_pair]) == 0) & (np.diff(ratings.items[by_pair]) == 0)
-    if repeats.any():
+    pairs = users * len(item_ids) + items
+    by_pair = np.argsort(pairs, kind="stable")
+    if (repeats := np.diff(pairs[by_pair]) == 0).any():
         second, first = min(zip(by_pair[1:][repeats], by_pair[:-1][repeats], strict=True))
-        here, before = (f"{names[places[at, 0]]}, line {places[at, 1]}" for at in (second, first))
-        user, item = user_ids[ratings.users[second]], item_ids[ratings.items[second]]
+        user, item = user_ids[users[second]], item_ids[items[second]]
         raise InputError(
-            f"{here}: a repeated pair: user {user} rates item {item} also in {before}."
+            f"{place(second)}: a repeated pair: user {user} rates item {item} "
+            f"also in {place(first)}."
         )
 
-    if len(contents) == 2:
-        train, test = (ratings.take(np.flatnonzero(places[:, 0] == file)) for file in (0, 1))
+    # Both parts are sorted by pair, so `is_test` is in that order.
+    count = len(by_pair)
+    if len(read) == 2:
+        is_test = by_pair >= len(next(iter(read.values())).lines)
     elif in_blocks:
-        train, test = split(ratings, np.arange(len(scores)), fold)
+        is_test = held_out(np.arange(count), fold)[by_pair]
     else:
-        train, test = split(ratings, np.random.default_rng([seed, 2]).permutation(by_pair), fold)
+        is_test = held_out(np.random.default_rng([seed, 2]).permutation(count), fold)
+    train, test = (
+        Ratings(*(column[rows] for column in ratings))
+        for rows in (by_pair[~is_test], by_pair[is_test])
+    )
     return RatingSet(
         train, test, user_ids, item_ids, {"source": str(path), "sha256": digest(contents)}
     )
+
+
+def _numbered(
+    role: str, parts: list[Coded], place: Callable[[int], str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ids in one column of all tables, and for each rating the row of its id."""
+    seen: dict[str, int] = {}
+    merged = [np.array([seen.setdefault(id_, len(seen)) for id_ in part.cells]) for part in parts]
+    codes = np.concatenate([new[part.codes] for new, part in zip(merged, parts, strict=True)])
+    if (text := _broken_id(list(seen))) is not None:
+        where = place(int(np.argmax(codes == seen[text])))
+        raise InputError(f"{where}: the {role} id {text!r} is missing or has lost digits.")
+    ids, rows = _order(list(seen))
+    return ids, rows[codes]
 
 
 def _broken_id(ids: list[str]) -> str | None:

@@ -22,7 +22,7 @@ _USUAL_NAMES = (
 _PATTERNS = [
     re.compile(f"(?:{names})(?P<id>id|no|number|index|idx)?(?:name)?") for names in _USUAL_NAMES
 ]
-_MAX_TITLE_ROWS = 20
+MAX_TITLE_ROWS = 20
 
 
 class Rating(NamedTuple):
@@ -34,8 +34,8 @@ class Rating(NamedTuple):
 
 def ratings_in(name: str, text: str, columns: Columns) -> Iterator[Rating]:
     rows = tables.rows(name, text)
-    top = list(islice(rows, _MAX_TITLE_ROWS))
-    places, start, has_header = _find_columns(name, top, columns)
+    top = list(islice(rows, MAX_TITLE_ROWS))
+    places, start, has_header = find_columns(name, top, columns)
     first_line, first_cells = top[start - has_header]
     width = len(first_cells)
     unclear: Rating | None = None
@@ -75,7 +75,7 @@ def ratings_in(name: str, text: str, columns: Columns) -> Iterator[Rating]:
         )
 
 
-def _find_columns(name: str, top: list[Row], columns: Columns) -> tuple[list[int], int, bool]:
+def find_columns(name: str, top: list[Row], columns: Columns) -> tuple[list[int], int, bool]:
     """The places of the three columns, the first row of data, and whether a header precedes it."""
     tabular = [at for at, (_, cells) in enumerate(top) if sum(map(bool, cells)) > 1]
     if not tabular:

@@ -26,11 +26,17 @@ class RatingSet(NamedTuple):
     provenance: dict[str, str]
 
 
+def held_out(order: np.ndarray, fold: int) -> np.ndarray:
+    """Which ratings are for testing. Fold k tests on the k-th fifth of `order`."""
+    fifth, is_test = len(order) // 5, np.zeros(len(order), bool)
+    is_test[order[(fold - 1) * fifth : fold * fifth]] = True
+    return is_test
+
+
 def split(ratings: Ratings, order: np.ndarray, fold: int) -> tuple[Ratings, Ratings]:
-    """Training and test ratings. Fold k tests on the k-th fifth of `order`."""
-    fifth = len(order) // 5
-    held_out = np.s_[(fold - 1) * fifth : fold * fifth]
-    return ratings.take(np.delete(order, held_out)), ratings.take(order[held_out])
+    """Training and test ratings."""
+    is_test = held_out(order, fold)
+    return ratings.take(np.flatnonzero(~is_test)), ratings.take(np.flatnonzero(is_test))
 
 
 def synthetic(users: int, items: int, count: int, fold: int, seed: int) -> RatingSet:

@@ -3,6 +3,7 @@
 import gzip
 import struct
 import zipfile
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lmrun.errors import InputError
-from lmrun.problems.datasets import archives, idx
+from lmrun.problems.datasets import archives, idx, rating_columns
+from lmrun.problems.datasets.rating_columns import clean_table, table_by_rows
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
 
@@ -184,3 +186,64 @@ def test_any_idx_set(tmp_path):
         labels.write_bytes(content)
         with pytest.raises(InputError, match=message):
             Mnist(samples=4, path=str(tmp_path)).build(0)
+
+
+CELLS = [
+    "1",
+    "2",
+    "30",
+    "007",
+    "4.5",
+    "123456789",
+    "123456780",
+    "4,5",
+    "1e9",
+    " 2",
+    "",
+    "é",
+    "NA",
+    "#",
+    '"',
+    "\r",
+    "\ufeff1",
+]
+
+
+@settings(max_examples=1500, derandomize=True, deadline=None)
+@given(
+    rows=st.lists(
+        st.lists(st.sampled_from(CELLS[:6] * 12 + CELLS), min_size=4, max_size=4), max_size=5
+    ),
+    title=st.sampled_from([[], ["My ratings"], ["user{0}item{0}rating{0}time"], ["a\r", ""]]),
+    extra=st.sampled_from([[], [], [], [""], ["1"], ["1{0}2{0}3"], ["1{0}2{0}3{0}4{0}5"]]),
+    at=st.integers(0, 5),
+    separator=st.sampled_from([",", ";", "\t", "::", " "]),
+    newline=st.sampled_from(["\n", "\r\n"]),
+    ends=st.integers(0, 2),
+)
+def test_the_quick_reader_agrees_with_the_careful_one(
+    rows, title, extra, at, separator, newline, ends
+):
+    def outcome(reader, content):
+        try:
+            table = reader("f", content, (None, None, None))
+        except InputError as error:
+            return str(error)
+        if table is None:
+            return None
+        ids = ([part.cells[code] for code in part.codes] for part in table[:2])
+        return table.users.cells, table.items.cells, *ids, list(table.scores), list(table.lines)
+
+    lines = [separator.join(row) for row in rows]
+    lines = [line.format(separator) for line in (*title, *lines[:at], *extra, *lines[at:])]
+    text = (newline.join(lines) + newline * ends).lstrip("\ufeff")
+    with patch.object(rating_columns, "_BLOCK_BYTES", 10 + 20 * at):
+        assert outcome(clean_table, text.encode()) in (None, outcome(table_by_rows, text))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [b"userId,movieId,rating,timestamp\r\n1,2,3.5,9\r\n", b"1::2::3.5::9", b"a b 3.5\n\n"],
+)
+def test_a_clean_table_takes_the_quick_reader(content):
+    assert list(clean_table("f", content, (None, None, None)).scores) == [3.5]
