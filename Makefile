@@ -36,7 +36,7 @@ bench: $(VENV)/.bench
 install: $(VENV)/.base
 
 $(VENV)/.base: TARGET := .
-$(VENV)/.test: TARGET := .[dev,joblib,slurm,ray]
+$(VENV)/.test: TARGET := .[dev,cutest,joblib,slurm,ray]
 $(VENV)/.bench: TARGET := .[bench]
 $(VENV)/.base $(VENV)/.test $(VENV)/.bench: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install $(PINS) -e '$(TARGET)'

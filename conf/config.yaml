@@ -17,3 +17,7 @@ import_path: [] # folders with your own modules, besides --config-dir and the cu
 checkpoint:
   seconds: 30 # between checkpoints; null writes one only at the end
   keep: true # keep the last one of a finished run, so that the run can be extended
+
+limits: # with one of these, each job runs in a process of its own, which is ended at the limit
+  extra_seconds: null # by the wall, to the first step and beyond stop.seconds
+  memory_gb: null # resident memory

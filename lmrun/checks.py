@@ -95,18 +95,18 @@ up_to_one = number("a number above 0 and at most 1", lambda v: 0 < v <= 1)
 
 
 def total_memory() -> int:
-    """The bytes that this machine has."""
-    import psutil
+    """The bytes that this process may use: the machine's, or a container's or a scheduler's."""
+    from ._support.memory import usable_bytes
 
-    return psutil.virtual_memory().total
+    return usable_bytes()
 
 
 def require_memory(what: str, size: float) -> None:
-    """Refuse, before anything is allocated, `size` bytes that this machine does not have."""
+    """Refuse, before anything is allocated, `size` bytes that this process cannot get."""
     if size < _ANY_MACHINE:
         return
     if size > (total := total_memory()):
         raise InputError(
-            f"{what} needs about {size / 1e9:,.0f} GB of memory; "
-            f"this machine has {total / 1e9:,.0f} GB."
+            f"{what} needs about {size / 1e9:,.1f} GB of memory; "
+            f"this process may use {total / 1e9:,.1f} GB."
         )

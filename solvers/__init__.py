@@ -1,10 +1,21 @@
 """The solvers, one file a method."""
 
 from .abo import TrustRegion
+from .adam import Adam
 from .auto import Auto
 from .dp import ProxLinear
 from .gd import GradientDescent
+from .lbfgs import Lbfgs
 from .pg import ProximalGradient
 from .proposed import Proposed
 
-__all__ = ["Auto", "GradientDescent", "Proposed", "ProxLinear", "ProximalGradient", "TrustRegion"]
+__all__ = [
+    "Adam",
+    "Auto",
+    "GradientDescent",
+    "Lbfgs",
+    "Proposed",
+    "ProxLinear",
+    "ProximalGradient",
+    "TrustRegion",
+]

@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+from contextlib import suppress
 
 import jax
 import pytest
@@ -9,6 +10,10 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from lmrun._driver.run import Run
 from lmrun.cli import main
+
+# Its import resets logging, and absl's handler, if that exists by then, closes pytest's streams.
+with suppress(ImportError):
+    import submitit  # noqa: F401
 
 # Read before the fixture below hides it from the code under test.
 REAL_DATA = os.environ.get("LMRUN_DATA_DIR")

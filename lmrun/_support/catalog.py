@@ -57,7 +57,7 @@ def entry(group: str, name: Any, config_dir: str | None = None) -> Entry:
 
 
 def default_solver(name: Any) -> Any:
-    """The named solver with its class's default parameters."""
+    """The named solver with its default parameters, apart from those tuned for a problem."""
     if not isinstance(name, str):
         raise unknown("solver", name, entries("solver"))
     return _default_solver(name)
@@ -65,7 +65,9 @@ def default_solver(name: Any) -> Any:
 
 @cache
 def _default_solver(name: str) -> Any:
-    return resolve_name(entry("solver", name).values["_target_"])()
+    values = entry("solver", name).values
+    fixed = {k: v for k, v in values.items() if k != "_target_" and "${" not in str(v)}
+    return resolve_name(values["_target_"])(**fixed)
 
 
 def fetch_dataset(name: str, sources: str | None) -> str:

@@ -70,14 +70,15 @@ def solve(overrides: Overrides = None) -> None:
 
 @app.command(context_settings=_FOR_HYDRA)
 def sweep(
-    name: Annotated[str, typer.Argument(help="rho-min, lower-bound or solvers.")],
+    name: Annotated[str, typer.Argument(help="rho-min, lower-bound, solvers or cutest.")],
     overrides: Overrides = None,
 ) -> None:
-    """Run one of the paper's grids.
+    """Run one of the paper's grids, or solvers on a test set.
 
     \b
       lmrun sweep rho-min problem=wave
       lmrun sweep solvers problem=wave solver=proposed,pg stop.seconds=1 out=outputs/wave
+      lmrun sweep cutest problem.name=BARDNE,BOXBOD solver=auto,lbfgs
 
     The same command with the same `out` runs only what is missing.
     """
@@ -121,11 +122,16 @@ def figures(
     ] = None,
     budget: Annotated[str, typer.Option(help="quick, hour or paper.")] = "quick",
     out: Annotated[Path, typer.Option(help="For figures and runs.")] = Path("outputs/figures"),
+    by: Annotated[
+        str | None, typer.Option(help="seconds or oracles [default: the paper's axis].")
+    ] = None,
 ) -> None:
     """Run what is missing, and draw the paper's figures."""
+    from .. import checks
     from .running import make_figures
 
-    raise typer.Exit(make_figures(names or [], budget, out))
+    checks.optional(checks.one_of("seconds", "oracles"))("axis", by)
+    raise typer.Exit(make_figures(names or [], budget, out, by))
 
 
 @app.command()
@@ -145,12 +151,50 @@ def plot(
     from ..plots.overlay import draw_overlay
 
     checks.one_of(*X_AXES)("axis", by)
-    out = out or (folders[0] if len(folders) == 1 else Path()) / "plot.png"
-    checks.one_of(".png", ".pdf", ".svg")("picture type", out.suffix.lower())
+    out = _picture_path(out, folders, "plot.png")
     records, _ = _read(folders)
     out.parent.mkdir(parents=True, exist_ok=True)
     draw_overlay(records, by, out)
     print(out)
+
+
+@app.command()
+def profile(
+    folders: Annotated[list[Path], typer.Argument(help="Sweeps over several problems.")],
+    by: Annotated[str, typer.Option(help="seconds or oracles.")] = "seconds",
+    tolerance: Annotated[
+        list[float] | None,
+        typer.Option(
+            help="The share of the best decrease that may be left in a solved problem. "
+            "Repeat it for more rows [default: 1e-3 and 1e-7]."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="A .png, .pdf or .svg file [default: profile.png, in a lone folder]."),
+    ] = None,
+) -> None:
+    """Draw performance profiles and data profiles, and save their table as CSV."""
+    from .. import checks
+    from ..plots.profiles import draw_profiles
+    from ..runs.profiles import COSTS, TOLERANCES, tally
+
+    checks.one_of(*COSTS)("cost", by)
+    levels = checks.several(checks.fraction)("--tolerance", tolerance or TOLERANCES)
+    out = _picture_path(out, folders, "profile.png")
+    records, _ = _read(folders)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    table = draw_profiles(records, by, out, list(dict.fromkeys(levels)))
+    print(tally(table).to_string(index=False, float_format="{:g}".format))
+    print(out, out.with_suffix(".csv"), sep="\n")
+
+
+def _picture_path(out: Path | None, folders: list[Path], default: str) -> Path:
+    from .. import checks
+
+    out = out or (folders[0] if len(folders) == 1 else Path()) / default
+    checks.one_of(".png", ".pdf", ".svg")("picture type", out.suffix.lower())
+    return out
 
 
 @app.command()
@@ -178,11 +222,18 @@ def _read(folders: list[Path]) -> tuple[list["Record"], list[str]]:
 
 
 @app.command("list")
-def list_choices() -> None:
+def list_choices(
+    test_set: Annotated[
+        str | None, typer.Argument(help="cutest, for the names of its problems.")
+    ] = None,
+) -> None:
     """Show the problems and solvers with their parameters."""
-    from .listing import print_choices
+    from .listing import print_choices, print_members
 
-    print_choices()
+    if test_set:
+        print_members(test_set)
+    else:
+        print_choices()
 
 
 @data_app.command()

@@ -2,8 +2,10 @@
 
 import re
 from importlib.resources import files
+from pkgutil import resolve_name
 
 from .._support.catalog import Entry, entries
+from ..errors import unknown
 
 
 def print_choices() -> None:
@@ -24,6 +26,15 @@ def print_choices() -> None:
     config = Entry((files("lmrun.conf") / "config.yaml").read_text(encoding="utf-8"))
     for parameter in config.parameters():
         _print_key(*parameter)
+
+
+def print_members(test_set: str) -> None:
+    """A test set is a sweep that takes every value of a key."""
+    sets = {name: e.values["every"] for name, e in entries("sweep").items() if "every" in e.values}
+    if test_set not in sets:
+        raise unknown("test set", test_set, sets)
+    for function in sets[test_set].values():
+        print(*resolve_name(function)(), sep="\n")
 
 
 def _print_key(key: str, default: str, comment: str) -> None:

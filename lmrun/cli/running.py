@@ -1,5 +1,6 @@
 """Running a job or a sweep for a person: progress, a summary, and an exit status."""
 
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,12 +9,13 @@ from .._support.catalog import entries
 from ..experiments.compose import CommandLine
 from ..experiments.figures import Figures
 from ..experiments.instantiation import instantiate
-from ..experiments.job import execute, holds_same_run
+from ..experiments.job import attempt_apart, execute, holds_same_run, limits_of
 from ..experiments.sweep import OVERLAY, SUMMARY, Sweep, validated
-from ..runs.folder import claim
+from ..runs.folder import ERROR, claim, stamp
 from ..runs.job_config import Job
+from ..runs.profiles import spans_problems
 from ..runs.ranking import cell_text, table
-from ..runs.records import Record
+from ..runs.records import CRASHED, Record, read_run
 from ..stop import Status
 from . import INTERRUPTED
 from .progress import sweep_progress
@@ -32,9 +34,21 @@ def run_one(job: Job) -> int:
 
 def run_in(folder: Path, job: Job, resume: bool) -> int:
     problem, solver = (job.config[group]["_name_"] for group in ("problem", "solver"))
+    if limits_of(job):
+        return _run_within_limits(folder, job, resume)
     with run_progress(f"{solver} on {problem}") as monitor:
         record = execute(job, folder, resume, monitor)
     return report_run(record)
+
+
+def _run_within_limits(folder: Path, job: Job, resume: bool) -> int:
+    before = stamp(folder / ERROR)
+    attempt_apart(job, folder, resume, concurrency=1)
+    if stamp(folder / ERROR) in (None, before):
+        return report_run(read_run(folder))
+    print(f"{CRASHED}: {(folder / ERROR).read_text('utf-8').strip()}")
+    print(f"  {'files':<15} {folder}")
+    return 1
 
 
 def report_run(record: Record) -> int:
@@ -83,15 +97,17 @@ def finish_sweep(sweep: Sweep, line: CommandLine) -> int:
     for record in unfinished:
         print(f"{record.status}: {record.folder.name}: {record.message}")
     print(f"{SUMMARY}, {OVERLAY} and the runs are in {sweep.folder}")
+    if spans_problems(records):
+        print(f"To compare the solvers: lmrun profile {shlex.quote(str(sweep.folder))}")
     return int(bool(unfinished))
 
 
-def make_figures(arguments: list[str], budget: str, out: Path) -> int:
+def make_figures(arguments: list[str], budget: str, out: Path, by: str | None = None) -> int:
     line = CommandLine.parse(arguments, multirun=True)
     names = [word for word in line.overrides if "=" not in word]
     line = line.with_overrides(*(word for word in line.overrides if word not in names))
     names = names or list(entries("figure"))
-    figures = Figures(out.expanduser().absolute(), budget, line, run_pending)
+    figures = Figures(out.expanduser().absolute(), budget, line, run_pending, by)
     minutes = figures.estimate_seconds(names) / 60
     say(f"Estimated time: up to {minutes:.0f} min, less for runs that are finished or end early.")
     try:

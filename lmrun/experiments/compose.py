@@ -7,6 +7,7 @@ import shlex
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
@@ -28,7 +29,8 @@ from ..runs.job_config import Config, Job
 MAX_JOBS = 10_000
 
 _PATH_KEYS = ("out", "problem.path", "problem.source")
-_TOP_KEYS = ("problem", "solver", "stop", "seed", "out", "overwrite", "checkpoint", "import_path")
+_GROUPS = ("problem", "solver", "stop", "checkpoint", "limits")
+_TOP_KEYS = (*_GROUPS, "seed", "out", "overwrite", "import_path")
 _FOLDER_FLAGS = {"--config-dir": "--config-dir", "-cd": "--config-dir"}
 _FOLDER_FLAGS |= {"--config-path": "--config-path", "-cp": "--config-path"}
 _VALUE_FLAGS = ("--cfg", "-c", "--package", "-p", "--config-name", "-cn")
@@ -124,7 +126,7 @@ def _with_quoted_path(override: str, multirun: bool) -> str:
 def run_hydra(task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> None:
     """Hydra's compose API has no multirun and no launchers, so we call `hydra.main` itself."""
     with (
-        patch.object(sys, "argv", ["lmrun solve", *arguments]),
+        patch.object(sys, "argv", ["lmrun solve", *_users_files_first(arguments)]),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # raise, rather than print and exit
     ):
         try:
@@ -137,6 +139,18 @@ def run_hydra(task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> No
         except (HydraException, OmegaConfBaseException, YAMLError) as error:
             cause = error if str(error) else error.__cause__
             raise InputError(str(cause).partition("\n\n")[0].strip()) from None
+
+
+def _users_files_first(arguments: Sequence[str]) -> list[str]:
+    """Hydra prefers our file to one of that name in --config-dir, which may be the older one."""
+    flags = dict(word.partition("=")[::2] for word in arguments if word.startswith("--"))
+    if not (folder := flags.get("--config-dir")) or "--config-path" in flags:
+        return list(arguments)
+    ours = [f"{group}/{name}.yaml" for group in ("problem", "solver") for name in entries(group)]
+    if Path(folder, "config.yaml").exists() or not any(Path(folder, f).exists() for f in ours):
+        return list(arguments)
+    others = [word for word in arguments if not word.startswith("--config-dir=")]
+    return [f"--config-path={folder}", f"--config-dir={files('lmrun.conf')}", *others]
 
 
 def quiet(folder: object) -> list[str]:
@@ -179,7 +193,7 @@ def _explained(line: CommandLine, action: Callable[[], None]) -> None:
         if not (match := re.match(r"Could not override '([^']*)'", str(error))):
             raise
         group = match[1].partition(".")[0]
-        if group not in ("problem", "solver", "stop", "checkpoint"):
+        if group not in _GROUPS:
             raise unknown("key", match[1], _TOP_KEYS) from None
         if group == match[1]:
             raise
@@ -217,11 +231,12 @@ def count_jobs(line: CommandLine) -> int:
 def _resolved(composed: DictConfig, line: CommandLine) -> Config:
     """Plain data that means the same in any folder and any process."""
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    config.setdefault("limits", {})  # which the config of an older run lacks
     for key in config:
         if key not in _TOP_KEYS:
             raise unknown("key", key, _TOP_KEYS)
     for key in _TOP_KEYS:
-        is_group = key in ("problem", "solver", "stop", "checkpoint")
+        is_group = key in _GROUPS
         if key not in config or (is_group and not isinstance(config[key], dict)):
             raise InputError(f"the config needs {key}{' as a group of keys' * is_group}.")
     for group in ("problem", "solver"):

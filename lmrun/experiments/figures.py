@@ -12,6 +12,7 @@ from .._model.prepare import prepare
 from .._support.catalog import entry
 from ..errors import InputError
 from ..plots.paper import Landscape, Row, draw_paths, draw_rows
+from ..plots.theory import draw_theory
 from ..runs.folder import claim
 from ..runs.job_config import Job, varied_keys
 from ..runs.ranking import best_settings
@@ -23,6 +24,8 @@ from .sweep import Sweep, validated
 
 #: Per job, for building the problem, the trace's extra evaluations and the run's own pictures.
 _OVERHEAD_SECONDS = 1.0
+_THEORY_SECONDS = 60
+_USUAL_AXES = {"paths": "iterations", "theory": "oracles"}
 
 
 @dataclass
@@ -33,6 +36,8 @@ class Figures:
     budget_name: str
     line: CommandLine
     run_pending: Callable[[Sweep, CommandLine], None]
+    #: The horizontal axis. None leaves each figure its own.
+    by: str | None = None
     used: list[Record] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -57,20 +62,38 @@ class Figures:
                         + short * limits.get("screen_seconds", 0)
                         + (full + short) * _OVERHEAD_SECONDS
                     )
-        return sum(seconds.values()) + 5 * len(figures)
+        fixed = (_THEORY_SECONDS if figure["kind"] == "theory" else 5 for figure in figures)
+        return sum(seconds.values()) + sum(fixed)
 
     def make(self, name: str) -> Path:
-        figure, stem = self._conf("figure", name), self.folder / name
-        if figure["kind"] == "paths":
-            line = self.line.with_overrides(*figure["overrides"], *self.line.launcher_overrides)
-            jobs = compose(line)
-            draw_paths(self._run(name, jobs), _landscape(jobs[0], **figure["plane"]), stem)
+        figure = self._conf("figure", name)
+        usual = _USUAL_AXES.get(figure["kind"], "seconds")
+        x_axis = usual if figure["kind"] == "theory" else self.by or usual
+        stem = self.folder / (name if x_axis == usual else f"{name}-by-{x_axis}")
+        if figure["kind"] == "theory":
+            runs = {
+                panel: self._run(
+                    name, [job for g in grids for job in self._jobs(figure["common"] + g)]
+                )
+                for panel, grids in figure["panels"].items()
+            }
+            for record in (r for records in runs.values() for r in records if not r.is_finished):
+                raise InputError(f"{record.folder} is {record.status}: {record.message}")
+            draw_theory(runs, stem)
+        elif figure["kind"] == "paths":
+            jobs = self._jobs(figure["overrides"])
+            draw_paths(self._run(name, jobs), _landscape(jobs[0], **figure["plane"]), stem, x_axis)
         else:
-            rows = [self._row(figure, problem) for problem in self.budget["problems"]]
-            draw_rows(rows, stem)
+            rows = [self._row(figure, problem, x_axis) for problem in self.budget["problems"]]
+            draw_rows(rows, stem, x_axis)
         return stem
 
-    def _row(self, figure: dict[str, Any], problem: str) -> Row:
+    def _jobs(self, overrides: list[str]) -> list[Job]:
+        latest = {key_of(word): word for word in overrides}
+        line = CommandLine.parse(list(latest.values()), multirun=True)
+        return compose(self.line.with_overrides(*line.overrides, *self.line.launcher_overrides))
+
+    def _row(self, figure: dict[str, Any], problem: str, x_axis: str) -> Row:
         tuned = []
         if "at_best_of" in figure:
             (line,) = self._lines(figure["at_best_of"], problem).values()
@@ -86,9 +109,10 @@ class Figures:
             if screen:
                 records = self._run(problem, list(_finalists(jobs, grid, **screen)))
             row.keys.extend(_grid_keys(grid))
-            row.records.extend(best_settings(records)[0] if figure["kind"] == "best" else records)
             if figure["kind"] == "best":
                 row.notes.extend(_notes(solver, grid, records))
+                records = best_settings(records, x_axis)[0]
+            row.records.extend(records)
         return row
 
     def _lines(self, sweep: str, problem: str, *extra: str) -> dict[str, CommandLine]:

@@ -12,6 +12,7 @@ from .. import checks
 from ..errors import InputError, unknown, users_code
 from ..runs.job_config import Config
 from ..stop import Stop
+from .limits import Limits
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -32,6 +33,7 @@ def instantiate(config: Config) -> Parts:
     checks.boolean("overwrite", config["overwrite"])
     checks.optional(checks.nonnegative)("checkpoint.seconds", config["checkpoint"]["seconds"])
     checks.boolean("checkpoint.keep", config["checkpoint"]["keep"])
+    _call("limits", Limits, config.get("limits", {}))
     # At the end of the path, where a user's `solvers.py` or `random.py` can shadow nothing.
     sys.path.extend(folder for folder in config["import_path"] if folder not in sys.path)
 

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,8 +20,10 @@ from ..runs.job_config import Config, Job, identity, to_yaml
 from ..runs.records import Record, read_run
 from ..runs.trace_file import TraceWriter
 from ..stop import Status
+from . import preemption
 from .compilation_cache import replacing_torn_entries, use_compilation_cache
 from .instantiation import instantiate
+from .limits import Limits, WorkerEnded, supervise
 from .outputs import write_results
 
 Monitor = Callable[[Run], None]
@@ -54,7 +57,7 @@ def execute(
     use_compilation_cache()
     config: Config = job.config | {"out": str(folder), "overwrite": False}
     resume = resume and (folder / names.CHECKPOINT).exists()
-    with jax.enable_x64(True), replacing_torn_entries():
+    with preemption.held_warning() as is_warned, jax.enable_x64(True), replacing_torn_entries():
         build_problem, solver, stop = instantiate(config)
         problem = build_problem()
         with users_code():
@@ -69,17 +72,57 @@ def execute(
             write_text(folder / names.CONFIG, to_yaml(config))
             _remove(folder, names.RESULT, names.ERROR)
             keeper = _Keeper(folder, run, config["checkpoint"]["seconds"], monitor)
-            result = run.finish(keeper)
+
+            def watch(run: Run) -> None:
+                if is_warned.is_set():
+                    run.interrupt(preemption.MESSAGE)
+                keeper(run)
+
+            result = run.finish(watch)
 
             keep = config["checkpoint"]["keep"] or result.status == Status.INTERRUPTED
             keeper.save(with_checkpoint=keep)
             circumstances = {"arguments": job.arguments, "concurrency": concurrency}
+            circumstances["variables"] = run.oracles.variables.size
             write_results(folder, config, problem, result, circumstances)
             if not keep:
                 _remove(folder, names.CHECKPOINT)
     if run.interruption and result.status != Status.INTERRUPTED:
         raise KeyboardInterrupt  # it came too late for this run, but a sweep must still stop
     return read_run(folder)
+
+
+def attempt(job: Job, folder: Path, resume: bool, concurrency: int) -> None:
+    """Like `execute`, but a crash is recorded, and an unusable checkpoint means a new start."""
+    try:
+        try:
+            execute(job, folder, resume, concurrency=concurrency)
+        except checkpoint.UnusableCheckpoint:
+            execute(job, folder, False, concurrency=concurrency)
+    except Exception as error:
+        record_crash(job, folder, error)
+
+
+def attempt_apart(job: Job, folder: Path, resume: bool, concurrency: int) -> None:
+    """Like `attempt`, but in a process of its own, and within the job's limits."""
+    try:
+        supervise(job, folder, resume, concurrency, limits_of(job))
+    except WorkerEnded as error:
+        record_crash(job, folder, error)
+
+
+def limits_of(job: Job) -> Limits:
+    return Limits(**job.config.get("limits", {}))
+
+
+def record_crash(job: Job, folder: Path, error: Exception) -> None:
+    expected = isinstance(error, InputError | OSError)
+    reason = str(error) if expected else f"{type(error).__name__}: {error}"
+    details = "" if expected else "\n\n" + "".join(traceback.format_exception(error))
+    folder.mkdir(exist_ok=True)
+    if not (folder / names.CONFIG).exists():
+        write_text(folder / names.CONFIG, to_yaml(job.config | {"out": str(folder)}))
+    write_text(folder / names.ERROR, reason + details + "\n")
 
 
 def _remove(folder: Path, *files: str) -> None:

@@ -2,7 +2,6 @@
 
 import gc
 import json
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,17 +14,19 @@ from omegaconf import DictConfig
 
 from .._support.files import write_csv, write_text
 from ..errors import InputError
-from ..machine import keep_freed_memory, usable_cores
+from ..machine import keep_freed_memory
 from ..plots.overlay import draw_overlay
 from ..runs import folder as names
-from ..runs.checkpoint import UnusableCheckpoint
-from ..runs.job_config import Job, flatten, identity, instance_of, to_yaml, varied_keys
+from ..runs.job_config import Job, flatten, identity, instance_of, varied_keys
 from ..runs.ranking import cell_text, table
 from ..runs.records import Record, read_json, read_run
 from ..stop import Status
+from . import preemption
 from .compose import CommandLine, quiet, run_hydra
 from .instantiation import instantiate
-from .job import execute
+from .job import attempt, attempt_apart, limits_of, record_crash
+from .launchers import Launcher
+from .limits import WorkerEnded
 
 SUMMARY, OVERLAY = "summary.csv", "overlay.png"
 
@@ -96,52 +97,67 @@ class Sweep:
         """Run the `pending` jobs with the launcher that `line` chooses."""
         if not pending:
             return
-        jobs = [(self.jobs[name], self.folder / name) for name in pending]
-        launcher = [*line.flag_words, *line.launcher_overrides]
-
-        def task(config: DictConfig) -> None:
-            job, folder = jobs[config.job]
-            _run_job(job, folder, _concurrency(HydraConfig.get().launcher, len(jobs)))
-
-        run_hydra(
-            lambda config: None, [*launcher, *quiet("."), "hydra.job.chdir=false"]
-        )  # a dry run
+        launcher = Launcher(_launcher_settings(line), limits_of(self.jobs[pending[0]]).memory_gb)
         stored = {
             name: job._replace(config=job.config | {"overwrite": False})._asdict()
             for name, job in self.jobs.items()
         }
         manifest = {"format_version": names.FORMAT_VERSION, "jobs": stored}
         write_text(self.folder / names.SWEEP, json.dumps(manifest, indent=1))
-        # Workers get the validated configs by index, so editing a YAML file now changes nothing.
-        arguments = ["-m", *launcher, f"+job=range({len(jobs)})", *quiet(self.folder / ".hydra")]
+        orders = [Order.of(self.jobs[name], self.folder / name) for name in pending]
         with self._watching(pending, on_end):
-            try:
+            error = self._launch(orders, launcher, line, apart=False)
+            if error and launcher.kind == "Joblib":  # one dead worker ends its whole pool
+                orders = [order for order in orders if not order.has_ended()]
+                error = self._launch(orders, launcher, line, apart=True) if orders else None
+            for order in orders:
+                if error and not order.has_ended():
+                    record_crash(order.job, order.folder, error)
+
+    def _launch(
+        self, orders: list["Order"], launcher: Launcher, line: CommandLine, apart: bool
+    ) -> Exception | None:
+        """Carry out the orders, and return the error if the launcher itself has failed."""
+        concurrency = launcher.concurrency(len(orders))
+        progress: dict[int, float] = {}
+
+        # Workers get the validated configs by index, so editing a YAML file now changes nothing.
+        def task(config: DictConfig) -> None:
+            orders[config.job].carry_out(concurrency, apart)
+
+        def aftercare(index: int, failure: str) -> bool:
+            order, record = orders[index], orders[index].record()
+            if record.message == preemption.MESSAGE:
+                before, progress[index] = progress.get(index, -1.0), record.final["seconds"]
+                return progress[index] > before
+            if not order.has_ended():
+                record_crash(order.job, order.folder, WorkerEnded(failure))
+            return False
+
+        arguments = ["-m", *line.flag_words, *launcher.defaults(), *line.launcher_overrides]
+        arguments += [f"+job=range({len(orders)})", *quiet(self.folder / ".hydra")]
+        try:
+            with launcher.paced(aftercare):
                 run_hydra(task, arguments)
-            except (InputError, OSError):
-                raise
-            except Exception as error:  # a worker was killed, or the launcher failed
-                for name in pending:
-                    record = self.record(name)
-                    if not (record.result or record.error):
-                        _record_crash(self.jobs[name], self.folder / name, error)
+        except (InputError, OSError):
+            raise
+        except Exception as error:
+            return error
+        return None
 
     @contextmanager
     def _watching(self, pending: list[str], on_end: Callable[[Record], None]) -> Iterator[None]:
         """Workers may be on other machines, so their folders are the only news of them."""
-
-        def stamp(name: str) -> int | None:
-            for marker in (names.RESULT, names.ERROR):
-                with suppress(OSError):
-                    return (self.folder / name / marker).stat().st_mtime_ns
-            return None
-
-        waiting, over = {name: stamp(name) for name in pending}, Event()
+        waiting, over = {name: _endings(self.folder / name) for name in pending}, Event()
 
         def look() -> None:
             for name, before in list(waiting.items()):
-                if stamp(name) not in (None, before):
-                    del waiting[name]
-                    on_end(self.record(name))
+                if any(now := _endings(self.folder / name)) and now != before:
+                    record = self.record(name)
+                    will_go_on = record.message == preemption.MESSAGE and not over.is_set()
+                    if (record.result or record.error) and not will_go_on:
+                        del waiting[name]
+                        on_end(record)
 
         def watch() -> None:
             while not over.wait(0.5 + len(waiting) / 1000):
@@ -163,37 +179,48 @@ class Sweep:
         return records
 
 
-def _concurrency(launcher: Any, jobs: int) -> int:
-    """The most jobs that the launcher may run at once."""
-    if launcher._target_.endswith(".BasicLauncher"):
-        return 1
-    limit = launcher.get("n_jobs") or launcher.get("array_parallelism") or jobs
-    return min(jobs, limit if limit > 0 else max(1, usable_cores() + 1 + limit))
+@dataclass(frozen=True)
+class Order:
+    """A job for a worker, with the stamps that its folder's files had at the launch."""
+
+    job: Job
+    folder: Path
+    config_stamp: object
+    ending_stamps: object
+
+    @classmethod
+    def of(cls, job: Job, folder: Path) -> Self:
+        return cls(job, folder, names.stamp(folder / names.CONFIG), _endings(folder))
+
+    def record(self) -> Record:
+        return Sweep(self.folder.parent, {self.folder.name: self.job}).record(self.folder.name)
+
+    def has_ended(self) -> bool:
+        """With a result or an error, since the launch."""
+        return any(now := _endings(self.folder)) and now != self.ending_stamps
+
+    def carry_out(self, concurrency: int, apart: bool) -> None:
+        keep_freed_memory()  # a worker has not been through the command line
+        gc.collect()  # the command line seldom does, and the last job's arrays may be large
+        with preemption.held_warning(), names.claim(self.folder, ""):
+            # A requeued job finds its own progress, which `overwrite` does not mean.
+            is_untouched = names.stamp(self.folder / names.CONFIG) == self.config_stamp
+            starts_anew, before = self.job.config["overwrite"] and is_untouched, self.record()
+            if before.is_finished and not starts_anew:
+                return
+            run = attempt_apart if apart or limits_of(self.job) else attempt
+            run(self.job, self.folder, len(before.trace) > 0 and not starts_anew, concurrency)
+        if self.has_ended() and self.record().status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
 
 
-def _run_job(job: Job, folder: Path, concurrency: int) -> None:
-    keep_freed_memory()  # a worker has not been through the command line
-    gc.collect()  # the command line seldom does, and the last job's arrays may be large
-    with names.claim(folder, ""):
-        before = Sweep(folder.parent, {folder.name: job}).record(folder.name)
-        resume = len(before.trace) > 0 and not job.config["overwrite"]
-        try:
-            try:
-                record = execute(job, folder, resume, concurrency=concurrency)
-            except UnusableCheckpoint:
-                record = execute(job, folder, False, concurrency=concurrency)
-        except Exception as error:
-            _record_crash(job, folder, error)
-            return
-    if record.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+def _endings(folder: Path) -> tuple[object, object]:
+    return names.stamp(folder / names.RESULT), names.stamp(folder / names.ERROR)
 
 
-def _record_crash(job: Job, folder: Path, error: Exception) -> None:
-    expected = isinstance(error, InputError | OSError)
-    reason = str(error) if expected else f"{type(error).__name__}: {error}"
-    details = "" if expected else "\n\n" + "".join(traceback.format_exception(error))
-    folder.mkdir(exist_ok=True)
-    if not (folder / names.CONFIG).exists():
-        write_text(folder / names.CONFIG, to_yaml(job.config | {"out": str(folder)}))
-    write_text(folder / names.ERROR, reason + details + "\n")
+def _launcher_settings(line: CommandLine) -> dict[str, Any]:
+    """From a dry run, which also refuses a wrong key before anything is written."""
+    found: list[Any] = []
+    arguments = [*line.flag_words, *line.launcher_overrides, *quiet("."), "hydra.job.chdir=false"]
+    run_hydra(lambda config: found.append(HydraConfig.get().launcher), arguments)
+    return {key: found[0][key] for key in found[0] if key in Launcher.SETTINGS}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..runs.records import UNFINISHED, Record
+from ..runs.trace_file import cost_column
 from ..stop import Status
 from .style import AXIS_LABELS, Look
 
@@ -24,11 +25,7 @@ def progress(record: Record, x_axis: str) -> pd.DataFrame:
     if x_axis != "iterations":
         tail = trace["objective"].where(shown.cumsum() == shown.sum())
         shown = shown | (tail <= tail.cummin())
-    x = {
-        "seconds": trace["seconds"],
-        "iterations": trace["iteration"],
-        "oracles": trace["c_evals"] + trace["jvps"] + trace["vjps"],
-    }[x_axis]
+    x = cost_column(trace, x_axis)
     points = trace[["objective", "stationarity"]].assign(**{x_axis: x})[shown]
     return _thinned(points[points["objective"].abs() < 1e100])
 

@@ -19,6 +19,12 @@ _MAX_LEGEND = 12
 _MAX_ROWS = 24
 
 
+def problem_title(record: Record) -> str:
+    """Each member of a test set counts as a problem of its own."""
+    values = record.parameters
+    return " ".join(str(values[key]) for key in ("problem", "problem.name") if key in values)
+
+
 def curves_of(records: Sequence[Record], keys: Sequence[str] | None = None) -> list[Curve]:
     """A curve for each setting. Where they are too many to name, each solver's best stand out."""
     ranking = best_settings(records)
@@ -66,15 +72,17 @@ def legend_entries(curves: Sequence[Curve], lines: Sequence[Any]) -> tuple[list[
 
 @styled
 def overlay(records: Sequence[Record], x_axis: str) -> Figure:
-    problems = grouped(records, lambda record: str(record.parameters["problem"]))[:_MAX_ROWS]
+    problems = grouped(records, problem_title)
+    left_out, problems = len(problems[_MAX_ROWS:]), problems[:_MAX_ROWS]
     figure = new_figure(11.5, 0.3 + 3.5 * len(problems))
     for row, runs in zip(figure.subplots(len(problems), 2, squeeze=False), problems, strict=True):
         curves = curves_of(runs)
         draw_panel(row[0], curves, x_axis, "objective")
         lines = draw_panel(row[1], curves, x_axis, "stationarity")
-        row[0].set_title(plain(runs[0].parameters["problem"]), loc="left")
+        row[0].set_title(plain(problem_title(runs[0])), loc="left")
         row[1].legend(*legend_entries(curves, lines), loc="upper left", bbox_to_anchor=(1.02, 1))
-    if note := concurrency_note(records, x_axis):
+    note = f"{left_out} more problems are not shown. " * bool(left_out)
+    if note := note + concurrency_note(records, x_axis):
         figure.supxlabel(note, size=8.5)
     return figure
 
@@ -91,7 +99,7 @@ def draw_convergence(record: Record, path: Path) -> None:
     (curve,) = curves_of([record])
     for axes, quantity in zip(figure.subplots(1, 2), ("objective", "stationarity"), strict=True):
         draw_panel(axes, [curve], "seconds", quantity, log_x=False)
-    figure.suptitle(f"{plain(record.parameters['problem'])}: {curve.caption}")
+    figure.suptitle(f"{plain(problem_title(record))}: {curve.caption}")
     if note := concurrency_note([record], "seconds"):
         figure.supxlabel(note, size=8.5)
     save_figure(figure, path)

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from .._support.files import write_csv
 from ..runs.records import Record
+from ..runs.trace_file import cost_column
 from .curves import Curve, concurrency_note, draw_panel, progress
 from .overlay import curves_of
 from .style import new_figure, plain, save_figure, styled
@@ -36,12 +37,12 @@ class Landscape(NamedTuple):
 
 
 @styled
-def draw_rows(rows: Sequence[Row], stem: Path) -> None:
+def draw_rows(rows: Sequence[Row], stem: Path, x_axis: str = "seconds") -> None:
     figure = new_figure(10.5, 2.75 * len(rows))
     for (left, right), row in zip(figure.subplots(len(rows), 2, squeeze=False), rows, strict=True):
         curves = curves_of(row.records, row.keys)
-        draw_panel(left, curves, "seconds", "objective")
-        lines = draw_panel(right, curves, "seconds", "stationarity")
+        draw_panel(left, curves, x_axis, "objective")
+        lines = draw_panel(right, curves, x_axis, "stationarity")
         left.set_title(plain(row.title), loc="left", weight="bold")
         legend = right.legend(
             lines + [Line2D([], [], linestyle="") for _ in row.notes],
@@ -52,18 +53,20 @@ def draw_rows(rows: Sequence[Row], stem: Path) -> None:
         for text in legend.get_texts()[len(curves) :]:
             text.set(color="#555555", size=7.5)
     records = [record for row in rows for record in row.records]
-    if note := concurrency_note(records, "seconds"):
+    if note := concurrency_note(records, x_axis):
         figure.supxlabel(note, size=8.5)
     points = [
-        _described(progress(record, "seconds"), record, row.keys)
+        _described(progress(record, x_axis), record, row.keys)
         for row in rows
         for record in row.records
     ]
-    _save(figure, pd.concat(points), stem)
+    save_with_points(figure, pd.concat(points), stem)
 
 
 @styled
-def draw_paths(records: Sequence[Record], landscape: Landscape, stem: Path) -> None:
+def draw_paths(
+    records: Sequence[Record], landscape: Landscape, stem: Path, x_axis: str = "iterations"
+) -> None:
     figure = new_figure(9, 3.9)
     plane, convergence = figure.subplots(1, 2)
     *surface, levels, minimiser = landscape
@@ -79,11 +82,14 @@ def draw_paths(records: Sequence[Record], landscape: Landscape, stem: Path) -> N
             path = record.trace[record.trace["accepted"]]
             size = 4.5 if len(path) < 100 else 2.5
             plane.plot(path["x1"], path["x2"], marker="o", markersize=size, **curve.look._asdict())
-            points.append(_described(path[["iteration", "x1", "x2", "objective"]], record, []))
+            shown = path[["iteration", "x1", "x2", "objective"]]
+            if x_axis != "iterations":
+                shown = shown.assign(**{x_axis: cost_column(path, x_axis)})
+            points.append(_described(shown, record, []))
     plane.plot(*minimiser, "k*", markersize=9)
-    lines = draw_panel(convergence, curves, "iterations", "objective")
+    lines = draw_panel(convergence, curves, x_axis, "objective")
     figure.legend(lines, [curve.caption for curve in curves], loc="outside upper center", ncols=2)
-    _save(figure, pd.concat(points or [pd.DataFrame()]), stem)
+    save_with_points(figure, pd.concat(points or [pd.DataFrame()]), stem)
 
 
 def _described(points: pd.DataFrame, record: Record, keys: Sequence[str]) -> pd.DataFrame:
@@ -91,7 +97,7 @@ def _described(points: pd.DataFrame, record: Record, keys: Sequence[str]) -> pd.
     return pd.DataFrame(named | {"status": record.status}, points.index).join(points)
 
 
-def _save(figure: Figure, points: pd.DataFrame, stem: Path) -> None:
+def save_with_points(figure: Figure, points: pd.DataFrame, stem: Path) -> None:
     for suffix in (".pdf", ".png"):
         save_figure(figure, stem.with_name(stem.name + suffix))
     write_csv(stem.with_name(stem.name + ".csv"), points)

@@ -8,14 +8,17 @@ from html import escape
 from pathlib import Path
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from .._support.files import write_text
 from ..runs.folder import SOLUTION_PICTURE
 from ..runs.job_config import repeat_command, to_yaml
+from ..runs.profiles import COSTS, TOLERANCES, profiles, spans_problems, tally
 from ..runs.ranking import RULE, cell_text, table
 from ..runs.records import Record
-from .curves import X_AXES
+from .curves import X_AXES, concurrency_note
 from .overlay import overlay
+from .profiles import profile_figure
 from .style import styled
 
 _STYLE = """
@@ -50,6 +53,7 @@ def write_report(title: str, records: Sequence[Record], damage: Sequence[str], p
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name=viewport content="width=device-width">',
         f"{_tag('title', title)}<style>{_STYLE}</style>{_tag('h1', title)}",
+        *_profiles(records),
         "<h2>Convergence</h2>",
         *(_plot(records, x_axis) for x_axis in X_AXES),
         *(_solution(records[0]) if len(records) == 1 else []),
@@ -77,10 +81,25 @@ def _image(png: bytes, description: str) -> str:
 
 
 @styled
-def _plot(records: Sequence[Record], x_axis: str) -> str:
+def _drawn(figure: Figure, description: str) -> str:
     png = io.BytesIO()
-    overlay(records, x_axis).savefig(png, format="png")
-    return _image(png.getvalue(), f"objective and stationarity by {x_axis}")
+    figure.savefig(png, format="png")
+    return _image(png.getvalue(), description)
+
+
+def _plot(records: Sequence[Record], x_axis: str) -> str:
+    return _drawn(overlay(records, x_axis), f"objective and stationarity by {x_axis}")
+
+
+def _profiles(records: Sequence[Record]) -> list[str]:
+    if not spans_problems(records):
+        return []
+    parts = []
+    for by in COSTS:
+        if not (costs := profiles(records, by, TOLERANCES)).empty:
+            figure = profile_figure(costs, by, concurrency_note(records, by))
+            parts += [_drawn(figure, f"profiles by {by}"), _table(tally(costs))]
+    return ["<h2>Profiles</h2>", *parts] if parts else []
 
 
 def _solution(record: Record) -> list[str]:

@@ -47,8 +47,10 @@ _SOLVERS = {
     "pg": Look("#CC79A7", ":"),
     "gd": Look("#56B4E9", (0, (5, 1, 1, 1, 1, 1))),
     "auto": Look("#000000", (0, (8, 1))),
+    "lbfgs": Look("#E69F00", (0, (3, 1))),
+    "adam": Look("#999999", (0, (3, 1, 1, 1))),
 }
-_OTHERS = [Look(c, s) for c in ("#E69F00", "#882255", "#777777") for s in ("-", "--", "-.")]
+_OTHERS = [Look(c, s) for c in ("#332288", "#882255", "#117733") for s in ("-", "--", "-.")]
 
 _SYMBOLS = {
     "solver.rho_min": r"\rho_{\min}",

@@ -50,6 +50,15 @@ def require_known_version(path: Path, version: object, latest: int = FORMAT_VERS
         )
 
 
+def stamp(path: Path) -> tuple[int, int] | None:
+    """What changes whenever the file is replaced, or None if there is no file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_ino
+
+
 def slug(text: str) -> str:
     """A part of a folder name that is safe on any file system and in any shell."""
     return re.sub(r"[^A-Za-z0-9_.+-]+|\.\.+", "_", text).strip("._-")[:80]

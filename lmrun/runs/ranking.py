@@ -9,6 +9,7 @@ import pandas as pd
 
 from .job_config import instance_of, varied_keys
 from .records import Record
+from .trace_file import cost_column
 
 RULE = (
     "Runs that reach the goal rank by their time to it, then the others by final objective, then "
@@ -28,13 +29,14 @@ def instance(record: Record) -> str:
     return instance_of(record.config)
 
 
-def seconds_to(record: Record, objective: float) -> float:
+def seconds_to(record: Record, objective: float, by: str = "seconds") -> float:
+    """The time at which the run reached `objective`, on the clock `by`."""
     trace = record.trace
-    times: Any = trace["seconds"][trace["objective"] <= objective] if len(trace) else []
+    times: Any = cost_column(trace, by)[trace["objective"] <= objective] if len(trace) else []
     return min(times, default=math.inf)
 
 
-def ranked(records: Sequence[Record]) -> list[Record]:
+def ranked(records: Sequence[Record], by: str = "seconds") -> list[Record]:
     """Runs on one instance, the best first, by `RULE`."""
     sound = [r for r in records if not r.has_failed and math.isfinite(r.final["objective"])]
     lowest = min((record.final["objective"] for record in sound), default=0.0)
@@ -43,7 +45,7 @@ def ranked(records: Sequence[Record]) -> list[Record]:
     tolerance = min(0.05 * abs(lowest), 1e-7 * (start - lowest))
     goals = [lowest + tolerance, *(t for t in targets if isinstance(t, int | float))]
     goal = max(*goals, 1e-20 if lowest >= 0 else -math.inf)
-    sound.sort(key=lambda record: (seconds_to(record, goal), record.final["objective"]))
+    sound.sort(key=lambda record: (seconds_to(record, goal, by), record.final["objective"]))
     return sound + [record for record in records if record not in sound]
 
 
@@ -51,9 +53,10 @@ def setting_of(record: Record) -> str:
     return repr(record.parameters | {"seed": None})
 
 
-def best_settings(records: Sequence[Record]) -> list[list[Record]]:
+def best_settings(records: Sequence[Record], by: str = "seconds") -> list[list[Record]]:
     """Groups of runs that differ in their seed alone, in order of their mean rank."""
-    ranks = {r: rank for runs in grouped(records, instance) for rank, r in enumerate(ranked(runs))}
+    rankings = (ranked(runs, by) for runs in grouped(records, instance))
+    ranks = {record: rank for runs in rankings for rank, record in enumerate(runs)}
     return sorted(
         grouped(records, setting_of), key=lambda group: mean(map(ranks.__getitem__, group))
     )

@@ -3,11 +3,14 @@
 import json
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
+import numpy as np
 import pandas as pd
 from yaml import YAMLError
 
@@ -56,6 +59,16 @@ class Record:
     @property
     def has_failed(self) -> bool:
         return self.status in (CRASHED, Status.DIVERGED, Status.NON_FINITE)
+
+    @cached_property
+    def variables(self) -> int:
+        """How many the problem has, or 0 if the folder does not say."""
+        if isinstance(count := self.result.get("variables"), int):
+            return count
+        path = self.folder / names.SOLUTION  # an older run has only this
+        with suppress(OSError, ValueError, EOFError, BadZipFile), np.load(path) as solution:
+            return sum(array.size for array in solution.values())
+        return 0
 
     @cached_property
     def final(self) -> dict[str, float]:

@@ -100,3 +100,10 @@ def _column(path: Path, name: str, at: int, body: list[tuple[int, list[str]]]) -
                 f"{path}, line {line}: {cells[at]!r} is no value for {name}."
             ) from None
     return np.array(values)
+
+
+def cost_column(trace: pd.DataFrame, unit: str) -> "pd.Series[Any]":
+    """What each row has cost since the start, in seconds, iterations or oracle calls."""
+    if unit == "oracles":
+        return trace["c_evals"] + trace["jvps"] + trace["vjps"]
+    return trace["iteration" if unit == "iterations" else unit]

@@ -83,7 +83,7 @@ OBJECTIVES = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(entries("problem").keys() - {"custom"}))
+@pytest.mark.parametrize("name", sorted(entries("problem").keys() - {"custom", "cutest"}))
 def test_objective_and_derivatives(x64, name):
     problem = SMALL[name].build(0)
     oracles, x0, _ = prepare(problem)
