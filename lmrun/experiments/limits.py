@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from time import monotonic
 
@@ -20,7 +21,9 @@ from ..runs import folder as names
 from ..runs.job_config import Job
 from .preemption import WARNING
 
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.1
+#: Finding a process's children means reading every process of the machine.
+_POLLS_FOR_A_FAMILY = 20
 _SIGNALS = [number for number in (signal.SIGINT, signal.SIGTERM, WARNING) if number]
 
 
@@ -70,12 +73,15 @@ def supervise(job: Job, folder: Path, resume: bool, concurrency: int, limits: Li
         assert worker.stdin
         worker.stdin.write(json.dumps(order).encode() + b"\n")
         worker.stdin.flush()
-        while not _has_exited(worker):
+        for poll in count():
+            if _has_exited(worker):
+                break
+            if poll % _POLLS_FOR_A_FAMILY == 0:
+                family = _family(worker.pid)
             is_solving = names.stamp(folder / names.CONFIG) != before
             allowed = (job.config["stop"]["seconds"] or math.inf) if is_solving else 0
-            family = _family(worker.pid)
             if reason := limits.breach(monotonic() - started, allowed, _resident(family)):
-                for process in family:
+                for process in _family(worker.pid):
                     with suppress(psutil.Error):
                         process.kill()
                 raise WorkerEnded(reason)
@@ -113,7 +119,8 @@ def _has_exited(worker: "subprocess.Popen[bytes]") -> bool:
 
 def _family(pid: int) -> list[psutil.Process]:
     try:
-        return [parent := psutil.Process(pid), *parent.children(recursive=True)]
+        parent = psutil.Process(pid)
+        return [parent, *parent.children(recursive=True)]
     except psutil.Error:
         return []
 

@@ -46,9 +46,8 @@ def costs(records: Sequence[Record], by: str, tolerance: float) -> pd.DataFrame:
             solved = trace[trace["objective"] <= lowest + tolerance * (start - lowest)]
             label = _label(run, solver_keys)
             spent[label] = min([spent[label], *cost_column(solved, by)])
-        problem = {"problem": _label(runs[0], problem_keys or ["problem"])}
-        problem["variables"] = max(run.variables for run in runs)
-        rows += [problem | {"solver": solver, "cost": cost} for solver, cost in spent.items()]
+        problem = _label(runs[0], problem_keys or ["problem"]), max(run.variables for run in runs)
+        rows += [(*problem, solver, cost) for solver, cost in spent.items()]
     return pd.DataFrame(rows, columns=["problem", "variables", "solver", "cost"])
 
 

@@ -1,9 +1,8 @@
-"""One table of ratings as arrays: quickly if it is clean, and else row by row."""
+"""One table of ratings as arrays: quickly if it is large and clean, and else row by row."""
 
 import io
 import math
 from array import array
-from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,8 +12,9 @@ from lmrun._support import tables
 
 from .rating_table import MAX_TITLE_ROWS, Columns, find_columns, ratings_in
 
-_HEAD_BYTES, _BLOCK_BYTES, _LONGEST_CELL = 2**20, 2**25, 256
-_MASKS = np.array([2 ** (8 * size) - 1 for size in range(9)], np.uint64)
+_HEAD_BYTES = 2**20
+#: A smaller table is read row by row in less time than it takes to load Numba.
+_LARGE_BYTES = 2**22
 
 
 class Coded(NamedTuple):
@@ -34,7 +34,8 @@ class Table(NamedTuple):
 def read_table(name: str, content: bytes, encoding: str | None, columns: Columns) -> Table:
     is_plain = encoding is None and content.isascii() and b"\0" not in content
     utf8 = content.rstrip(b"\x1a") if is_plain else tables.decode(name, content, encoding).encode()
-    return clean_table(name, utf8, columns) or table_by_rows(name, utf8.decode(), columns)
+    quick = clean_table(name, utf8, columns) if len(utf8) > _LARGE_BYTES else None
+    return quick or table_by_rows(name, utf8.decode(), columns)
 
 
 def table_by_rows(name: str, text: str, columns: Columns) -> Table:
@@ -65,71 +66,27 @@ def clean_table(name: str, utf8: bytes, columns: Columns) -> Table | None:
 
     first_line = top[start][0]
     title = b"".join(islice(io.BytesIO(utf8), first_line - 1))
-    if title.count(b"\r") != title.count(b"\r\n") or utf8.find(b'"', len(title)) >= 0:
+    end = len(utf8)
+    while utf8[end - 1] in b"\r\n":
+        end -= 1
+    lines = range(first_line, first_line + utf8.count(b"\n", len(title), end) + 1)
+    if title.count(b"\r") != title.count(b"\r\n"):
         return None
-    if not (coded := _coded_columns(utf8, len(title), separator.encode(), width, places)):
+
+    from .cell_codes import cell_codes
+
+    body = memoryview(utf8)[len(title) : end]
+    if not (found := cell_codes(body, separator.encode(), width, places, len(lines))):
         return None
-    users, items, ratings = coded
+    users, items, ratings = (_trimmed(*column) for column in found)
     scores = [tables.number(cell) if "," not in cell else None for cell in ratings.cells]
     limit = 1e8 if columns[2] is None else math.inf  # what is larger looks like a timestamp
     if not all([*users.cells, *items.cells, *(s is not None and abs(s) < limit for s in scores)]):
         return None
-    lines = range(first_line, first_line + len(users.codes))
     return Table(users, items, np.array(scores)[ratings.codes], lines)
 
 
-def _coded_columns(
-    utf8: bytes, start: int, separator: bytes, width: int, places: list[int]
-) -> list[Coded] | None:
-    """Only the distinct cells of each block become Python strings."""
-    seen: list[dict[str, int]] = [{} for _ in places]
-    parts: list[list[np.ndarray]] = [[] for _ in places]
-    for block in _blocks(utf8, start):
-        if (edges := _cell_edges(block, separator, width)) is None:
-            return None
-        for place, known, found in zip(places, seen, parts, strict=True):
-            starts, ends = edges[place:-1:width] + 1, edges[place + 1 :: width]
-            if (ends - starts).max() > _LONGEST_CELL:
-                return None
-            codes, firsts = _distinct(block, starts, ends - starts)
-            spans = zip(starts[firsts].tolist(), ends[firsts].tolist(), strict=True)
-            merged = [known.setdefault(block[a:b].decode().strip(), len(known)) for a, b in spans]
-            found.append(np.array(merged, np.int32)[codes])
-    return [Coded(list(k), np.concatenate(found)) for k, found in zip(seen, parts, strict=True)]
-
-
-def _blocks(utf8: bytes, start: int) -> Iterator[bytes]:
-    """Whole lines that end in a line feed alone, and then zeros that a word may be read into."""
-    while start < len(utf8):
-        end = utf8.find(b"\n", start + _BLOCK_BYTES) + 1 or len(utf8)
-        block = utf8[start:end].replace(b"\r\n", b"\n")
-        last = block.rstrip(b"\n") + b"\n" if end == len(utf8) else None
-        yield (last or block) + bytes(_LONGEST_CELL + 8)
-        start = end
-
-
-def _cell_edges(block: bytes, separator: bytes, width: int) -> np.ndarray | None:
-    """The positions on either side of the cells, if every line has `width` of them."""
-    text = np.frombuffer(block, np.uint8)
-    ends = np.flatnonzero((text == ord(separator)) | (text == ord("\n")))
-    line = separator * (width - 1) + b"\n"
-    if b"\r" in block or text[ends].tobytes() != line * (len(ends) // width):
-        return None
-    edges = np.concatenate([[-1], ends])
-    has_run_of_spaces = separator == b" " and (np.diff(edges) == 1).any()  # which is one separator
-    return None if has_run_of_spaces else edges
-
-
-def _distinct(block: bytes, starts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the cells in order of appearance, and find the first with each number.
-
-    Cells are compared as words of 8 bytes, filled up with zeros, which no text holds.
-    """
-    import pandas as pd
-
-    words = np.ndarray(len(block) - 7, "<u8", block, strides=(1,))
-    codes = np.zeros(len(starts), int)
-    for offset in range(0, sizes.max(), 8):
-        more, values = pd.factorize(words[starts + offset] & _MASKS[np.clip(sizes - offset, 0, 8)])
-        codes = pd.factorize(codes * len(values) + more)[0] if offset else more
-    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+def _trimmed(cells: list[bytes], codes: np.ndarray) -> Coded:
+    seen: dict[str, int] = {}
+    merged = [seen.setdefault(cell.decode().strip(), len(seen)) for cell in cells]
+    return Coded(list(seen), codes if len(seen) == len(cells) else np.array(merged)[codes])

@@ -3,6 +3,7 @@
 import re
 import zipfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -21,6 +22,7 @@ _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?")
 
 def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | None) -> RatingSet:
     contents, in_blocks = _choose_files(path, fold)
+    sha256 = ThreadPoolExecutor(1).submit(digest, contents)  # on another core, meanwhile
     read = {
         name: read_table(name, content, encoding, columns) for name, content in contents.items()
     }
@@ -34,11 +36,12 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
 
     user_ids, users = _numbered("user", [table.users for table in read.values()], place)
     item_ids, items = _numbered("item", [table.items for table in read.values()], place)
-    ratings = Ratings(users, items, np.concatenate([table.scores for table in read.values()]))
+    ratings = Ratings(users, items, _joined([table.scores for table in read.values()]))
 
     pairs = users * len(item_ids) + items
-    by_pair = np.argsort(pairs, kind="stable")
-    if (repeats := np.diff(pairs[by_pair]) == 0).any():
+    is_sorted = (pairs[1:] > pairs[:-1]).all()  # as MovieLens's files are
+    by_pair = np.arange(len(pairs)) if is_sorted else np.argsort(pairs, kind="stable")
+    if not is_sorted and (repeats := np.diff(pairs[by_pair]) == 0).any():
         second, first = min(zip(by_pair[1:][repeats], by_pair[:-1][repeats], strict=True))
         user, item = user_ids[users[second]], item_ids[items[second]]
         raise InputError(
@@ -53,13 +56,14 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
     elif in_blocks:
         is_test = held_out(np.arange(count), fold)[by_pair]
     else:
-        is_test = held_out(np.random.default_rng([seed, 2]).permutation(count), fold)
+        np.random.default_rng([seed, 2]).shuffle(order := np.arange(count, dtype=np.uint32))
+        is_test = held_out(order, fold)
     train, test = (
         Ratings(*(column[rows] for column in ratings))
         for rows in (by_pair[~is_test], by_pair[is_test])
     )
     return RatingSet(
-        train, test, user_ids, item_ids, {"source": str(path), "sha256": digest(contents)}
+        train, test, user_ids, item_ids, {"source": str(path), "sha256": sha256.result()}
     )
 
 
@@ -69,12 +73,19 @@ def _numbered(
     """The distinct ids in one column of all tables, and for each rating the row of its id."""
     seen: dict[str, int] = {}
     merged = [np.array([seen.setdefault(id_, len(seen)) for id_ in part.cells]) for part in parts]
-    codes = np.concatenate([new[part.codes] for new, part in zip(merged, parts, strict=True)])
+
+    def each(values: np.ndarray) -> np.ndarray:
+        return _joined([values[new][part.codes] for new, part in zip(merged, parts, strict=True)])
+
     if (text := _broken_id(list(seen))) is not None:
-        where = place(int(np.argmax(codes == seen[text])))
+        where = place(int(np.argmax(each(np.arange(len(seen)) == seen[text]))))
         raise InputError(f"{where}: the {role} id {text!r} is missing or has lost digits.")
     ids, rows = _order(list(seen))
-    return ids, rows[codes]
+    return ids, each(rows)
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _broken_id(ids: list[str]) -> str | None:
@@ -92,7 +103,9 @@ def _order(ids: list[str]) -> tuple[np.ndarray, np.ndarray]:
     Integers are sorted. Text stays in order of appearance, which no encoding or case changes.
     """
     if all(map(_INTEGER.fullmatch, ids)):
-        return np.unique([int(re.split("[.,]", text)[0]) for text in ids], return_inverse=True)
+        return np.unique(
+            [int(text.replace(",", ".").partition(".")[0]) for text in ids], return_inverse=True
+        )
     return np.array(ids), np.arange(len(ids))
 
 

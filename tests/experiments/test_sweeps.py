@@ -1,5 +1,6 @@
 """Sweeps, launchers, figures, plots and the report."""
 
+import math
 import os
 import shutil
 import subprocess
@@ -146,10 +147,11 @@ def test_figures(cli, tmp_path):
         "grids:\n  proposed: []\n  pg: ['solver.lipschitz_min=0.1,1,1e6']\n"
     )
     command = "figures", "--budget", "tiny", "--config-dir", ".", "--out", "figures"
-    status, _, err = cli(*command)
+    names = "comparison", "rho-min", "lower-bound", "rosenbrock-2d"
+    status, _, err = cli(*command, *names)
     assert status == 0
     assert err.startswith("Estimated time")
-    for name in ("comparison", "rho-min", "lower-bound", "rosenbrock-2d"):
+    for name in names:
         assert all(Path(f"figures/{name}.{kind}").stat().st_size for kind in ("pdf", "png"))
     drawn = pd.read_csv("figures/comparison.csv")
     assert set(drawn["solver"]) == {"proposed", "pg"}
@@ -159,8 +161,23 @@ def test_figures(cli, tmp_path):
     assert (list(path.iloc[0]), list(path.iloc[-1].round(4))) == ([0, 0], [1, 1])
 
     before = stamps("figures/runs/tiny/wave")
-    assert cli(*command, "rho-min").status == 0
+    assert cli(*command, "comparison", "rosenbrock-2d", "--by", "oracles").status == 0
     assert stamps("figures/runs/tiny/wave") == before
+    for name in ("comparison", "rosenbrock-2d"):
+        assert pd.read_csv(f"figures/{name}-by-oracles.csv")["oracles"].min() == 2  # c and a VJP
+
+
+@pytest.mark.slow
+def test_the_theory_figure_shows_the_theorems(cli):
+    assert cli("figures", "theory", "--out", ".").status == 0
+    curves = pd.read_csv("theory.csv").drop_duplicates("curve").set_index("panel")
+    work, order, rho = (curves.loc[name] for name in ("inner_work", "local_order", "damping"))
+    assert list(work["observed"]) == pytest.approx([0.5, 1], abs=0.05)
+    # By hand, for these problems: only at r = 2.5 is the order above the theorem's 4/3.
+    exact = [math.inf, math.inf, 3.5, 2, 2, 1, 1.5]
+    assert list(order["observed"]) == pytest.approx(exact, rel=0.06)
+    assert list(order["theory"]) == pytest.approx([*exact[:-1], 4 / 3])
+    assert 0.1 < rho["observed"].max() <= 1
 
 
 def ray_sandbox(home):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lmrun.errors import InputError
-from lmrun.problems.datasets import archives, idx, rating_columns
+from lmrun.problems.datasets import archives, cell_codes, idx
 from lmrun.problems.datasets.rating_columns import clean_table, table_by_rows
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
@@ -237,7 +237,7 @@ def test_the_quick_reader_agrees_with_the_careful_one(
     lines = [separator.join(row) for row in rows]
     lines = [line.format(separator) for line in (*title, *lines[:at], *extra, *lines[at:])]
     text = (newline.join(lines) + newline * ends).lstrip("\ufeff")
-    with patch.object(rating_columns, "_BLOCK_BYTES", 10 + 20 * at):
+    with patch.object(cell_codes, "_FIRST_SLOTS", 2):
         assert outcome(clean_table, text.encode()) in (None, outcome(table_by_rows, text))
 
 

@@ -10,6 +10,7 @@ from scipy.optimize import lsq_linear
 
 import lmrun
 from lmrun import Problem, Stop
+from lmrun._support.catalog import default_solver
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.regularizers import L1, Box
 from lmrun.solver import Event
@@ -148,3 +149,8 @@ def test_a_long_trace_thins_out_but_the_iteration_limit_is_exact():
     assert result.iterations == 54_321
     assert list(result.trace["iteration"][:10_000]) == list(range(10_000))
     assert len(result.trace) < 15_000
+
+
+def test_the_authors_settings_have_names():
+    assert default_solver("proposed-authors") == lmrun.solvers.Proposed(rho_decrease=0.95)
+    assert default_solver("pg-authors") == lmrun.solvers.ProximalGradient(lipschitz_decrease=0.95)
