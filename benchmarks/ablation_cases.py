@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from mgh_problems import MGH, SCALABLE, chebyquad
 
 from lmrun import Problem, losses, regularizers
 from lmrun.problems.bundle import Bundle
+from lmrun.problems.cutest import Cutest
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
 from lmrun.problems.pose_graph import PoseGraph
@@ -52,6 +54,11 @@ def _nist(folder: Path, name: str) -> Case:
     fit = nist_problems.load(folder, name)
     starts = [moved for start in fit.starts for moved in _moved(start, 2)]
     return Case(Problem(c=fit.residual, args=fit.args, x0=starts[0]), starts, fit.certified)
+
+
+def _cutest(name: str) -> Case:
+    starts = [Cutest(name, start_noise=0.05).build(seed).x0 for seed in (4, 5)]
+    return Case(Cutest(name).build(), starts, target=1e-16)
 
 
 def _mgh(residual: Callable[..., Any], start: Any) -> Case:
@@ -252,7 +259,9 @@ _SMALL_NMF = Nmf(rank=80, data="synthetic", users=150, items=200, ratings=4000)
 
 
 def cases() -> dict[str, Callable[[], Case]]:
-    """Builders by `group/name`. The groups `nist` and `paper` need $LMRUN_DATA_DIR."""
+    """Builders by `group/name`. The groups `nist` and `paper` need $LMRUN_DATA_DIR, and
+    `cutest` needs that extra.
+    """
     found: dict[str, Callable[[], Case]] = {}
 
     def add(name: str, build: Callable[..., Case], *arguments: Any, **options: Any) -> None:
@@ -336,6 +345,9 @@ def cases() -> dict[str, Callable[[], Case]]:
         for widths in ((1, 40, 1), (1, 10, 10, 1)):
             name = f"large/network {'-'.join(map(str, widths))}, seed {seed}"
             add(name, _own_start, large.network, seed, widths, 200, target=2e-6)
+
+    if find_spec("sif2jax"):
+        add("cutest/POROUS2", _cutest, "POROUS2")
 
     groups = regularizers.GroupLasso(20.0, np.arange(60) // 5)
     add("coupled/group lasso", _regression, 50, 60, g=groups)

@@ -52,11 +52,12 @@ HEURISTICS = {
     "reuse of the Jacobian": _for("QR", REUSE_TOLERANCE=0),
     "BFGS for large residuals": _for("QR", LARGE_RESIDUAL_PROGRESS=0),
     "uniform scaling for weights": _for("QR", ONE_UNIT_MAX_MEAN=0),
-    "less damping for a sparse problem": _for("sparse", FIRST_RHO_SPARSE=constants.FIRST_RHO),
-    "late decay of that damping": _for("sparse", SPARSE_DECAY_ONSET=1),
+    "less damping for a sparse problem": _for(
+        "sparse", "stored", FIRST_RHO_SPARSE=constants.FIRST_RHO
+    ),
+    "late decay of that damping": _for("sparse", "stored", SPARSE_DECAY_ONSET=1),
     "fast fall of damping that is in the way": _for("sparse", "stored", OVERDAMPED_TOLERANCE=0),
     "no running maximum for a sparse problem": _for("sparse", SCALING_MEMORY_SPARSE=1),
-    "little damping for a working set": _for("stored", FIRST_RHO_WORKING_SET=constants.FIRST_RHO),
     "slower fall of the damping": _for("CG", RHO_SHRINK_CG=constants.RHO_SHRINK),
     "less damping with a preconditioner": _for("given", FIRST_RHO_HOOK=constants.FIRST_RHO),
     "adaptive iteration limit": _for("CG", CG_LIMIT_FACTOR=1),
@@ -72,7 +73,6 @@ HEURISTICS = {
     "detection of mixed units": _for("diagonal", MIXED_UNITS_RATIO=1e300),
     "Jacobi scaling when progress is slow": _for("diagonal", ACCURATE_MODEL_TOLERANCE=0),
     "line search": _for("CG", MAX_STEP_LENGTH=1),
-    "restarts of Algorithm 2": _for("Algorithm 2", PROXIMAL_MAX_STEPS=10**9),
     "adaptive restarts": _for("Algorithm 2", ADAPTIVE_RESTARTS=False),
     "allowance for the rounding of a prox": _for("Algorithm 2", PROX_ROUNDING_ERRORS=1),
 }

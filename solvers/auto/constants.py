@@ -135,8 +135,6 @@ OVERDAMPED_TOLERANCE, RHO_SHRINK_OVERDAMPED = 0.01, 0.03
 #: D² is the present diag(B). A running maximum would hold back a point that recedes from its
 #: cameras.
 SCALING_MEMORY_SPARSE = 0.0
-#: Damping keeps variables away from their bounds and kinks, and so makes a working set large.
-FIRST_RHO_WORKING_SET = 1e-6
 #: A subproblem ends when a new working set adds less than this share to the predicted decrease.
 WORKING_SET_GAIN = 0.1
 #: Each change of a sparse method's working set costs a factorisation. A subproblem gets this many.
@@ -197,7 +195,7 @@ RETRY_GAIN = 0.2
 ADAPTIVE_RESTARTS = True
 #: A prox by a decomposition errs by many last digits. A subproblem ends within this many.
 PROX_ROUNDING_ERRORS = 32
-#: With a tiny μ the momentum outlasts its use. Ending the subproblem restarts it.
-PROXIMAL_MAX_STEPS = 400
+#: A guard: with an inexact prox, the termination test may never pass.
+PROXIMAL_MAX_STEPS = 2000
 #: Steps between termination tests where a test costs a VJP.
 PROXIMAL_CHECK_EVERY = 5

@@ -11,7 +11,7 @@ from lmrun.oracles import Oracles, has_diagonal_hessian, near
 
 from . import constants
 from .direct.on_host import OnHost
-from .direct.sparse_policy import SparseSteps, WorkingSetSteps
+from .direct.sparse_policy import SparseSteps
 from .direct.working_set import Limits
 from .method import Method
 from .quadratic_model import is_nonsmooth
@@ -117,4 +117,4 @@ def _working_set(oracles: Oracles) -> Method:
     )
     title, by_rows = "a stored Jacobian and a working set", n < d
     colours = np.arange(min(n, d))
-    return WorkingSetSteps(OnHost.of(oracles, Stored(by_rows), colours, limits, title, by_rows))
+    return SparseSteps(OnHost.of(oracles, Stored(by_rows), colours, limits, title, by_rows))

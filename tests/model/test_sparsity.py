@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax import lax
+from scipy.sparse import csr_array, diags_array, eye_array, kron, vstack
 
 import lmrun
 from lmrun import InputError, Problem, Stop
 from lmrun._model.prepare import prepare
 from lmrun._model.sparsity.detection import detect_pattern
+from lmrun._model.sparsity.structure import _has_sparse_square
 from lmrun.solvers import Auto
 
 SIZE, RANDOM = 24, np.random.default_rng(0)
@@ -216,3 +218,11 @@ def test_a_wrong_pattern_is_refused(jac, sparsity, message):
     given = sparsity if isinstance(sparsity, str) else sparsity.toarray()
     with pytest.raises(InputError, match=message):
         lmrun.least_squares(numpy_ring if jac else ring, *RING, jac=jac, sparsity=given)
+
+
+def test_long_rows_count_as_sparse_only_if_they_share_their_variables():
+    sums = kron(eye_array(250), np.ones((1, 250)))  # over each row of a square of variables
+    crossing = vstack([eye_array(250**2), sums, kron(np.ones((1, 250)), eye_array(250))])
+    band = diags_array([1.0] * 100, offsets=range(100), shape=(5000, 5099))
+    assert not _has_sparse_square(csr_array(crossing.tocsr(), dtype=bool))
+    assert _has_sparse_square(csr_array(band.tocsr(), dtype=bool))

@@ -40,7 +40,10 @@ NEEDED_BY = {
         "few refinements where they are costly",
     ],
     "paper/small MNIST, no hook, seed 3": ["uniform scaling first", "line search"],
-    "coupled/logistic in a ball": ["restarts of Algorithm 2"],
+    "large/network 1-40-1, seed 101": ["uniform scaling for weights"],
+    "sparse/pose graph in 2-D, seed 102": ["less damping for a sparse problem"],
+    "cutest/POROUS2": ["fast fall of damping that is in the way"],
+    "coupled/nuclear norm": ["adaptive restarts", "allowance for the rounding of a prox"],
 }
 TESTED_BY_RULE = {
     "more damping after a poor step",
@@ -49,6 +52,8 @@ TESTED_BY_RULE = {
     "fallback to quasi-Newton steps",
     "reset of the secant pairs",
     "detection of mixed units",
+    "late decay of that damping",
+    "no running maximum for a sparse problem",
 }
 
 
@@ -59,6 +64,8 @@ def test_no_heuristic_is_left_out():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NEEDED_BY)
 def test_without_the_heuristic_a_case_is_lost_or_costs_a_tenth_more(x64, name):
+    if name not in cases():
+        pytest.skip("needs the extra cutest")
     case = cases()[name]()
     ablation = Ablation(case)
 
@@ -131,3 +138,15 @@ def test_a_start_in_mixed_units_gets_steps_that_do_not_depend_on_them():
 def test_long_vectors_with_cheap_products_get_no_secant_updates(x64):
     assert "secant" in configured("cg", 10_000).describe()
     assert "secant" not in configured("cg", 30_000).describe()
+
+
+def test_the_sparse_damping_follows_the_gap_only_late(x64):
+    decays = [configured("sparse").method.damping_decay(share) for share in (1, 1e-3, 1e-5)]
+    assert decays == pytest.approx([1, 1, 0.1])
+
+
+def test_the_sparse_method_forgets_a_curvature_that_has_gone():
+    """The curvature of exp(−x) falls by e² in each step. Its first value would damp all others."""
+    problem = lmrun.Problem(c=lambda x: jnp.exp(-x), x0=np.zeros(3))
+    result = lmrun.solve(problem, Auto("sparse", lower_bound=-1), lmrun.Stop(iterations=14))
+    np.testing.assert_allclose(result.x, 14, rtol=1e-3)

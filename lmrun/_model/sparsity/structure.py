@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 #: JᵀJ is sparse only if no row of J is long. This limits the length of the row that a typical
 #: entry lies in, and with it the work of forming JᵀJ.
 MAX_ROW_LENGTH = 300
+#: Long rows that share few variables also fill JᵀJ, which can take longer to analyse than CG takes
+#: to finish. It may have this many times the entries of J, or else the second number.
+MAX_GROWTH, FEW_ENTRIES = 50, 1e7
+_COLUMNS_SAMPLED = 100
 #: The error, beside the terms of a row, within which the pattern must reproduce a random product.
 TOLERANCE, TOLERANCE_INEXACT = 1e-8, 1e-3
 
@@ -54,8 +58,7 @@ def find_sparsity(oracles: "Oracles", x0: np.ndarray, most_colours: int) -> Spar
         pattern = _stored_pattern(oracles, x) if is_black_box else detect_pattern(jacobian, x.size)
     if pattern is None or not pattern.nnz:
         return None
-    lengths = np.diff(pattern.indptr).astype(float)
-    if lengths @ lengths > MAX_ROW_LENGTH * pattern.nnz:
+    if not _has_sparse_square(pattern):
         return None
     if (sparsity := Sparsity.of(pattern)).colours.max() >= most_colours:
         return None
@@ -66,6 +69,16 @@ def find_sparsity(oracles: "Oracles", x0: np.ndarray, most_colours: int) -> Spar
     if given is not None:
         refuse_rows(wrong, oracles.outputs)
     return None if wrong.size else sparsity
+
+
+def _has_sparse_square(pattern: csr_array) -> bool:
+    """Whether JᵀJ is sparse, without forming it."""
+    lengths, d = np.diff(pattern.indptr).astype(float), pattern.shape[1]
+    pairs, allowed = lengths @ lengths, max(MAX_GROWTH * pattern.nnz, FEW_ENTRIES)
+    if pairs <= allowed or pairs > MAX_ROW_LENGTH * pattern.nnz:
+        return pairs <= MAX_ROW_LENGTH * pattern.nnz
+    columns = np.random.default_rng(0).integers(d, size=_COLUMNS_SAMPLED)
+    return (pattern[:, columns].T.tocsr() @ pattern).nnz * d / _COLUMNS_SAMPLED <= allowed
 
 
 def _stored_pattern(oracles: "Oracles", x: np.ndarray) -> csr_array | None:

@@ -31,9 +31,3 @@ class SparseSteps(DirectSteps):
 
     def _scaling_memory(self) -> Scalar:
         return constants.SCALING_MEMORY_SPARSE
-
-
-class WorkingSetSteps(SparseSteps):
-    @property
-    def first_rho(self) -> float:
-        return constants.FIRST_RHO_WORKING_SET
