@@ -5,7 +5,7 @@ import numpy as np
 from lmrun._support.numba_kernels import kernel
 
 _IRREGULAR, _FULL = -1, -2
-_FIRST_SLOTS = 2**20
+_FIRST_SLOTS = 2**19
 _LINE_FEED, _RETURN, _QUOTE, _SPACE = b'\n\r" '
 _MIXER = 0x5851F42D4C957F2D  # Knuth's multiplier
 
@@ -48,17 +48,15 @@ def _scan(
 ) -> int:
     """Fill `codes` and return the lines. A slot of the hash table has a key and its code + 1."""
     at, line, size, mask = 0, 0, len(text), table.shape[1] - 1
+    is_special = np.zeros(256, np.bool_)
+    for special in (separator, _LINE_FEED, _RETURN, _QUOTE):
+        is_special[special] = True
     while at < size and line < codes.shape[1]:
         for place in range(len(roles)):
-            start, key, byte = at, 0, _LINE_FEED
-            while at < size:
-                byte = text[at]
-                if byte == separator or (byte <= _QUOTE and byte in (_LINE_FEED, _RETURN, _QUOTE)):
-                    break
-                # Up to 7 bytes are their own key. A longer cell has a negative hash.
-                key = (key << 8) | byte if at - start < 7 else (key * _MIXER + byte) | (-1 << 63)
-                at, byte = at + 1, _LINE_FEED
-            end = at
+            start = at
+            while at < size and not is_special[text[np.uint64(at)]]:  # unsigned: no wrapping
+                at += 1
+            end, byte = at, np.int64(text[at]) if at < size else _LINE_FEED
             if byte == _RETURN and at + 1 < size and text[at + 1] == _LINE_FEED:
                 at, byte = at + 1, _LINE_FEED
             at += 1
@@ -70,6 +68,10 @@ def _scan(
             if role < 0:
                 continue
 
+            key = 0  # Up to 7 bytes are their own key. A longer cell has a negative hash.
+            for inside in range(start, end):
+                key = key * (256 if end - start < 8 else _MIXER) + text[np.uint64(inside)]
+            key |= 0 if end - start < 8 else -1 << 63
             slot = ((key * _MIXER) >> 33) & mask
             code = table[role, slot, 1] - 1
             while code >= 0:

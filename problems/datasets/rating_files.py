@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 
@@ -38,30 +39,31 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
     item_ids, items = _numbered("item", [table.items for table in read.values()], place)
     ratings = Ratings(users, items, _joined([table.scores for table in read.values()]))
 
-    pairs = users * len(item_ids) + items
-    is_sorted = (pairs[1:] > pairs[:-1]).all()  # as MovieLens's files are
-    by_pair = np.arange(len(pairs)) if is_sorted else np.argsort(pairs, kind="stable")
-    if not is_sorted and (repeats := np.diff(pairs[by_pair]) == 0).any():
-        second, first = min(zip(by_pair[1:][repeats], by_pair[:-1][repeats], strict=True))
-        user, item = user_ids[users[second]], item_ids[items[second]]
-        raise InputError(
-            f"{place(second)}: a repeated pair: user {user} rates item {item} "
-            f"also in {place(first)}."
-        )
+    # MovieLens's files are sorted by pair already, and then have no repeat.
+    is_rising = (users[1:] > users[:-1]) | ((users[1:] == users[:-1]) & (items[1:] > items[:-1]))
+    by_pair: Any = slice(None)
+    if not is_rising.all():
+        pairs = users.astype(np.int64) * len(item_ids) + items
+        by_pair = np.argsort(pairs, kind="stable")
+        if (repeats := np.diff(pairs[by_pair]) == 0).any():
+            second, first = min(zip(by_pair[1:][repeats], by_pair[:-1][repeats], strict=True))
+            user, item = user_ids[users[second]], item_ids[items[second]]
+            raise InputError(
+                f"{place(second)}: a repeated pair: user {user} rates item {item} "
+                f"also in {place(first)}."
+            )
 
     # Both parts are sorted by pair, so `is_test` is in that order.
-    count = len(by_pair)
+    rows = np.arange(len(users), dtype=np.uint32)
     if len(read) == 2:
-        is_test = by_pair >= len(next(iter(read.values())).lines)
+        is_test = rows[by_pair] >= len(next(iter(read.values())).lines)
     elif in_blocks:
-        is_test = held_out(np.arange(count), fold)[by_pair]
+        is_test = held_out(rows, fold)[by_pair]
     else:
-        np.random.default_rng([seed, 2]).shuffle(order := np.arange(count, dtype=np.uint32))
-        is_test = held_out(order, fold)
-    train, test = (
-        Ratings(*(column[rows] for column in ratings))
-        for rows in (by_pair[~is_test], by_pair[is_test])
-    )
+        np.random.default_rng([seed, 2]).shuffle(rows)
+        is_test = held_out(rows, fold)
+    columns_by_pair = [column[by_pair] for column in ratings]
+    train, test = (Ratings(*(c[mask] for c in columns_by_pair)) for mask in (~is_test, is_test))
     return RatingSet(
         train, test, user_ids, item_ids, {"source": str(path), "sha256": sha256.result()}
     )
@@ -81,7 +83,7 @@ def _numbered(
         where = place(int(np.argmax(each(np.arange(len(seen)) == seen[text]))))
         raise InputError(f"{where}: the {role} id {text!r} is missing or has lost digits.")
     ids, rows = _order(list(seen))
-    return ids, each(rows)
+    return ids, each(rows.astype(np.int32))
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
