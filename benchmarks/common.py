@@ -57,6 +57,8 @@ def as_ratio(ratio: float) -> str:
 
 
 def peak_megabytes() -> float:
+    if sys.platform == "linux":  # where `ru_maxrss` starts at the parent's peak
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 

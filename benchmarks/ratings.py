@@ -3,7 +3,6 @@
 python benchmarks/ratings.py [ROWS]
 """
 
-import resource
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -33,8 +32,7 @@ def measure(reader: str, path: str) -> list[str]:
         pd.read_csv(path)
     else:
         rating_files.read(Path(path), 1, 0, (None, None, None), None)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return [reader, f"{perf_counter() - started:.1f}", f"{peak:.1f}"]
+    return [reader, f"{perf_counter() - started:.1f}", f"{common.peak_megabytes() / 1e3:.1f}"]
 
 
 if __name__ == "__main__":
