@@ -18,6 +18,8 @@ _SLURM_ARRAY_SIZE = 1001
 #: How often Slurm may requeue a job that runs out of time. The launcher's own default is never.
 _SLURM_TIMEOUTS = 100
 _POLL_SECONDS = 0.2
+#: Each look at a job asks the cluster's shared file system.
+_POLL_SECONDS_FOR_A_JOB = 0.01
 
 
 class Aftercare(Protocol):
@@ -90,7 +92,7 @@ class Launcher:
             if part := waiting[:room]:
                 running |= zip(part, submit(part), strict=True)
                 del waiting[:room]
-            sleep(_POLL_SECONDS)
+            sleep(_POLL_SECONDS + _POLL_SECONDS_FOR_A_JOB * len(running))
             for index in [index for index, handle in running.items() if handle.done()]:
                 handle = running.pop(index)
                 if not (failure := _failure(handle)):

@@ -179,7 +179,8 @@ def test_bursts_change_nothing_but_the_seconds(name, dim, monkeypatch, bursts):
 
 def test_nothing_compiles_during_a_run_or_for_new_data(name, compilations):
     def solve(target):
-        problem = Problem(c=shifted, args=(target,), x0=jnp.full(3, 0.5))
+        size = 3 + len(name)  # two names for one solver must not share their code
+        problem = Problem(c=shifted, args=(np.resize(target, size),), x0=np.full(size, 0.5))
         return lmrun.solve(problem, solver_for(name), Stop(iterations=solve.iterations))
 
     def shifted(x, target):
