@@ -9,12 +9,16 @@ import jax
 from lmrun._driver.compiled import orders
 from lmrun._driver.setup import code_for
 from lmrun._model.prepare import prepare
+from lmrun._support.catalog import entries
 from lmrun.pytrees import strongly_typed
 from lmrun.solver import Event, Verdict
 
 ROOT = Path(__file__).parent.parent
 LMRUN = [sys.executable, "-P", "-m", "lmrun"]
 SMALL_WAVE = ["problem=wave", "problem.cells=8", "problem.steps=16", "problem.observations=30"]
+#: Every solver that conf lists, under its shortest name. Its other names only set parameters.
+_BY_LENGTH = sorted(entries("solver").items(), key=lambda item: -len(item[0]))
+SOLVERS = sorted({entry.values["_target_"]: name for name, entry in _BY_LENGTH}.values())
 
 
 class Outcome(NamedTuple):

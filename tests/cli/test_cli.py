@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import ROOT, SMALL_WAVE, result_of
+from helpers import ROOT, SMALL_WAVE, SOLVERS, result_of
 
 from lmrun._support.catalog import entries
 from lmrun.runs.job_config import repeat_command
@@ -62,7 +62,7 @@ def test_a_run_writes_its_folder(cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", sorted(entries("solver").keys() - {"gd"}))
+@pytest.mark.parametrize("solver", sorted(set(SOLVERS) - {"gd"}))
 def test_every_solver_saves_feasible_factors(cli, solver):
     curvature = ["solver.lipschitz=100"] * (solver == "dp")  # the default suits MovieLens only
     arguments = *TINY_NMF, f"solver={solver}", *curvature, "stop.seconds=0.05", "out=run"

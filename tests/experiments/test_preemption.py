@@ -73,7 +73,11 @@ def test_a_warning_without_a_scheduler_ends_the_run_with_a_checkpoint(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("limits", [(), ("limits.extra_seconds=200",)], ids=["plain", "limited"])
+@pytest.mark.parametrize(
+    "limits",
+    [(), pytest.param(("limits.extra_seconds=200",), marks=pytest.mark.exhaustive)],
+    ids=["plain", "limited"],
+)
 def test_a_warned_job_is_requeued_and_goes_on_even_under_overwrite(cli, tmp_path, limits):
     pytest.importorskip("submitit")
     grid = "solve", "-m", *JOB, "problem.args.fate=warned,lives", "overwrite=true", "out=grid"

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import result_of
+from helpers import SOLVERS, result_of
 from scipy.spatial.transform import Rotation
 
 import lmrun
 from lmrun import InputError, Stop
-from lmrun._support.catalog import default_solver, entries, entry
+from lmrun._support.catalog import default_solver, entry
 from lmrun.problems.bundle import Bundle
 from lmrun.problems.datasets import bal, g2o
 from lmrun.problems.pose_graph import PoseGraph
@@ -208,7 +208,7 @@ def test_a_run_resumes_exactly_and_saves_a_file_that_starts_where_it_ended(cli, 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", sorted(entries("solver").keys() - {"auto"}))
+@pytest.mark.parametrize("solver", sorted(set(SOLVERS) - {"auto"}))
 @pytest.mark.parametrize("name", ["bundle", "pose_graph"])
 def test_every_solver_lowers_the_objective(name, solver):
     recipe = (

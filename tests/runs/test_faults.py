@@ -10,11 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LMRUN, ROOT, SMALL_WAVE, in_subprocess, result_of
+from helpers import LMRUN, ROOT, SMALL_WAVE, SOLVERS, in_subprocess, result_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lmrun._support.catalog import entries
 from lmrun.errors import InputError
 from lmrun.runs.folder import claim
 from lmrun.runs.records import read_runs
@@ -41,7 +40,7 @@ def started(*arguments, until):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [*entries("solver"), "auto solver.subproblem=cg"])
+@pytest.mark.parametrize("solver", [*SOLVERS, "auto solver.subproblem=cg"])
 def test_a_run_in_pieces_equals_the_whole_run(cli, solver):
     run = "solve", "problem.dim=20", *f"solver={solver}".split()
     cli(*run, "stop.iterations=6", "out=whole")

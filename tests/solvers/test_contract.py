@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import infos, trials_and_pauses
+from helpers import SOLVERS, infos, trials_and_pauses
 
 import lmrun
 from lmrun import Problem, Stop
-from lmrun._support.catalog import default_solver, entries
+from lmrun._support.catalog import default_solver
 from lmrun.losses import SoftmaxCrossEntropy, Squares
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.regularizers import L1, Box
 from lmrun.solvers import Auto
 
-pytestmark = pytest.mark.parametrize("name", entries("solver"))
+pytestmark = pytest.mark.parametrize("name", SOLVERS)
 OTHER_METHODS = {"auto": [Auto("cg"), Auto("apg")]}
 TARGET = np.array([2.0, 0.5, 1.25])
 
@@ -179,8 +179,7 @@ def test_bursts_change_nothing_but_the_seconds(name, dim, monkeypatch, bursts):
 
 def test_nothing_compiles_during_a_run_or_for_new_data(name, compilations):
     def solve(target):
-        size = 3 + len(name)  # two names for one solver must not share their code
-        problem = Problem(c=shifted, args=(np.resize(target, size),), x0=np.full(size, 0.5))
+        problem = Problem(c=shifted, args=(target,), x0=jnp.full(3, 0.5))
         return lmrun.solve(problem, solver_for(name), Stop(iterations=solve.iterations))
 
     def shifted(x, target):
