@@ -75,7 +75,7 @@ def test_a_warning_without_a_scheduler_ends_the_run_with_a_checkpoint(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "limits",
-    [(), pytest.param(("limits.extra_seconds=200",), marks=pytest.mark.exhaustive)],
+    [(), ("limits.extra_seconds=200",)],
     ids=["plain", "limited"],
 )
 def test_a_warned_job_is_requeued_and_goes_on_even_under_overwrite(cli, tmp_path, limits):

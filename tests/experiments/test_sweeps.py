@@ -168,7 +168,6 @@ def test_figures(cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_theory_figure_shows_the_theorems(cli):
     assert cli("figures", "theory", "--out", ".").status == 0
     curves = pd.read_csv("theory.csv").drop_duplicates("curve").set_index("panel")
@@ -213,7 +212,6 @@ def build():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_launchers_give_the_serial_values(cli, tmp_path, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.removesuffix('_local')}_launcher")

@@ -62,7 +62,6 @@ def test_no_heuristic_is_left_out():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", NEEDED_BY)
 def test_without_the_heuristic_a_case_is_lost_or_costs_a_tenth_more(x64, name):
     if name not in cases():
