@@ -6,7 +6,6 @@ python benchmarks/bench.py nmf --only auto --set problem.rank=100
 """
 
 import argparse
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,8 +17,8 @@ import psutil
 import small_fits
 import sparse_problems
 import steps
+from common import ROOT, write_blocks
 
-ROOT = Path(__file__).parent.parent
 PAGES = ROOT / "README.md", ROOT / "docs" / "performance.md"
 OTHER_PARTS = {
     "sparse": sparse_problems.measure,
@@ -37,12 +36,6 @@ def watching_the_host(part: str, shares: dict[str, float]) -> Iterator[None]:
     yield
     spent = dict(zip(before._fields, np.subtract(psutil.cpu_times(), before), strict=True))
     shares[part] = spent.get("steal", 0) / (spent["user"] + spent["system"] + spent.get("steal", 0))
-
-
-def with_blocks(page: str, blocks: dict[str, str]) -> str:
-    """`page` with what stands between each `<!-- bench: NAME -->` and `<!-- end -->` replaced."""
-    marked = r"(<!-- bench: (.+?) -->\n).*?(<!-- end -->)"
-    return re.sub(marked, lambda m: f"{m[1]}\n{blocks[m[2]]}\n{m[3]}", page, flags=re.DOTALL)
 
 
 def main() -> None:
@@ -79,8 +72,7 @@ def main() -> None:
         compare.draw(results, picture)
         print(f"The curves of the first seed are in {picture}")
     for page in PAGES if is_whole else ():
-        page.write_text(with_blocks(page.read_text("utf-8"), blocks), "utf-8")
-        print(f"The tables in {page} are now those of this run.")
+        write_blocks(page, blocks)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+import re
 import resource
 import subprocess
 import sys
@@ -23,6 +24,8 @@ from lmrun.experiments.compose import CommandLine, compose  # noqa: E402
 from lmrun.experiments.instantiation import instantiate  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+ROOT = Path(__file__).parent.parent
 
 
 def configured(*overrides: str) -> tuple[Any, Any]:
@@ -63,12 +66,12 @@ def peak_megabytes() -> float:
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
-def in_child(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_child(function: Callable[..., Any], *arguments: Any, timeout: float | None = None) -> Any:
     """Call a function of a benchmark in a new process, with empty caches and its own memory."""
     script = Path(inspect.getfile(function))
     command = [sys.executable, __file__, script.stem, function.__name__, json.dumps(arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
+    child = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=timeout)
+    return json.loads(child.stdout.splitlines()[-1])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
@@ -78,6 +81,17 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     print(table(header, rows), flush=True)
+
+
+def write_blocks(page: Path, blocks: dict[str, str]) -> None:
+    """Replace what stands between `<!-- bench: NAME -->` and `<!-- end -->` by `blocks[NAME]`."""
+
+    def filled(match: re.Match[str]) -> str:
+        return f"{match[1]}\n{blocks[match[2]]}\n{match[3]}" if match[2] in blocks else match[0]
+
+    marked = r"(<!-- bench: (.+?) -->\n).*?(<!-- end -->)"
+    page.write_text(re.sub(marked, filled, page.read_text("utf-8"), flags=re.DOTALL), "utf-8")
+    print(f"The tables in {page} are now those of this run.")
 
 
 if __name__ == "__main__":

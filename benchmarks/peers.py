@@ -59,6 +59,11 @@ class Contest:
         if not objective > self.target or self.curve[-1][0] > self.limit:
             raise _Over
 
+    def look_at_clock(self) -> None:
+        """End the solve at the time limit, also between two objective values."""
+        if perf_counter() - self.started > self.limit:
+            raise _Over
+
     @cached_property
     def model(self) -> tuple[Callable[..., Array], Any, Any, np.ndarray]:
         """`c(x, data)`, differentiable through the problem's own products; h; data; x0."""
@@ -95,14 +100,14 @@ class Contest:
         return None if lower is None else float(lower)
 
 
-def _compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """With lmrun's compiler options, and its kernels for a model's long loops."""
     return Recorded(function, *arguments).lowered(**options)()
 
 
 def scipy_lbfgsb(contest: Contest) -> Solve:
     _, _, data, x0 = contest.model
-    both = _compiled(jax.value_and_grad(contest.objective), x0, data)
+    both = compiled(jax.value_and_grad(contest.objective), x0, data)
 
     def function(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = both(x.astype(contest.dtype, copy=False), data)
@@ -138,11 +143,11 @@ def _in_chunks(
         start = state, jnp.inf, 0, 0
         return lax.while_loop(lambda c: (c[3] < steps) & (c[1] > contest.target), body, start)[:3]
 
-    start = _compiled(first, x0, data)
+    start = compiled(first, x0, data)
     if is_plain:
         advance = jax.jit(chunk, donate_argnums=0).lower(start(x0, data), data).compile()
     else:
-        advance = _compiled(chunk, start(x0, data), data, donate_argnums=0)
+        advance = compiled(chunk, start(x0, data), data, donate_argnums=0)
 
     def solve() -> None:
         state = start(x0, data)
@@ -201,7 +206,7 @@ def scipy_least_squares(contest: Contest) -> Solve:
     def products(x: Array, combs: Array) -> Array:
         return jax.vmap(jax.linearize(_residual(contest), x)[1])(combs)
 
-    residual, compressed = _compiled(_residual(contest), x0), _compiled(products, x0, combs)
+    residual, compressed = compiled(_residual(contest), x0), compiled(products, x0, combs)
     pattern = np.asarray(compressed(x0 + 0.1, combs))
     colours, rows = np.nonzero(pattern)
     weighted = np.asarray(compressed(x0 + 0.1, combs * np.arange(x0.size)))  # reveals the columns

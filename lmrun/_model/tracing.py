@@ -21,6 +21,7 @@ from .arguments import copied, data_of, is_data, map_arguments
 from .callbacks import make_jaxpr
 from .fingerprint import Fingerprint, fingerprint
 from .rounded_constants import without_rounded_constants
+from .vectorisation import vectorised
 
 Tape = tuple[Array, ...]
 _SMALL_ARRAY = 50_000
@@ -108,6 +109,8 @@ def _trace(
 
     with without_garbage_collection():
         closed, shapes = make_jaxpr(with_data)(data, *inputs)
+        if source is not None:
+            closed = vectorised(closed, len(data))
     jaxpr = closed.jaxpr
     if hasattr(jaxpr, "with_consts"):  # in JAX 0.12 it would keep the user's arrays alive
         jaxpr = jaxpr.with_consts([None] * len(closed.consts))
