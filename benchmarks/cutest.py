@@ -124,7 +124,9 @@ def summary(outcomes: dict[str, dict[str, Outcome]], entrants: list[str]) -> str
         rows.append([entrant, *counts, f"{median(walls):.1f}"])
     header = f"lowest $F$, of {len(outcomes)}", "no answer", "median seconds with compilation"
     challenged = {name: found for name, found in outcomes.items() if "challenge" in found}
-    refuted = [n for n, f in challenged.items() if not is_as_low(final(f["auto"]), final(f["challenge"]))]
+    refuted = [
+        n for n, f in challenged.items() if not is_as_low(final(f["auto"]), final(f["challenge"]))
+    ]
     return table(["solver", *header], rows) + (
         f"\n`auto` misses {', '.join(misses.get('auto', [])) or 'none'}.\n"
         f"It claims success at {len(challenged)} points with $F$ above {NEGLIGIBLE:g}, "

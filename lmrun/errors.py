@@ -10,6 +10,9 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 
+#: The exit statuses of a process.
+BAD_INPUT, INTERRUPTED = 2, 130
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause, and the command line exits with status 2."""

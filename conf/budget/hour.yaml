@@ -1,8 +1,8 @@
 # About an hour on 2 cores
 problems:
   rosenbrock: {seconds: 6, overrides: [stop.objective=1e-20]}
-  mnist: {seconds: 60, screen_seconds: 5}
-  nmf: {seconds: 60, screen_seconds: 5}
+  mnist: {seconds: 60, screen_seconds: 1.5, repeat_seconds: 20}
+  nmf: {seconds: 60, screen_seconds: 1.5}
   wave: {seconds: 1}
 screened:
   dp: {finalists: 3, distinct: solver.lipschitz}

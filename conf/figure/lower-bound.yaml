@@ -2,3 +2,4 @@
 kind: all
 sweep: lower-bound
 at_best_of: rho-min
+claims: [lower-bound]

@@ -96,7 +96,9 @@ class Graph:
             return self._constant(atom.val, _dtype(atom.aval)) if is_literal else known[atom]
 
         for eqn, spent in zip(jaxpr.eqns, _last_uses(jaxpr), strict=True):
-            known.update(zip(eqn.outvars, self._results(eqn, [*map(read, eqn.invars)]), strict=True))
+            known.update(
+                zip(eqn.outvars, self._results(eqn, [*map(read, eqn.invars)]), strict=True)
+            )
             for variable in spent:  # each `.at[i].set` makes a whole new array of entries
                 del known[variable]
         return [*map(read, jaxpr.outvars)]
@@ -118,7 +120,9 @@ class Graph:
         is_exact = all(t.kind in "biu" for t in (*types, *(a.dtype for a in operands)))
         if is_exact and all(map(_is_constant, operands)) and (function := numpy_function(eqn)):
             self._count(sum(v.aval.size for v in eqn.outvars))
-            return [*map(self._constant, _listed(eqn, function(*map(self.values, operands))), types)]
+            return [
+                *map(self._constant, _listed(eqn, function(*map(self.values, operands))), types)
+            ]
         key = eqn.primitive, tuple(eqn.params.items())
         avals = [v.aval for v in eqn.outvars]
         return self._add(key, partial(_bind, eqn), operands, avals, _is_batchable(eqn))
@@ -135,7 +139,7 @@ class Graph:
             window.append(slice(first, first + (axis in axes.inserted_window_dims or next(sizes))))
             if first < 0 or window[-1].stop > length:
                 return None
-        ids = array.ids.copy()
+        ids: Any = array.ids.copy()
         part = ids[(*window, ...)]
         if eqn.primitive.name == "scatter-add":
             old = Entries(part.reshape(new.ids.shape).copy(), array.dtype)
@@ -217,7 +221,9 @@ def _is_batchable(eqn: Any) -> bool:
     names = {eqn.primitive.name}.union(
         *(summary_of(jaxpr).primitives for jaxpr in jaxprs_in_params(eqn.params))
     )
-    return not any(name in ("cond", "while") or "callback" in name or "ffi" in name for name in names)
+    return not any(
+        name in ("cond", "while") or "callback" in name or "ffi" in name for name in names
+    )
 
 
 def _last_uses(jaxpr: Jaxpr) -> list[list[Any]]:

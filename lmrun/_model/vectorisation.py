@@ -117,14 +117,14 @@ class _Store:
                 part, inside = _stretch(self.arrays[owner], self.place_of[ids[at]])
             parts.append(part)
             places[at], size = size + inside, size + part.size
-        whole = jnp.concatenate(parts) if len(parts) > 1 else parts[0]
+        whole: Any = jnp.concatenate(parts) if len(parts) > 1 else parts[0]
         if np.array_equal(places, np.arange(size)):
             return whole
         return whole.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _stretch(array: Any, places: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The shortest strided slice of the flat `array` that holds `places`, and their places in it."""
+    """The shortest strided slice of the flat `array` that holds `places`, and those within it."""
     first, last, flat = int(places.min()), int(places.max()), jnp.ravel(array)
     stride = int(np.gcd.reduce(places - first)) or 1
     is_whole = (first, last, stride) == (0, flat.size - 1, 1)

@@ -1,10 +1,27 @@
-"""Ctrl-C while compiled code runs."""
+"""Handling signals for a while, such as Ctrl-C while compiled code runs."""
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+
+@contextmanager
+def handling(
+    numbers: Sequence[int], handler: Callable[[int, Any], Any]
+) -> Iterator[dict[int, Any]]:
+    """Give these signals to `handler` within the block, which gets their previous handlers.
+
+    Outside the main thread Python handles no signals, and nothing changes.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number in numbers if is_main}
+    try:
+        yield previous
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
 
 
 @contextmanager

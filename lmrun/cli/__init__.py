@@ -5,10 +5,10 @@ import signal
 import sys
 from typing import Any
 
-from ..errors import InputError
+from ..errors import BAD_INPUT, INTERRUPTED, InputError
 from ..machine import collect_garbage_seldom, keep_freed_memory
 
-BAD_INPUT, INTERRUPTED = 2, 130
+__all__ = ["BAD_INPUT", "INTERRUPTED", "main"]
 
 
 def main() -> None:

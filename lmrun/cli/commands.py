@@ -120,7 +120,7 @@ def figures(
             show_default=False,
         ),
     ] = None,
-    budget: Annotated[str, typer.Option(help="quick, hour or paper.")] = "quick",
+    budget: Annotated[str, typer.Option(help="quick, hour, long or paper.")] = "quick",
     out: Annotated[Path, typer.Option(help="For figures and runs.")] = Path("outputs/figures"),
     by: Annotated[
         str | None, typer.Option(help="seconds or oracles [default: the paper's axis].")
@@ -128,9 +128,10 @@ def figures(
 ) -> None:
     """Run what is missing, and draw the paper's figures."""
     from .. import checks
+    from ..runs.profiles import COSTS
     from .running import make_figures
 
-    checks.optional(checks.one_of("seconds", "oracles"))("axis", by)
+    checks.optional(checks.one_of(*COSTS))("axis", by)
     raise typer.Exit(make_figures(names or [], budget, out, by))
 
 

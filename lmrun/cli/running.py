@@ -2,22 +2,24 @@
 
 import shlex
 from collections.abc import Sequence
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 from .._driver.progress import run_progress, say
-from .._support.catalog import entries
+from ..errors import INTERRUPTED
 from ..experiments.compose import CommandLine
 from ..experiments.figures import Figures
 from ..experiments.instantiation import instantiate
-from ..experiments.job import attempt_apart, execute, holds_same_run, limits_of
+from ..experiments.job import execute, execute_apart, holds_same_run, limits_of, record_crash
+from ..experiments.limits import WorkerEnded
 from ..experiments.sweep import OVERLAY, SUMMARY, Sweep, validated
-from ..runs.folder import ERROR, claim, stamp
+from ..runs.folder import claim
 from ..runs.job_config import Job
 from ..runs.profiles import spans_problems
 from ..runs.ranking import cell_text, table
-from ..runs.records import CRASHED, Record, read_run
+from ..runs.records import CRASHED, Record
 from ..stop import Status
-from . import INTERRUPTED
 from .progress import sweep_progress
 
 
@@ -42,11 +44,11 @@ def run_in(folder: Path, job: Job, resume: bool) -> int:
 
 
 def _run_within_limits(folder: Path, job: Job, resume: bool) -> int:
-    before = stamp(folder / ERROR)
-    attempt_apart(job, folder, resume, concurrency=1)
-    if stamp(folder / ERROR) in (None, before):
-        return report_run(read_run(folder))
-    print(f"{CRASHED}: {(folder / ERROR).read_text('utf-8').strip()}")
+    try:
+        return report_run(execute_apart(job, folder, resume))
+    except WorkerEnded as error:
+        record_crash(job, folder, error)
+        print(f"{CRASHED}: {str(error).strip()}")
     print(f"  {'files':<15} {folder}")
     return 1
 
@@ -106,8 +108,8 @@ def make_figures(arguments: list[str], budget: str, out: Path, by: str | None = 
     line = CommandLine.parse(arguments, multirun=True)
     names = [word for word in line.overrides if "=" not in word]
     line = line.with_overrides(*(word for word in line.overrides if word not in names))
-    names = names or list(entries("figure"))
     figures = Figures(out.expanduser().absolute(), budget, line, run_pending, by)
+    names = names or figures.default_names()
     minutes = figures.estimate_seconds(names) / 60
     say(f"Estimated time: up to {minutes:.0f} min, less for runs that are finished or end early.")
     try:
@@ -116,7 +118,17 @@ def make_figures(arguments: list[str], budget: str, out: Path, by: str | None = 
     except KeyboardInterrupt:
         say("Interrupted. The same command goes on from here.")
         return INTERRUPTED
+    if figures.claims:
+        _report_claims(figures)
     crashed = {record.folder: record for record in figures.used if not record.is_finished}
     for record in crashed.values():
         say(f"{record.status}: {record.folder}: {record.message}")
     return int(bool(crashed))
+
+
+def _report_claims(figures: Figures) -> None:
+    for text, rows in groupby(figures.claims, itemgetter("claim")):
+        print(f"\n{text}")
+        for row in rows:
+            print(f"  {row['verdict']:<9}  {row['runs']:<21}  {row['evidence']}")
+    print(f"\nThe paper's claims are also in {figures.save_claims()}")

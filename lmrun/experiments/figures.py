@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from .._model.prepare import prepare
-from .._support.catalog import entry
-from ..errors import InputError
+from .._support.catalog import entries, entry
+from .._support.files import write_csv
+from ..errors import InputError, unknown
 from ..plots.paper import Landscape, Row, draw_paths, draw_rows
 from ..plots.theory import draw_theory
+from ..runs.claims import CLAIMS, arrivals, findings
 from ..runs.folder import claim
 from ..runs.job_config import Job, varied_keys
 from ..runs.ranking import best_settings
@@ -21,11 +25,41 @@ from .compose import CommandLine, compose, count_jobs, key_of
 from .grids import grid_lines
 from .instantiation import instantiate
 from .sweep import Sweep, validated
+from .tuning import MAX_EXTENSIONS, Halving, extended
 
 #: Per job, for building the problem, the trace's extra evaluations and the run's own pictures.
 _OVERHEAD_SECONDS = 1.0
 _THEORY_SECONDS = 60
 _USUAL_AXES = {"paths": "iterations", "theory": "oracles"}
+
+
+class Search(NamedTuple):
+    """A solver's runs on a problem: those of each round of halving, and last the full ones."""
+
+    solver: str
+    rounds: list[list[Record]]
+
+    @property
+    def keys(self) -> list[str]:
+        varied = varied_keys(record.config for record in self.rounds[0])
+        return [key for key in varied if key.startswith("solver.")]
+
+    def best(self, by: str = "seconds") -> list[Record]:
+        return best_settings(self.rounds[-1], by)[0]
+
+    def best_overrides(self, by: str = "seconds") -> list[str]:
+        return [f"{key}={self.best(by)[0].parameters[key]!r}" for key in self.keys]
+
+    def notes(self) -> Iterator[str]:
+        *short, full = self.rounds
+        statuses = [r.status for records in self.rounds for r in records if r.has_failed]
+        failed = "".join(f", {statuses.count(s)} {s}" for s in dict.fromkeys(statuses))
+        if short:
+            first, last = (short[at][0].parameters["stop.seconds"] for at in (0, -1))
+            yield f"{self.solver}: {len(short[0])} halved in runs of {first:g} to {last:g} s,"
+            yield f"    then best of {len(full)} in full{failed}"
+        elif len(full) > 1:
+            yield f"{self.solver}: best of {len(full)}{failed}"
 
 
 @dataclass
@@ -39,6 +73,8 @@ class Figures:
     #: The horizontal axis. None leaves each figure its own.
     by: str | None = None
     used: list[Record] = field(default_factory=list)
+    #: What the figures so far say of the paper's claims.
+    claims: list[dict[str, str]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.budget = self._conf("budget", self.budget_name)
@@ -46,88 +82,154 @@ class Figures:
     def _conf(self, group: str, name: str) -> dict[str, Any]:
         return entry(group, name, self.line.flags.get("--config-dir")).values
 
+    def default_names(self) -> list[str]:
+        """All figures, except those of a problem that the budget leaves out."""
+        problems = None, *self.budget["problems"]
+        return [n for n in entries("figure") if self._conf("figure", n).get("problem") in problems]
+
     def estimate_seconds(self, names: list[str]) -> float:
         """If no run were finished yet, and none ended early."""
         figures = [self._conf("figure", name) for name in names]
-        sweeps = {f[key] for f in figures for key in ("sweep", "at_best_of") if key in f}
-        seconds = {}
-        for problem, limits in self.budget["problems"].items():
-            for sweep in sweeps:
-                for solver, line in self._lines(sweep, problem).items():
-                    screen = self._screen(problem, solver)
-                    short = count_jobs(line) if screen else 0
-                    full = screen["finalists"] if screen else count_jobs(line)
-                    seconds[line.overrides] = (
-                        full * limits["seconds"]
-                        + short * limits.get("screen_seconds", 0)
-                        + (full + short) * _OVERHEAD_SECONDS
-                    )
-        fixed = (_THEORY_SECONDS if figure["kind"] == "theory" else 5 for figure in figures)
-        return sum(seconds.values()) + sum(fixed)
+        grids = {
+            line.overrides: self._grid_seconds(sweep, problem, solver, line)
+            for figure in figures
+            for sweep in filter(None, map(figure.get, ("sweep", "at_best_of")))
+            for problem in self._problems(figure)
+            for solver, line in self._lines(sweep, problem).items()
+        }
+        return sum(grids.values()) + sum(map(self._own_seconds, figures))
+
+    def _grid_seconds(self, sweep: str, problem: str, solver: str, line: CommandLine) -> float:
+        points, halving = count_jobs(line), self._halving(problem, solver)
+        rounds = halving.schedule(points) if halving else []
+        points += MAX_EXTENSIONS * bool(self._key_to_extend(sweep, line))
+        rounds.append((halving.finalists if halving else points, self._limits(problem)["seconds"]))
+        return sum(count * (seconds + _OVERHEAD_SECONDS) for count, seconds in rounds)
+
+    def _own_seconds(self, figure: dict[str, Any]) -> float:
+        if figure["kind"] != "repeats":
+            return _THEORY_SECONDS if figure["kind"] == "theory" else 5
+        solvers = len(self._lines(figure["sweep"], figure["problem"])) + len(figure["variants"])
+        return solvers * len(figure["seeds"]) * (self._repeat_seconds(figure) + _OVERHEAD_SECONDS)
 
     def make(self, name: str) -> Path:
         figure = self._conf("figure", name)
+        for claim_name in set(figure.get("claims", ())) - set(CLAIMS):
+            raise unknown("claim", claim_name, CLAIMS)
         usual = _USUAL_AXES.get(figure["kind"], "seconds")
         x_axis = usual if figure["kind"] == "theory" else self.by or usual
         stem = self.folder / (name if x_axis == usual else f"{name}-by-{x_axis}")
         if figure["kind"] == "theory":
-            runs = {
-                panel: self._run(
-                    name, [job for g in grids for job in self._jobs(figure["common"] + g)]
-                )
-                for panel, grids in figure["panels"].items()
-            }
-            for record in (r for records in runs.values() for r in records if not r.is_finished):
-                raise InputError(f"{record.folder} is {record.status}: {record.message}")
-            draw_theory(runs, stem)
-        elif figure["kind"] == "paths":
+            draw_theory(self._panels(name, figure), stem)
+            return stem
+        if figure["kind"] == "paths":
             jobs = self._jobs(figure["overrides"])
             draw_paths(self._run(name, jobs), _landscape(jobs[0], **figure["plane"]), stem, x_axis)
-        else:
-            rows = [self._row(figure, problem, x_axis) for problem in self.budget["problems"]]
-            draw_rows(rows, stem, x_axis)
+            return stem
+        make_row = self._repeats if figure["kind"] == "repeats" else self._row
+        made = [make_row(figure, problem, x_axis) for problem in self._problems(figure)]
+        draw_rows([row for row, _ in made], stem, x_axis)
+        runs = [record for _, records in made for record in records]
+        self.claims += findings(figure.get("claims", ()), runs, x_axis)
+        if "level" in figure:
+            write_csv(self.folder / f"{name}-table.csv", arrivals(runs, figure["level"]))
         return stem
+
+    def save_claims(self) -> Path:
+        path = self.folder / ("claims-by-oracles.csv" if self.by == "oracles" else "claims.csv")
+        write_csv(path, pd.DataFrame(self.claims))
+        return path
+
+    def _panels(self, name: str, figure: dict[str, Any]) -> dict[str, list[Record]]:
+        runs = {
+            panel: self._run(name, [job for g in grids for job in self._jobs(figure["common"] + g)])
+            for panel, grids in figure["panels"].items()
+        }
+        for record in (r for records in runs.values() for r in records if not r.is_finished):
+            raise InputError(f"{record.folder} is {record.status}: {record.message}")
+        return runs
 
     def _jobs(self, overrides: list[str]) -> list[Job]:
         latest = {key_of(word): word for word in overrides}
         line = CommandLine.parse(list(latest.values()), multirun=True)
         return compose(self.line.with_overrides(*line.overrides, *self.line.launcher_overrides))
 
-    def _row(self, figure: dict[str, Any], problem: str, x_axis: str) -> Row:
+    def _row(self, figure: dict[str, Any], problem: str, x_axis: str) -> tuple[Row, list[Record]]:
+        """The runs to draw, and all the full ones."""
         tuned = []
         if "at_best_of" in figure:
-            (line,) = self._lines(figure["at_best_of"], problem).values()
-            records = self._run(problem, compose(line))
-            best = best_settings(records)[0][0].parameters
-            tuned = [f"{key}={best[key]!r}" for key in _grid_keys(records)]
+            (search,) = self._searches(figure["at_best_of"], problem)
+            tuned = search.best_overrides("oracles")
+        row, full = Row(self._title(problem), [], [*map(key_of, tuned)], []), []
+        for search in self._searches(figure["sweep"], problem, *tuned):
+            row.keys.extend(search.keys)
+            row.records.extend(
+                search.best(x_axis) if figure["kind"] == "best" else search.rounds[-1]
+            )
+            row.notes.extend(search.notes() if figure["kind"] == "best" else ())
+            full += search.rounds[-1]
+        return row, full
 
-        title = self._conf("problem", problem).get("title", problem)
-        row = Row(title, [], [key_of(word) for word in tuned], [])
-        for solver, line in self._lines(figure["sweep"], problem, *tuned).items():
-            jobs, screen = compose(line), self._screen(problem, solver)
-            grid = records = self._run(problem, jobs if not screen else self._short(problem, jobs))
-            if screen:
-                records = self._run(problem, list(_finalists(jobs, grid, **screen)))
-            row.keys.extend(_grid_keys(grid))
-            if figure["kind"] == "best":
-                row.notes.extend(_notes(solver, grid, records))
-                records = best_settings(records, x_axis)[0]
-            row.records.extend(records)
-        return row
+    def _repeats(
+        self, figure: dict[str, Any], problem: str, x_axis: str
+    ) -> tuple[Row, list[Record]]:
+        seeds = f"seed={','.join(map(str, figure['seeds']))}"
+        common = [seeds, *self._overrides(problem, self._repeat_seconds(figure))]
+        common = [word for word in common if key_of(word).partition(".")[0] != "solver"]
+        keys, jobs = [], []
+        for search in self._searches(figure["sweep"], problem):
+            own = search.best()[0].config["solver"]
+            given = [w for w in self.line.overrides if key_of(w).removeprefix("solver.") in own]
+            keys += search.keys
+            for solver in filter(None, (search.solver, figure["variants"].get(search.solver))):
+                jobs += self._jobs([*common, f"solver={solver}", *given, *search.best_overrides()])
+        records = self._run(problem, jobs)
+        return Row(self._title(problem), records, keys, []), records
+
+    def _searches(self, sweep: str, problem: str, *extra: str) -> Iterator[Search]:
+        run = partial(self._run, problem)
+        for solver, line in self._lines(sweep, problem, *extra).items():
+            if halving := self._halving(problem, solver):
+                yield Search(solver, halving.run(compose(line), run))
+            elif key := self._key_to_extend(sweep, line):
+                yield Search(solver, [extended(compose(line), key, partial(_at, line, key), run)])
+            else:
+                yield Search(solver, [run(compose(line))])
+
+    def _problems(self, figure: dict[str, Any]) -> list[str]:
+        return [figure["problem"]] if "problem" in figure else [*self.budget["problems"]]
+
+    def _title(self, problem: str) -> str:
+        return self._conf("problem", problem).get("title", problem)
+
+    def _limits(self, problem: str) -> dict[str, Any]:
+        if problem not in self.budget["problems"]:
+            raise InputError(f"the budget {self.budget_name} gives {problem} no time.")
+        return self.budget["problems"][problem]
+
+    def _repeat_seconds(self, figure: dict[str, Any]) -> float:
+        limits = self._limits(figure["problem"])
+        return limits.get("repeat_seconds", limits["seconds"])
+
+    def _overrides(self, problem: str, seconds: float) -> list[str]:
+        common = f"problem={problem}", f"stop.seconds={seconds}", "checkpoint.keep=false"
+        return [*common, *self._limits(problem).get("overrides", ()), *self.line.overrides]
 
     def _lines(self, sweep: str, problem: str, *extra: str) -> dict[str, CommandLine]:
-        limits = self.budget["problems"][problem]
-        common = f"problem={problem}", f"stop.seconds={limits['seconds']}", "checkpoint.keep=false"
-        overrides = *common, *limits.get("overrides", ()), *self.line.overrides, *extra
-        return grid_lines(sweep, self.line.with_overrides(*overrides))
+        overrides = self._overrides(problem, self._limits(problem)["seconds"])
+        return grid_lines(sweep, self.line.with_overrides(*overrides, *extra))
 
-    def _screen(self, problem: str, solver: str) -> dict[str, Any] | None:
-        is_screened = "screen_seconds" in self.budget["problems"][problem]
-        return self.budget.get("screened", {}).get(solver) if is_screened else None
+    def _halving(self, problem: str, solver: str) -> Halving | None:
+        limits, rule = self._limits(problem), self.budget.get("screened", {}).get(solver)
+        if not (rule and "screen_seconds" in limits):
+            return None
+        return Halving(limits["screen_seconds"], limits["seconds"], **rule)
 
-    def _short(self, problem: str, jobs: list[Job]) -> list[Job]:
-        seconds = self.budget["problems"][problem]["screen_seconds"]
-        return [job.with_stop(seconds=seconds) for job in jobs]
+    def _key_to_extend(self, sweep: str, line: CommandLine) -> str | None:
+        """A grid that the user has given is taken as it is."""
+        key = self._conf("sweep", sweep).get("extend", "")
+        is_own = key in map(key_of, line.overrides) and key not in map(key_of, self.line.overrides)
+        return key if is_own else None
 
     def _run(self, group: str, jobs: list[Job]) -> list[Record]:
         jobs = validated(jobs)
@@ -154,28 +256,6 @@ def _landscape(
     return Landscape(across, up, heights.reshape(across.shape), levels, minimiser)
 
 
-def _grid_keys(records: list[Record]) -> list[str]:
-    return [key for key in varied_keys(r.config for r in records) if key.startswith("solver.")]
-
-
-def _finalists(
-    jobs: list[Job], screened: list[Record], finalists: int, distinct: str
-) -> Iterator[Job]:
-    leaders: dict[Any, Any] = {}
-    for group in best_settings(screened):
-        leaders.setdefault(group[0].parameters.get(distinct), group[0].config["solver"])
-    for solver in list(leaders.values())[:finalists]:
-        yield from (job for job in jobs if job.config["solver"] == solver)
-
-
-def _notes(solver: str, grid: list[Record], full: list[Record]) -> Iterator[str]:
-    def failed(records: list[Record]) -> str:
-        statuses = [record.status for record in records if record.has_failed]
-        return "".join(f", {statuses.count(s)} {s}" for s in dict.fromkeys(statuses))
-
-    if full is not grid:
-        short = grid[0].parameters["stop.seconds"]
-        yield f"{solver}: {len(grid)} screened for {short:g} s{failed(grid)}"
-        yield f"{solver}: best of {len(full)} in full{failed(full)}"
-    elif len(grid) > 1:
-        yield f"{solver}: best of {len(grid)}{failed(grid)}"
+def _at(line: CommandLine, key: str, value: float) -> list[Job]:
+    words = (f"{key}={value!r}" if key_of(word) == key else word for word in line.overrides)
+    return compose(line.with_overrides(*words))

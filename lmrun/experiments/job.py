@@ -1,10 +1,9 @@
 """One job: build the problem, drive the solver, and keep the folder up to date as it goes."""
 
 import signal
-import threading
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -13,6 +12,7 @@ import jax
 
 from .._driver.run import Run
 from .._support.files import write_text
+from .._support.interrupts import handling
 from ..errors import InputError, users_code
 from ..runs import checkpoint
 from ..runs import folder as names
@@ -23,7 +23,7 @@ from ..stop import Status
 from . import preemption
 from .compilation_cache import replacing_torn_entries, use_compilation_cache
 from .instantiation import instantiate
-from .limits import Limits, WorkerEnded, supervise
+from .limits import Limits, supervise
 from .outputs import write_results
 
 Monitor = Callable[[Run], None]
@@ -92,22 +92,21 @@ def execute(
     return read_run(folder)
 
 
-def attempt(job: Job, folder: Path, resume: bool, concurrency: int) -> None:
-    """Like `execute`, but a crash is recorded, and an unusable checkpoint means a new start."""
+def execute_apart(job: Job, folder: Path, resume: bool, concurrency: int = 1) -> Record:
+    """Like `execute`, but in a process of its own, and within the job's limits."""
+    supervise(job, folder, resume, concurrency, limits_of(job))
+    return read_run(folder)
+
+
+def attempt(job: Job, folder: Path, resume: bool, concurrency: int, apart: bool = False) -> None:
+    """For a sweep: a crash is recorded, and an unusable checkpoint means a new start."""
+    run: Callable[..., Record] = execute_apart if apart else execute
     try:
         try:
-            execute(job, folder, resume, concurrency=concurrency)
+            run(job, folder, resume, concurrency=concurrency)
         except checkpoint.UnusableCheckpoint:
-            execute(job, folder, False, concurrency=concurrency)
+            run(job, folder, False, concurrency=concurrency)
     except Exception as error:
-        record_crash(job, folder, error)
-
-
-def attempt_apart(job: Job, folder: Path, resume: bool, concurrency: int) -> None:
-    """Like `attempt`, but in a process of its own, and within the job's limits."""
-    try:
-        supervise(job, folder, resume, concurrency, limits_of(job))
-    except WorkerEnded as error:
         record_crash(job, folder, error)
 
 
@@ -115,14 +114,17 @@ def limits_of(job: Job) -> Limits:
     return Limits(**job.config.get("limits", {}))
 
 
+def crash_report(error: Exception) -> str:
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    return f"{type(error).__name__}: {error}\n\n" + "".join(traceback.format_exception(error))
+
+
 def record_crash(job: Job, folder: Path, error: Exception) -> None:
-    expected = isinstance(error, InputError | OSError)
-    reason = str(error) if expected else f"{type(error).__name__}: {error}"
-    details = "" if expected else "\n\n" + "".join(traceback.format_exception(error))
     folder.mkdir(exist_ok=True)
     if not (folder / names.CONFIG).exists():
         write_text(folder / names.CONFIG, to_yaml(job.config | {"out": str(folder)}))
-    write_text(folder / names.ERROR, reason + details + "\n")
+    write_text(folder / names.ERROR, crash_report(error) + "\n")
 
 
 def _remove(folder: Path, *files: str) -> None:
@@ -161,8 +163,7 @@ class _Keeper:
         self.flushed = self.saved = monotonic()
 
 
-@contextmanager
-def _interruptible(run: Run) -> Iterator[None]:
+def _interruptible(run: Run) -> AbstractContextManager[object]:
     """Turn Ctrl-C and SIGTERM into an orderly end. A second Ctrl-C ends the process at once."""
 
     def handle(number: int, frame: Any) -> None:
@@ -172,11 +173,4 @@ def _interruptible(run: Run) -> Iterator[None]:
             f"Stopped by {signal.Signals(number).name}. `lmrun resume` goes on from here."
         )
 
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
-    previous = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    return handling([signal.SIGINT, signal.SIGTERM], handle)

@@ -6,18 +6,22 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import monotonic
+from typing import Any
 
 import psutil
 
 from .. import checks
+from .._support.interrupts import handling
+from ..errors import InputError
 from ..runs import folder as names
+from ..runs.checkpoint import UnusableCheckpoint
 from ..runs.job_config import Job
 from .preemption import WARNING
 
@@ -57,13 +61,32 @@ class Limits:
 
 
 class WorkerEnded(OSError):
-    """A job's process was ended at a limit, or died."""
+    """A job's process was ended at a limit, died, or met an error that is not the user's input."""
+
+
+#: A worker's error is raised again as the first of these that it is, and else as the last.
+_ERRORS = UnusableCheckpoint, InputError, WorkerEnded
+
+
+def report_error(path: Path, error: Exception, text: str) -> None:
+    """For the worker, to tell `supervise` why its job has failed."""
+    kind = next((at for at, kind in enumerate(_ERRORS) if isinstance(error, kind)), -1)
+    path.write_text(json.dumps([kind, text]))
 
 
 def supervise(job: Job, folder: Path, resume: bool, concurrency: int, limits: Limits) -> None:
     """Execute `job` in a process of its own. The caller holds the claim on the folder."""
-    started, before = monotonic(), names.stamp(folder / names.CONFIG)
     order = {"job": job, "folder": str(folder), "resume": resume, "concurrency": concurrency}
+    with TemporaryDirectory() as scratch:
+        report = Path(scratch, "error.json")
+        _watch_worker(order | {"report": str(report)}, job, folder, limits)
+        if report.exists():
+            kind, text = json.loads(report.read_text())
+            raise _ERRORS[kind](text)
+
+
+def _watch_worker(order: dict[str, Any], job: Job, folder: Path, limits: Limits) -> None:
+    started, before = monotonic(), names.stamp(folder / names.CONFIG)
     command = [sys.executable, "-P", "-m", "lmrun.experiments.worker"]
     # In a session of its own, Ctrl-C reaches the worker once, through this process.
     with (
@@ -100,13 +123,11 @@ def _forwarding(send: Callable[[int], None]) -> Iterator[list[int]]:
         received.append(number)
         send(number)
 
-    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else []
-    previous = {number: signal.signal(number, forward) for number in numbers}
+    previous: dict[int, Any] = {}
     try:
-        yield received
+        with handling(_SIGNALS, forward) as previous:
+            yield received
     finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
         if WARNING and WARNING in received and callable(handler := previous[WARNING]):
             handler(WARNING, None)
 

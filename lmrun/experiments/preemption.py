@@ -5,6 +5,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from .._support.interrupts import handling
+
 #: Windows has none.
 WARNING = getattr(signal, "SIGUSR2", None)
 MESSAGE = "Stopped by SIGUSR2, the warning of a pre-emption. `lmrun resume` goes on from here."
@@ -17,14 +19,11 @@ def held_warning() -> Iterator[threading.Event]:
     submitit's handler requeues the job and raises wherever Python is, which may be inside a
     callback from compiled code. So it must wait until the run has been saved.
     """
-    is_warned = threading.Event()
-    if WARNING is None or threading.current_thread() is not threading.main_thread():
-        yield is_warned
-        return
-    previous = signal.signal(WARNING, lambda number, frame: is_warned.set())
+    is_warned, previous = threading.Event(), {}
     try:
-        yield is_warned
+        with handling([WARNING] if WARNING else [], lambda *_: is_warned.set()) as previous:
+            yield is_warned
     finally:
-        signal.signal(WARNING, previous)
-        if is_warned.is_set() and callable(previous):
-            previous(WARNING, None)
+        for number, handler in previous.items():
+            if is_warned.is_set() and callable(handler):
+                handler(number, None)

@@ -1,9 +1,8 @@
 """Many jobs in one folder, started through a Hydra launcher."""
 
-import gc
 import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event, Thread
@@ -14,19 +13,18 @@ from omegaconf import DictConfig
 
 from .._support.files import write_csv, write_text
 from ..errors import InputError
-from ..machine import keep_freed_memory
 from ..plots.overlay import draw_overlay
 from ..runs import folder as names
 from ..runs.job_config import Job, flatten, identity, instance_of, varied_keys
 from ..runs.ranking import cell_text, table
-from ..runs.records import Record, read_json, read_run
-from ..stop import Status
+from ..runs.records import Record, read_json
 from . import preemption
 from .compose import CommandLine, quiet, run_hydra
 from .instantiation import instantiate
-from .job import attempt, attempt_apart, limits_of, record_crash
+from .job import limits_of, record_crash
 from .launchers import Launcher
 from .limits import WorkerEnded
+from .orders import Order, record_of
 
 SUMMARY, OVERLAY = "summary.csv", "overlay.png"
 
@@ -76,15 +74,7 @@ class Sweep:
             raise InputError(f"{folder / names.SWEEP} is damaged: it lists no jobs.") from None
 
     def record(self, name: str) -> Record:
-        """What the job's folder holds. A missing or damaged one counts as not yet run."""
-        with suppress(InputError):
-            record = read_run(self.folder / name)
-            planned = self.jobs[name].config
-            # A run that the user has extended by hand is still this job, and must not be redone.
-            if identity(record.config | {"stop": planned["stop"]}) == identity(planned):
-                record.trace  # noqa: B018  (a finished run has a readable trace)
-                return record
-        return Record(self.folder / name, self.jobs[name].config, {}, has_trace=False)
+        return record_of(self.jobs[name], self.folder / name)
 
     def pending(self) -> list[str]:
         return [
@@ -105,7 +95,7 @@ class Sweep:
         manifest = {"format_version": names.FORMAT_VERSION, "jobs": stored}
         write_text(self.folder / names.SWEEP, json.dumps(manifest, indent=1))
         orders = [Order.of(self.jobs[name], self.folder / name) for name in pending]
-        with self._watching(pending, on_end):
+        with _watching(orders, on_end):
             error = self._launch(orders, launcher, line, apart=False)
             if error and launcher.kind == "Joblib":  # one dead worker ends its whole pool
                 orders = [order for order in orders if not order.has_ended()]
@@ -115,7 +105,7 @@ class Sweep:
                     record_crash(order.job, order.folder, error)
 
     def _launch(
-        self, orders: list["Order"], launcher: Launcher, line: CommandLine, apart: bool
+        self, orders: list[Order], launcher: Launcher, line: CommandLine, apart: bool
     ) -> Exception | None:
         """Carry out the orders, and return the error if the launcher itself has failed."""
         concurrency = launcher.concurrency(len(orders))
@@ -145,33 +135,6 @@ class Sweep:
             return error
         return None
 
-    @contextmanager
-    def _watching(self, pending: list[str], on_end: Callable[[Record], None]) -> Iterator[None]:
-        """Workers may be on other machines, so their folders are the only news of them."""
-        waiting, over = {name: _endings(self.folder / name) for name in pending}, Event()
-
-        def look() -> None:
-            for name, before in list(waiting.items()):
-                if any(now := _endings(self.folder / name)) and now != before:
-                    record = self.record(name)
-                    will_go_on = record.message == preemption.MESSAGE and not over.is_set()
-                    if (record.result or record.error) and not will_go_on:
-                        del waiting[name]
-                        on_end(record)
-
-        def watch() -> None:
-            while not over.wait(0.5 + len(waiting) / 1000):
-                look()
-
-        watcher = Thread(target=watch, daemon=True)
-        watcher.start()
-        try:
-            yield
-        finally:
-            over.set()
-            watcher.join()
-            look()
-
     def summarise(self) -> list[Record]:
         records = [self.record(name) for name in self.jobs]
         write_csv(self.folder / SUMMARY, table(records))
@@ -179,43 +142,31 @@ class Sweep:
         return records
 
 
-@dataclass(frozen=True)
-class Order:
-    """A job for a worker, with the stamps that its folder's files had at the launch."""
+@contextmanager
+def _watching(orders: list[Order], on_end: Callable[[Record], None]) -> Iterator[None]:
+    """Workers may be on other machines, so their folders are the only news of them."""
+    waiting, over = dict.fromkeys(orders), Event()
 
-    job: Job
-    folder: Path
-    config_stamp: object
-    ending_stamps: object
+    def look() -> None:
+        for order in list(waiting):
+            if order.has_ended() and (over.is_set() or not order.is_preempted()):
+                record = order.record()
+                if record.result or record.error:
+                    del waiting[order]
+                    on_end(record)
 
-    @classmethod
-    def of(cls, job: Job, folder: Path) -> Self:
-        return cls(job, folder, names.stamp(folder / names.CONFIG), _endings(folder))
+    def watch() -> None:
+        while not over.wait(0.5 + len(waiting) / 1000):
+            look()
 
-    def record(self) -> Record:
-        return Sweep(self.folder.parent, {self.folder.name: self.job}).record(self.folder.name)
-
-    def has_ended(self) -> bool:
-        """With a result or an error, since the launch."""
-        return any(now := _endings(self.folder)) and now != self.ending_stamps
-
-    def carry_out(self, concurrency: int, apart: bool) -> None:
-        keep_freed_memory()  # a worker has not been through the command line
-        gc.collect()  # the command line seldom does, and the last job's arrays may be large
-        with preemption.held_warning(), names.claim(self.folder, ""):
-            # A requeued job finds its own progress, which `overwrite` does not mean.
-            is_untouched = names.stamp(self.folder / names.CONFIG) == self.config_stamp
-            starts_anew, before = self.job.config["overwrite"] and is_untouched, self.record()
-            if before.is_finished and not starts_anew:
-                return
-            run = attempt_apart if apart or limits_of(self.job) else attempt
-            run(self.job, self.folder, len(before.trace) > 0 and not starts_anew, concurrency)
-        if self.has_ended() and self.record().status == Status.INTERRUPTED:
-            raise KeyboardInterrupt
-
-
-def _endings(folder: Path) -> tuple[object, object]:
-    return names.stamp(folder / names.RESULT), names.stamp(folder / names.ERROR)
+    watcher = Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        over.set()
+        watcher.join()
+        look()
 
 
 def _launcher_settings(line: CommandLine) -> dict[str, Any]:

@@ -6,9 +6,8 @@ import sys
 from pathlib import Path
 from threading import Thread
 
+from ..errors import INTERRUPTED
 from ..machine import collect_garbage_seldom, keep_freed_memory
-
-_INTERRUPTED = 130
 
 
 def main() -> None:
@@ -18,9 +17,14 @@ def main() -> None:
     Thread(target=_end_with_the_supervisor, daemon=True).start()
 
     from ..runs.job_config import Job
-    from .job import attempt
+    from .job import crash_report, execute
+    from .limits import report_error
 
-    attempt(Job(*order["job"]), Path(order["folder"]), order["resume"], order["concurrency"])
+    try:
+        job, folder = Job(*order["job"]), Path(order["folder"])
+        execute(job, folder, order["resume"], concurrency=order["concurrency"])
+    except Exception as error:
+        report_error(Path(order["report"]), error, crash_report(error))
 
 
 def _end_with_the_supervisor() -> None:
@@ -33,4 +37,4 @@ if __name__ == "__main__":
     try:
         main()
     except KeyboardInterrupt:
-        sys.exit(_INTERRUPTED)
+        sys.exit(INTERRUPTED)

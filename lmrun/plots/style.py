@@ -46,6 +46,8 @@ _SOLVERS = {
     "abo": Look("#009E73", "-."),
     "pg": Look("#CC79A7", ":"),
     "gd": Look("#56B4E9", (0, (5, 1, 1, 1, 1, 1))),
+    "proposed-authors": Look("#882255", "-"),
+    "pg-authors": Look("#332288", ":"),
     "auto": Look("#000000", (0, (8, 1))),
     "lbfgs": Look("#E69F00", (0, (3, 1))),
     "adam": Look("#999999", (0, (3, 1, 1, 1))),

@@ -36,15 +36,20 @@ def seconds_to(record: Record, objective: float, by: str = "seconds") -> float:
     return min(times, default=math.inf)
 
 
-def ranked(records: Sequence[Record], by: str = "seconds") -> list[Record]:
-    """Runs on one instance, the best first, by `RULE`."""
-    sound = [r for r in records if not r.has_failed and math.isfinite(r.final["objective"])]
+def goal_of(sound: Sequence[Record]) -> float:
+    """The goal of `RULE`, for runs on one instance that have not failed."""
     lowest = min((record.final["objective"] for record in sound), default=0.0)
     targets = [record.parameters.get("stop.objective") for record in sound]
     start = max((record.trace["objective"].iloc[0] for record in sound), default=0.0)
     tolerance = min(0.05 * abs(lowest), 1e-7 * (start - lowest))
     goals = [lowest + tolerance, *(t for t in targets if isinstance(t, int | float))]
-    goal = max(*goals, 1e-20 if lowest >= 0 else -math.inf)
+    return max(*goals, 1e-20 if lowest >= 0 else -math.inf)
+
+
+def ranked(records: Sequence[Record], by: str = "seconds") -> list[Record]:
+    """Runs on one instance, the best first, by `RULE`."""
+    sound = [r for r in records if not r.has_failed and math.isfinite(r.final["objective"])]
+    goal = goal_of(sound)
     sound.sort(key=lambda record: (seconds_to(record, goal, by), record.final["objective"]))
     return sound + [record for record in records if record not in sound]
 
