@@ -139,7 +139,7 @@ class Work:
             return True
         with np.errstate(all="ignore"):
             objectives = found.first_objective, found.objective
-            return not Review(oracles, x0, x, objectives, found.products).finds_a_way_on
+            return not Review(oracles, x0, x, objectives, found.products).overturns_convergence
 
     def _check(self, chunks: Chunks) -> None:
         """The final check, on one fit. The code and the function are the same for all."""

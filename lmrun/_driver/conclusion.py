@@ -44,6 +44,7 @@ def goes_on_after_review(run: "Run") -> bool:
     objectives = run.rows[0]["objective"], run.best.objective
     review = Review(run.oracles, run.x0, x, objectives, last["jvps"] + last["vjps"])
     may_go_on = not (run.budget_spent(last["iteration"]) or run.interruption)
+    has_met_goal = run.stop.goal_met(run.best.objective, run.best.stationarity) is not None
     if not (review.is_finite or run.is_repaired):  # in forward mode only, which no row has shown
         run.repair()
         if has_stalled and may_go_on:
@@ -55,6 +56,8 @@ def goes_on_after_review(run: "Run") -> bool:
             _go_on_from(run, lower)
             return True
         run.warnings += (_AT_A_SADDLE,)
+    elif review.is_in_an_open_valley and not has_met_goal:
+        run.ending = endings.OPEN_VALLEY
     elif has_stalled and review.is_within_noise():
         run.ending = endings.WITHIN_NOISE
     run.warnings += tuple(review.warnings())

@@ -39,6 +39,11 @@ SOLVED = Ending(
 WITHIN_NOISE = Ending(
     Status.CONVERGED, "The point is stationary to the accuracy of the model and its derivatives."
 )
+OPEN_VALLEY = Ending(
+    Status.STALLED,
+    "The objective falls ever more slowly as some variables grow without bound, and rounding has "
+    "stopped them. There is no minimum this way: try another start, bounds, or a simpler model.",
+)
 NEEDS_LOWER_BOUND = Ending(
     Status.NON_FINITE,
     "The objective has reached lower_bound at a point that is not stationary, so it can fall "

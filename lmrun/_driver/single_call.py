@@ -119,7 +119,11 @@ class SingleCall:
         if ending is None:
             return None
         is_reviewed = ending.status == Status.CONVERGED
-        if is_reviewed and not summary.is_regular and solve.reviewed(lambda r: r.finds_a_way_on):
+        if (
+            is_reviewed
+            and not summary.is_regular
+            and solve.reviewed(lambda r: r.overturns_convergence)
+        ):
             return None
 
         def warnings() -> list[str]:

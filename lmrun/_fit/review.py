@@ -40,6 +40,7 @@ class Review:
         bound = oracles.lower_bound()
         self.gap = abs(self.objective) if bound is None else self.objective - bound
         self._is_exact_fit = self.gap <= 1e-20 * (first - self.objective)
+        self._is_plain = self.g.l1 is None and self.g.l2 is None
         self.lower, self.upper = (np.broadcast_to(b, x.shape) for b in self.g.bounds)
         is_small = x.size <= _MAX_VARIABLES and x.size * oracles.outputs.size <= _MAX_ENTRIES
         is_cheap = is_small and x.size <= max(FEW_VARIABLES, products)
@@ -50,9 +51,20 @@ class Review:
         return self.model is None or self.model.is_finite
 
     @property
-    def finds_a_way_on(self) -> bool:
-        """Whether the driver would not leave a run at this point."""
-        return not self.is_finite or self.lower_point() is not None
+    def overturns_convergence(self) -> bool:
+        """Whether the driver would not leave a run at this point as converged."""
+        return not self.is_finite or self.lower_point() is not None or self.is_in_an_open_valley
+
+    @property
+    def is_in_an_open_valley(self) -> bool:
+        """Whether variables have run off together, each cancelling the effect of the others.
+
+        F still falls along such a valley. The run has ended only because the cancellation has made
+        the rounding error of F larger than a step's gain.
+        """
+        if self.model is None or not self.is_finite or self._is_exact_fit:
+            return False
+        return bool((self._ran_off & ((self.model.influence * self.x) ** 2 > self.gap)).any())
 
     @cached_property
     def _inside(self) -> np.ndarray:
@@ -124,8 +136,7 @@ class Review:
     def warnings(self) -> list[str]:
         if self.model is None or not self.is_finite:
             return []
-        is_plain = self.g.l1 is None and self.g.l2 is None
-        ran_off = self._ran_off() if is_plain else np.zeros(self.x.size, bool)
+        ran_off = self._ran_off
         idle = self._without_influence() & ~ran_off
         name, found = self.oracles.variables.name, []
         if idle.any():
@@ -139,7 +150,7 @@ class Review:
                 f"{name(ran_off)} ran off along an asymptote, as far as {self.x[farthest]:.3g}, so "
                 "the data do not determine that. Try another start, bounds, or a simpler model."
             )
-        is_regression = is_plain and self.x.size <= FEW_VARIABLES and not self._is_exact_fit
+        is_regression = self._is_plain and self.x.size <= FEW_VARIABLES and not self._is_exact_fit
         return found or (self._no_signal() if is_regression else [])
 
     def _without_influence(self) -> np.ndarray:
@@ -147,8 +158,11 @@ class Review:
         effect = (self.model.influence * np.maximum(np.abs(self.x), 1)) ** 2
         return (effect <= 1e-4 * EPSILON * abs(self.objective)) & (self.lower < self.upper)
 
+    @cached_property
     def _ran_off(self) -> np.ndarray:
         assert self.model
+        if not self._is_plain:
+            return np.zeros(self.x.size, bool)
         growth = np.abs(self.x) / np.where(self.x0 == 0, 1, np.abs(self.x0))
         grown = self._inside & (growth > _SOME_WAY)
         unsettled = np.abs(self._newton_step) > _UNSETTLED * np.abs(self.x)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from .fingerprint import summary_of
@@ -24,6 +25,7 @@ _MOVED_OPERANDS = dict.fromkeys(_MOVES.split()) | {"dynamic_slice": 1, "dynamic_
 #: The entries that all operations together may read and write. Beyond that their arithmetic costs
 #: more than compiling them, and the places would take much memory.
 _CAPACITY = 4_000_000
+_SHORT_WINDOW = 16
 #: What an entry depends on at most.
 CONSTANT, DATA, INPUT = range(3)
 
@@ -142,10 +144,18 @@ class Graph:
         ids: Any = array.ids.copy()
         part = ids[(*window, ...)]
         if eqn.primitive.name == "scatter-add":
-            old = Entries(part.reshape(new.ids.shape).copy(), array.dtype)
-            (new,) = self._add("+", lambda a, b: [lax.add(a, b)], [old, new], [eqn.invars[2].aval])
+            new = self._sum(Entries(part.reshape(new.ids.shape).copy(), array.dtype), new)
         part[...] = new.ids.reshape(part.shape)
         return Entries(ids, array.dtype)
+
+    def _sum(self, a: Entries, b: Entries) -> Entries:
+        """Short arrays are added entry by entry, or else overlapping windows would form a chain."""
+        if a.ids.ndim and 0 < a.ids.size <= _SHORT_WINDOW:
+            scalars = ([Entries(np.asarray(i), e.dtype) for i in e.ids.flat] for e in (a, b))
+            ids = [total.ids for total in map(self._sum, *scalars)]
+            return Entries(np.reshape(ids, a.ids.shape), a.dtype)
+        aval = ShapedArray(a.ids.shape, a.dtype)
+        return self._add("+", lambda a, b: [lax.add(a, b)], [a, b], [aval])[0]
 
     def _add(
         self,

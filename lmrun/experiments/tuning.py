@@ -33,7 +33,7 @@ class Halving:
     distinct: str
 
     def __post_init__(self) -> None:
-        checks.validate(self, first_seconds=checks.positive, finalists=checks.positive)
+        checks.validate(self, first_seconds=checks.positive, finalists=checks.integer(1))
 
     def schedule(self, points: int) -> list[tuple[int, float]]:
         """The most grid points in each round, and the seconds that each gets."""

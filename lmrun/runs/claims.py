@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..stop import Status
 from .ranking import best_settings, goal_of, grouped, instance, seconds_to
 from .records import Record
 from .trace_file import cost_column
@@ -18,6 +19,8 @@ NOISE = 1.25
 GOOD = 3
 #: The lower bounds that count as close to 0.
 CLOSE = -1e-4
+
+_CUT_OFF = Status.TIME_LIMIT, Status.ITERATION_LIMIT
 
 Runs = Sequence[Record]
 
@@ -31,8 +34,8 @@ class Finding(NamedTuple):
 def slowdown(run: Record, other: Record, by: str) -> float:
     """The cost of `run` as a multiple of that of `other`, on one instance.
 
-    Costs are those of reaching the goal of the ranking. If a run does not reach it, all that it has
-    spent stands against the other's cost for the same F, so the true factor is further from 1.
+    Costs are those of reaching the goal of the ranking. If a run is cut off before, all it has
+    spent stands against the other's cost for the same F. One that ends above it never arrives.
     """
     if not (_is_sound(run) and _is_sound(other)):
         return 0.0 if _is_sound(run) else math.inf
@@ -41,7 +44,9 @@ def slowdown(run: Record, other: Record, by: str) -> float:
 
     def cost(record: Record) -> float:
         has_arrived = record.final["objective"] <= goal
-        return seconds_to(record, level, by) if has_arrived else cost_column(record.trace, by).max()
+        if has_arrived:
+            return seconds_to(record, level, by)
+        return cost_column(record.trace, by).max() if record.status in _CUT_OFF else math.inf
 
     spent, reference = cost(run), cost(other)
     return spent / reference if reference else math.inf if spent else 1.0
@@ -96,7 +101,7 @@ def superlinear(records: Runs, by: str) -> Finding | None:
     ratios = values[1:] / values[:-1]
     steepest = int(ratios.argmin()) if ratios.size else 0
     if steepest < 3 or ratios[steepest] > 0.1:
-        has_ended = runs[0].status not in ("time_limit", "iteration_limit")
+        has_ended = runs[0].status not in _CUT_OFF
         return Finding(False if has_ended else None, "The run shows no fast final phase.")
     last = ratios[steepest - 3 : steepest + 1]
     listed = ", ".join(f"{ratio:.2g}" for ratio in last)

@@ -26,7 +26,7 @@ def read_file(path: Path, at_most: int = -1) -> bytes:
     """The content of a file, inflated if it is compressed."""
     kind = "plain"
     try:
-        with path.open("rb") as raw:
+        with path.open("rb", buffering=0) as raw:  # a buffer would copy a large file once more
             head = raw.read(6)
             raw.seek(0)
             kind = next((k for k, (mark, _) in _FORMATS.items() if head.startswith(mark)), kind)

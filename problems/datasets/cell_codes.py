@@ -15,7 +15,7 @@ def cell_codes(
 ) -> list[tuple[list[bytes], np.ndarray]] | None:
     """For each of `places`, its distinct cells in order of appearance, and each line's among them.
 
-    This is None unless every line has `width` cells and no quote. `body` has no last line end.
+    This is None unless every line has `width` cells and no quote.
     """
     text, slots = np.frombuffer(body, np.uint8), _FIRST_SLOTS
     roles = np.array([places.index(at) if at in places else -1 for at in range(width)])

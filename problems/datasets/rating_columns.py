@@ -3,18 +3,23 @@
 import io
 import math
 from array import array
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmrun._support import tables
+from lmrun.machine import usable_cores
 
-from .rating_table import MAX_TITLE_ROWS, Columns, find_columns, ratings_in
+from .rating_table import LEAST_TIMESTAMP, MAX_TITLE_ROWS, Columns, find_columns, ratings_in
 
 _HEAD_BYTES = 2**20
 #: A smaller table is read row by row in less time than it takes to load Numba.
 _LARGE_BYTES = 2**22
+#: The stretches of a large table that are scanned at the same time.
+_PARTS = min(max(usable_cores(), 2), 8)
 
 
 class Coded(NamedTuple):
@@ -69,24 +74,39 @@ def clean_table(name: str, utf8: bytes, columns: Columns) -> Table | None:
     end = len(utf8)
     while utf8[end - 1] in b"\r\n":
         end -= 1
-    lines = range(first_line, first_line + utf8.count(b"\n", len(title), end) + 1)
     if title.count(b"\r") != title.count(b"\r\n"):
         return None
 
     from .cell_codes import cell_codes
 
-    body = memoryview(utf8)[len(title) : end]
-    if not (found := cell_codes(body, separator.encode(), width, places, len(lines))):
-        return None
-    users, items, ratings = (_trimmed(*column) for column in found)
+    def scan(start: int, stop: int) -> Any:
+        count = utf8.count(b"\n", start, stop) + (stop == end)
+        return cell_codes(memoryview(utf8)[start:stop], separator.encode(), width, places, count)
+
+    cuts = _cuts_between_lines(utf8, len(title), end)
+    with ThreadPoolExecutor(_PARTS) as pool:
+        if not all(parts := list(pool.map(scan, cuts, cuts[1:]))):
+            return None
+        users, items, ratings = pool.map(_merged, zip(*parts, strict=True))
+    lines = range(first_line, first_line + len(users.codes))
     scores = [tables.number(cell) if "," not in cell else None for cell in ratings.cells]
-    limit = 1e8 if columns[2] is None else math.inf  # what is larger looks like a timestamp
+    limit = LEAST_TIMESTAMP if columns[2] is None else math.inf
     if not all([*users.cells, *items.cells, *(s is not None and abs(s) < limit for s in scores)]):
         return None
     return Table(users, items, np.array(scores)[ratings.codes], lines)
 
 
-def _trimmed(cells: list[bytes], codes: np.ndarray) -> Coded:
+def _cuts_between_lines(utf8: bytes, start: int, end: int) -> list[int]:
+    even = (start + part * (end - start) // _PARTS for part in range(1, _PARTS))
+    return sorted({start, end, *(utf8.find(b"\n", at, end) + 1 or end for at in even)})
+
+
+def _merged(parts: Sequence[tuple[list[bytes], np.ndarray]]) -> Coded:
+    """One column from its stretches. Cells that differ only in the space around them are one."""
     seen: dict[str, int] = {}
-    merged = [seen.setdefault(cell.decode().strip(), len(seen)) for cell in cells]
-    return Coded(list(seen), codes if len(seen) == len(cells) else np.array(merged)[codes])
+    codes, at = np.empty(sum(len(own) for _, own in parts), np.int32), 0
+    for cells, own in parts:
+        renumbered = [seen.setdefault(cell.decode().strip(), len(seen)) for cell in cells]
+        codes[at : at + len(own)] = np.array(renumbered, np.int32)[own]
+        at += len(own)
+    return Coded(list(seen), codes)

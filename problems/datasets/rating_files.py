@@ -23,10 +23,14 @@ _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?")
 
 def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | None) -> RatingSet:
     contents, in_blocks = _choose_files(path, fold)
-    sha256 = ThreadPoolExecutor(1).submit(digest, contents)  # on another core, meanwhile
+    helpers = ThreadPoolExecutor(2)  # the long loops of NumPy and hashlib run beside Python
+    sha256 = helpers.submit(digest, contents)
     read = {
         name: read_table(name, content, encoding, columns) for name, content in contents.items()
     }
+    count = sum(len(table.lines) for table in read.values())
+    is_drawn = len(read) == 1 and not in_blocks
+    drawn = helpers.submit(_drawn_for_testing, count, fold, seed) if is_drawn else None
 
     def place(row: int) -> str:
         for name, table in read.items():
@@ -54,19 +58,25 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
             )
 
     # Both parts are sorted by pair, so `is_test` is in that order.
-    rows = np.arange(len(users), dtype=np.uint32)
-    if len(read) == 2:
-        is_test = rows[by_pair] >= len(next(iter(read.values())).lines)
-    elif in_blocks:
-        is_test = held_out(rows, fold)[by_pair]
+    if drawn:
+        is_test = drawn.result()
+    elif len(read) == 2:
+        is_test = np.arange(count)[by_pair] >= len(next(iter(read.values())).lines)
     else:
-        np.random.default_rng([seed, 2]).shuffle(rows)
-        is_test = held_out(rows, fold)
+        is_test = held_out(np.arange(count), fold)[by_pair]
     columns_by_pair = [column[by_pair] for column in ratings]
-    train, test = (Ratings(*(c[mask] for c in columns_by_pair)) for mask in (~is_test, is_test))
+    train, test = helpers.map(
+        lambda mask: Ratings(*(column[mask] for column in columns_by_pair)), (~is_test, is_test)
+    )
     return RatingSet(
         train, test, user_ids, item_ids, {"source": str(path), "sha256": sha256.result()}
     )
+
+
+def _drawn_for_testing(count: int, fold: int, seed: int) -> np.ndarray:
+    order = np.arange(count, dtype=np.uint32)
+    np.random.default_rng([seed, 2]).shuffle(order)
+    return held_out(order, fold)
 
 
 def _numbered(

@@ -23,6 +23,8 @@ _PATTERNS = [
     re.compile(f"(?:{names})(?P<id>id|no|number|index|idx)?(?:name)?") for names in _USUAL_NAMES
 ]
 MAX_TITLE_ROWS = 20
+#: A score this large, in a column that the user has not named, is taken for a timestamp.
+LEAST_TIMESTAMP = 1e8
 
 
 class Rating(NamedTuple):
@@ -54,7 +56,7 @@ def ratings_in(name: str, text: str, columns: Columns) -> Iterator[Rating]:
         score = tables.number(cell)
         if score is None or not math.isfinite(score):
             raise InputError(f"{where}: the rating {cell!r} is not a number.")
-        if abs(score) >= 1e8 and columns[2] is None:
+        if abs(score) >= LEAST_TIMESTAMP and columns[2] is None:
             raise InputError(
                 f"{where}: the rating {cell} looks like a timestamp. "
                 "Name the column with problem.rating_column."

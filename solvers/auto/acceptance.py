@@ -54,9 +54,11 @@ def accept_or_reject(
 ) -> Outcome:
     """Apply the paper's test for sufficient decrease, or to a refinement the test by gradients."""
     center, point = before.point, trial.point
-    is_refinement = trial.predicted <= rounding.objective
-    is_short = trial.squared_length <= tolerance(constants.SHORT_STEP) * rounding.squared_norm
     decrease = center.objective - point.objective
+    # From a plateau a step can gain much, although the model has promised nothing.
+    is_evident = decrease > rounding.objective + constants.EVIDENT_DECREASE * abs(center.objective)
+    is_refinement = (trial.predicted <= rounding.objective) & ~is_evident
+    is_short = trial.squared_length <= tolerance(constants.SHORT_STEP) * rounding.squared_norm
     required = constants.SUFFICIENT_DECREASE * mu * trial.squared_length
     is_sufficient = (decrease > 0) & (decrease >= required)
     is_harmless = is_short & (decrease >= -rounding.objective) & jnp.any(point.x != center.x)

@@ -69,6 +69,8 @@ MIN_RELATIVE_DECREASE = 1e-12
 
 #: The factor of safety on the estimate of that error.
 ROUNDING_MARGIN = 16
+#: A step that lowers F by this share is no refinement, whatever was predicted.
+EVIDENT_DECREASE = 1e-3
 #: The first such step lowers μ to this, in case it was the damping that kept the step short.
 MU_UNDAMPED = 1e-16
 #: F cannot vouch for such a step, so it must be short: ‖Du‖² at most this share of ‖Dx‖².

@@ -9,12 +9,12 @@ from jax import Array
 from lmrun import InputError, checks
 from lmrun.oracles import Oracles, has_diagonal_hessian, near
 
+from ..face import is_nonsmooth
 from . import constants
 from .direct.on_host import OnHost
 from .direct.sparse_policy import SparseSteps
 from .direct.working_set import Limits
 from .method import Method
-from .quadratic_model import is_nonsmooth
 
 #: XLA holds the products that give J about this many times.
 _COPIES = 4

@@ -1,14 +1,12 @@
-"""Parts of the subproblem that the methods share: H, the floor on D, and where g is smooth."""
+"""Parts of the subproblem that the methods share: H, and the scaling D."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from lmrun.losses import Loss
-from lmrun.oracles import Operator as Operator
+from lmrun.oracles import Operator
 from lmrun.solver import Scalar
 
-from ..face import Face as Face
-from ..face import is_nonsmooth as is_nonsmooth
 from . import constants
 
 

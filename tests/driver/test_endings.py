@@ -179,6 +179,23 @@ def test_a_parameter_that_runs_off_gets_a_warning(residual, start):
     assert any("ran off" in warning for warning in least_squares(residual, start).warnings)
 
 
+def circle(p, x, y):
+    return jnp.hypot(x - p[0], y - p[1]) - p[2]
+
+
+@pytest.mark.slow
+def test_no_success_is_claimed_in_a_valley_without_a_minimum():
+    """The points bend away from the circle, which therefore grows towards a line."""
+    x = np.linspace(-1, 1, 9)
+    bent_up, bent_down = 0.2 * x**2, -0.2 * x**2
+    results = [least_squares(circle, [0.1, 3, 3], args=(x, bent_down)) for _ in range(6)]
+    assert {(r.status, "no minimum" in r.message) for r in results} == {("stalled", True)}
+    data = np.array([bent_up, bent_down])
+    fits = lmrun.least_squares_many(lambda p, y: circle(p, x, y), [0.1, 3, 3], args=(data,))
+    assert list(fits.status) == ["converged", "stalled"]
+    assert least_squares(lambda p: jnp.exp(p), [-1]).success  # its infimum, 0, has been reached
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("residual", "start"),

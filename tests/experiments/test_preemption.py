@@ -125,6 +125,21 @@ def test_a_job_is_ended_at_a_limit_and_the_others_go_on(cli):
     assert cli("solve", *JOB, "limits.memory_gb=-1").status == 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("limits", [(), ("limits.memory_gb=5",)])
+def test_limits_do_not_change_how_a_single_run_meets_bad_input(cli, limits):
+    assert cli("solve", *JOB, *limits, "out=run").status == 0
+    trace = Path("run/trace.csv").read_bytes()
+    Path("run/checkpoint.npz").write_text("torn")
+    status, _, err = cli("resume", "run", "stop.iterations=300")
+    assert (status, "checkpoint" in err) == (2, True)
+    assert Path("run/trace.csv").read_bytes() == trace
+
+    status, _, err = cli("solve", *JOB, *limits, "problem.source=model.py:missing", "out=other")
+    assert (status, "missing" in err) == (2, True)
+    assert not Path("other/error.txt").exists()
+
+
 def launcher_of(kind, job_gb=None, **settings):
     return Launcher({"_target_": f"plugin.{kind}Launcher", **settings}, job_gb)
 

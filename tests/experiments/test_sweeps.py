@@ -148,8 +148,11 @@ def test_figures(cli, tmp_path):
     )
     command = "figures", "--budget", "tiny", "--config-dir", ".", "--out", "figures"
     names = "comparison", "rho-min", "lower-bound", "rosenbrock-2d"
-    status, _, err = cli(*command, *names)
+    status, out, err = cli(*command, *names)
     assert status == 0
+    claims = pd.read_csv("figures/claims.csv")
+    assert list(claims["runs"]) == ["wave, 0.05 s"] * 3
+    assert all(evidence in out for evidence in claims["evidence"])
     assert err.startswith("Estimated time")
     for name in names:
         assert all(Path(f"figures/{name}.{kind}").stat().st_size for kind in ("pdf", "png"))
@@ -159,6 +162,19 @@ def test_figures(cli, tmp_path):
     assert pd.read_csv("figures/lower-bound.csv")["solver.lower_bound"].nunique() == 6
     path = pd.read_csv("figures/rosenbrock-2d.csv").query("solver == 'proposed'")[["x1", "x2"]]
     assert (list(path.iloc[0]), list(path.iloc[-1].round(4))) == ([0, 0], [1, 1])
+
+    (tmp_path / "figure").mkdir()
+    (tmp_path / "figure/seeds.yaml").write_text(
+        "{kind: repeats, sweep: solvers, problem: wave, seeds: [3, 4], level: 1, "
+        "variants: {pg: pg-authors}}"
+    )
+    assert cli(*command, "seeds").status == 0
+    repeated = pd.read_csv("figures/seeds.csv").groupby("solver")
+    assert dict(repeated["seed"].nunique()) == {"proposed": 2, "pg": 2, "pg-authors": 2}
+    tuned = repeated["solver.lipschitz_min"].max()
+    assert tuned["pg"] == tuned["pg-authors"] == drawn["solver.lipschitz_min"].max()
+    assert len(pd.read_csv("figures/seeds-table.csv")) == 3
+    assert "gives mnist no time" in cli(*command, "mnist-seeds").err
 
     before = stamps("figures/runs/tiny/wave")
     assert cli(*command, "comparison", "rosenbrock-2d", "--by", "oracles").status == 0

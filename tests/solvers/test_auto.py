@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import lmrun
 from lmrun import Stop, least_squares
+from lmrun._model.prepare import prepare
 from lmrun.losses import Huber, Logistic
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
@@ -22,6 +23,7 @@ from lmrun.problems.wave import Wave
 from lmrun.regularizers import L1, Ridge
 from lmrun.solvers import Auto
 from lmrun.solvers.auto.cg.secants import Secants
+from lmrun.solvers.auto.direct.banded import detect_bandwidth
 
 METHODS = ["dense", "cg", "apg"]
 
@@ -159,6 +161,27 @@ def test_one_far_entry_is_not_taken_for_a_band():
     result = least_squares(lambda x: [x - 1, x[0] * x[-1] - 4], np.full(600, 3.0))
     assert "sparse" in result.method
     assert result.success
+
+
+@pytest.mark.parametrize("far", [(0, -1), (100, 200), (430, 590)])
+def test_a_far_entry_is_found_however_small_it_is_at_the_start(far):
+    def residual(x):
+        return [x**3 - 1, x[1:] - x[:-1], x[far[0]] - x[far[1]]]
+
+    with jax.enable_x64(True):
+        oracles, x0, _ = prepare(lmrun.Problem(c=residual, x0=np.full(600, 1e4)))
+        assert detect_bandwidth(oracles, x0) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [0.095, 0.1, 0.105])
+def test_a_step_off_a_plateau_is_taken(width):
+    """The slope at the start is below rounding, but the first undamped step lands in the well."""
+    result = least_squares(
+        lambda x: 1 - jnp.exp(-(((x - 0.05) / width) ** 2)), [1.0], bounds=(0, 1)
+    )
+    assert result.success
+    assert result.x == pytest.approx([0.05], abs=1e-4)
 
 
 @pytest.mark.slow

@@ -75,8 +75,10 @@ def _has_sparse_square(pattern: csr_array) -> bool:
     """Whether JᵀJ is sparse, without forming it."""
     lengths, d = np.diff(pattern.indptr).astype(float), pattern.shape[1]
     pairs, allowed = lengths @ lengths, max(MAX_GROWTH * pattern.nnz, FEW_ENTRIES)
-    if pairs <= allowed or pairs > MAX_ROW_LENGTH * pattern.nnz:
-        return pairs <= MAX_ROW_LENGTH * pattern.nnz
+    if pairs > MAX_ROW_LENGTH * pattern.nnz:
+        return False
+    if pairs <= allowed:
+        return True
     columns = np.random.default_rng(0).integers(d, size=_COLUMNS_SAMPLED)
     return (pattern[:, columns].T.tocsr() @ pattern).nnz * d / _COLUMNS_SAMPLED <= allowed
 

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmrun.oracles import Operator
 from lmrun.pytrees import strongly_typed
 from lmrun.solver import Scalar
-
-from ..quadratic_model import Operator
 
 
 class Krylov(NamedTuple):

@@ -17,9 +17,10 @@ from lmrun.oracles import CgOperators, Oracles
 from lmrun.pytrees import first_of, select, static
 from lmrun.solver import Event, Scalar, Scratch
 
+from ...face import Face, is_nonsmooth
 from .. import constants
 from ..method import Feedback, Method, Trial
-from ..quadratic_model import Face, is_nonsmooth, loss_hessian
+from ..quadratic_model import loss_hessian
 from .krylov import Krylov, System
 from .line_search import line_search
 from .scaling import Scaling, probe

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lmrun.iterate import Iterate
-from lmrun.oracles import Oracles
+from lmrun.oracles import Operator, Oracles
 from lmrun.pytrees import first_of
 from lmrun.solver import Scalar
 
 from .. import constants
 from ..method import Feedback
-from ..quadratic_model import Operator, floored_scaling, has_mixed_units
+from ..quadratic_model import floored_scaling, has_mixed_units
 
 #: Random keys set aside for each iteration, which is at least the samples that it takes.
 _KEYS_PER_ITERATION = 8

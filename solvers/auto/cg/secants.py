@@ -14,9 +14,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lmrun.oracles import Operator
 from lmrun.solver import Scalar
-
-from ..quadratic_model import Operator
 
 
 class Secants(NamedTuple):

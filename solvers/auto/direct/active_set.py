@@ -13,7 +13,7 @@ from lmrun.linalg import solve_normal_equations
 from lmrun.pytrees import branch, strongly_typed
 from lmrun.solver import Scalar
 
-from ..quadratic_model import Face, is_nonsmooth
+from ...face import Face, is_nonsmooth
 from .linear_solver import Solution
 
 #: The lengths at which a step is tried with projection, which may fix many variables at once.

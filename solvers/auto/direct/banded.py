@@ -13,17 +13,19 @@ from jax import Array, lax
 
 from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
-from lmrun.oracles import Oracles, near
+from lmrun.oracles import Operator, Oracles, near
 from lmrun.pytrees import has_tracers, static
 
+from ...face import Face, is_nonsmooth
 from .. import constants
-from ..quadratic_model import Face, Operator, is_nonsmooth
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
 
 #: The relative error within which the band must reproduce a product with a random vector.
 _TOLERANCE = 1e-9
 #: More than the widest band, and one more than a multiple of each block size up to 6.
 _SPACING = 61
+#: Moving every other one of so many stretches shows any entry that ties two eighths of x together.
+_PARTS = 2, 4, 8
 
 
 def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
@@ -56,7 +58,15 @@ def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
         for offset in range(-width, width + 1)
     ]
     matches = np.abs(sum(terms) - times(v)) <= tolerance(_TOLERANCE) * sum(map(np.abs, terms))
-    return int(width) if matches.all() and products.any() else None
+    if not (matches.all() and products.any()):
+        return None
+    # A far entry may be too small for that test here, and yet decide the steps near the solution.
+    for parts in _PARTS:
+        is_moved = places * parts // size % 2 == 0
+        is_reached = np.convolve(is_moved, np.ones(period))[width:][:size] > 0
+        if times(v * is_moved)[~is_reached].any():
+            return None
+    return int(width)
 
 
 @dataclass(frozen=True)

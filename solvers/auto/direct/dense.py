@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from lmrun.iterate import Iterate
 from lmrun.linalg import triangular_root
-from lmrun.oracles import Oracles
+from lmrun.oracles import Operator, Oracles
 from lmrun.pytrees import static, strongly_typed
 from lmrun.solver import Scalar
 
+from ...face import is_nonsmooth
 from .. import constants
-from ..quadratic_model import Operator, is_nonsmooth
 from .active_set import ActiveSet, DenseModel
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
 

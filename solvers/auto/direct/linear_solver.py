@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from lmrun.iterate import Iterate
-from lmrun.oracles import Oracles
+from lmrun.oracles import Operator, Oracles
 from lmrun.pytrees import Node
 from lmrun.solver import Scalar, Solver
-
-from ..quadratic_model import Operator
 
 
 class Subproblem(NamedTuple):

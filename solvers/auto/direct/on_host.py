@@ -18,11 +18,10 @@ from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from lmrun.iterate import Iterate
-from lmrun.oracles import Oracles, Point
+from lmrun.oracles import Operator, Oracles, Point
 from lmrun.pytrees import static, strongly_typed
 from lmrun.solver import Scalar
 
-from ..quadratic_model import Operator
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
 from .working_set import HostModel, Limits, Matrix, Search
 
