@@ -18,6 +18,8 @@ from .rating_table import Columns
 from .ratings import Ratings, RatingSet, held_out
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt", ".inter")
+#: Fewer are shuffled in less time than it takes to load a kernel.
+_MANY_RATINGS = 2**21
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?")
 
 
@@ -74,9 +76,13 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
 
 
 def _drawn_for_testing(count: int, fold: int, seed: int) -> np.ndarray:
-    order = np.arange(count, dtype=np.uint32)
-    np.random.default_rng([seed, 2]).shuffle(order)
-    return held_out(order, fold)
+    random = np.random.default_rng([seed, 2])
+    if count < _MANY_RATINGS:
+        return held_out(random.permutation(count), fold)
+
+    from .shuffling import shuffled_range
+
+    return held_out(shuffled_range(count, random), fold)
 
 
 def _numbered(

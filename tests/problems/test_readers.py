@@ -14,6 +14,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from lmrun.errors import InputError
 from lmrun.problems.datasets import archives, cell_codes, idx
 from lmrun.problems.datasets.rating_columns import clean_table, table_by_rows
+from lmrun.problems.datasets.shuffling import shuffled_range
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
 
@@ -247,3 +248,10 @@ def test_the_quick_reader_agrees_with_the_careful_one(
 )
 def test_a_clean_table_takes_the_quick_reader(content):
     assert list(clean_table("f", content, (None, None, None)).scores) == [3.5]
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 3, 255, 256, 257, 2**16, 200_001])
+def test_many_ratings_are_shuffled_as_numpy_shuffles_few(count):
+    for seed in range(3):
+        expected = np.random.default_rng(seed).permutation(count)
+        assert np.array_equal(shuffled_range(count, np.random.default_rng(seed)), expected)
