@@ -80,8 +80,7 @@ def clean_table(name: str, utf8: bytes, columns: Columns) -> Table | None:
     from .cell_codes import cell_codes
 
     def scan(start: int, stop: int) -> Any:
-        count = utf8.count(b"\n", start, stop) + (stop == end)
-        return cell_codes(memoryview(utf8)[start:stop], separator.encode(), width, places, count)
+        return cell_codes(memoryview(utf8)[start:stop], separator.encode(), width, places)
 
     cuts = _cuts_between_lines(utf8, len(title), end)
     with ThreadPoolExecutor(_PARTS) as pool:

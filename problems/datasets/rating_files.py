@@ -68,7 +68,8 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
         is_test = held_out(np.arange(count), fold)[by_pair]
     columns_by_pair = [column[by_pair] for column in ratings]
     train, test = helpers.map(
-        lambda mask: Ratings(*(column[mask] for column in columns_by_pair)), (~is_test, is_test)
+        lambda rows: Ratings(*(column.take(rows) for column in columns_by_pair)),
+        map(np.flatnonzero, (~is_test, is_test)),
     )
     return RatingSet(
         train, test, user_ids, item_ids, {"source": str(path), "sha256": sha256.result()}

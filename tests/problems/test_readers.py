@@ -238,7 +238,7 @@ def test_the_quick_reader_agrees_with_the_careful_one(
     lines = [separator.join(row) for row in rows]
     lines = [line.format(separator) for line in (*title, *lines[:at], *extra, *lines[at:])]
     text = (newline.join(lines) + newline * ends).lstrip("\ufeff")
-    with patch.object(cell_codes, "_FIRST_SLOTS", 2):
+    with patch.multiple(cell_codes, _FIRST_SLOTS=2, _BLOCK=2):
         assert outcome(clean_table, text.encode()) in (None, outcome(table_by_rows, text))
 
 
