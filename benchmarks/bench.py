@@ -12,6 +12,7 @@ from pathlib import Path
 
 import compare
 import composite
+import nist
 import numpy as np
 import psutil
 import small_fits
@@ -25,6 +26,7 @@ OTHER_PARTS = {
     "composite": composite.measure,
     "small-fits": small_fits.measure,
     "steps": steps.measure,
+    "accuracy": nist.measure,
 }
 PARTS = (*compare.CASES, *OTHER_PARTS)
 

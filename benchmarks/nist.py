@@ -3,7 +3,8 @@
     python benchmarks/nist.py FOLDER
 
 FOLDER holds the 27 .dat files of the nonlinear regression section of NIST's Statistical Reference
-Datasets; the default is $LMRUN_DATA_DIR/nist. All solvers get exact Jacobians.
+Datasets; the default is $LMRUN_DATA_DIR/nist. All solvers get exact Jacobians. This is also the
+part `accuracy` of bench.py.
 """
 
 import os
@@ -21,6 +22,7 @@ from nist_problems import MODELS, Regression, digits, load
 
 import lmrun
 
+FOLDER = Path(os.environ.get("LMRUN_DATA_DIR", ""), "nist")
 MOVED_STARTS = 5  # for each of NIST's, with every parameter moved by up to 10%
 
 
@@ -47,7 +49,10 @@ def solvers_for(problem: Regression) -> dict[str, Any]:
     }
 
 
-def main(folder: Path) -> None:
+def measure(folder: Path = FOLDER) -> dict[str, str]:
+    if not (folder / "Misra1a.dat").is_file():
+        print(f"NIST's regressions are not in {folder}, so accuracy is not measured.")
+        return {}
     random, rows, given, moved = np.random.default_rng(0), [], [], []
     for name in sorted(MODELS):
         problem = load(folder, name)
@@ -73,13 +78,13 @@ def main(folder: Path) -> None:
         ["mean digits", *np.mean(given, axis=0).round(1)],
         [f"6 digits or more, of {len(moved)} moved starts", *np.sum(np.array(moved) >= 6, axis=0)],
     ]
-    common.print_table(["", *solvers], summary)
+    fewest = int(np.min(given, axis=0)[0])
+    return {
+        "accuracy": common.table(["", *solvers], summary),
+        "fewest digits": f"With its defaults `auto` gets at least {fewest} correct digits from all "
+        f"{len(given)} starts of NIST's certified regressions.\n",
+    }
 
 
 if __name__ == "__main__":
-    chosen = Path(
-        sys.argv[1] if sys.argv[1:] else Path(os.environ.get("LMRUN_DATA_DIR", ""), "nist")
-    )
-    if not (chosen / "Misra1a.dat").is_file():
-        sys.exit(__doc__)
-    main(chosen)
+    print(*(measure(*map(Path, sys.argv[1:2])) or sys.exit(__doc__)).values(), sep="\n")

@@ -50,7 +50,9 @@ class Pacer:
     def sample_due(self, budget: int, seconds: float) -> bool:
         """Note a call that used its whole budget, and say whether a sample is due."""
         affordable = int(budget * SLICE_SECONDS / max(seconds, 1e-9))
-        self.trials = max(1, min(affordable, 16 * self.trials))
+        # A lone trial says little: the first of a subproblem may need no product at all.
+        growth = 16 if self.trials > 1 else 2
+        self.trials = max(1, min(affordable, growth * self.trials))
         self.since_row += budget
         return self.since_row >= self.sample_gap
 

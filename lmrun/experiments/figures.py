@@ -27,8 +27,10 @@ from .instantiation import instantiate
 from .sweep import Sweep, validated
 from .tuning import MAX_EXTENSIONS, Halving, extended
 
-#: Per job, for building the problem, the trace's extra evaluations and the run's own pictures.
-_OVERHEAD_SECONDS = 1.0
+#: For hundreds of short runs, their own pictures would take longer than the runs.
+_LEAN = "checkpoint.keep=false", "pictures=false"
+#: Per job, for building the problem, the trace's extra evaluations and the run's files.
+_OVERHEAD_SECONDS = 0.7
 _THEORY_SECONDS = 60
 _USUAL_AXES = {"paths": "iterations", "theory": "oracles"}
 
@@ -212,7 +214,7 @@ class Figures:
         return limits.get("repeat_seconds", limits["seconds"])
 
     def _overrides(self, problem: str, seconds: float) -> list[str]:
-        common = f"problem={problem}", f"stop.seconds={seconds}", "checkpoint.keep=false"
+        common = f"problem={problem}", f"stop.seconds={seconds}", *_LEAN
         return [*common, *self._limits(problem).get("overrides", ()), *self.line.overrides]
 
     def _lines(self, sweep: str, problem: str, *extra: str) -> dict[str, CommandLine]:

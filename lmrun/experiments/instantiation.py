@@ -31,6 +31,7 @@ def instantiate(config: Config) -> Parts:
 
     seed = checks.integer(0, 2**32 - 1)("seed", config["seed"])
     checks.boolean("overwrite", config["overwrite"])
+    checks.boolean("pictures", config.get("pictures", True))
     checks.optional(checks.nonnegative)("checkpoint.seconds", config["checkpoint"]["seconds"])
     checks.boolean("checkpoint.keep", config["checkpoint"]["keep"])
     _call("limits", Limits, config.get("limits", {}))

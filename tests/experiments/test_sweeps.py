@@ -156,6 +156,7 @@ def test_figures(cli, tmp_path):
     assert err.startswith("Estimated time")
     for name in names:
         assert all(Path(f"figures/{name}.{kind}").stat().st_size for kind in ("pdf", "png"))
+    assert not list(Path("figures/runs").rglob("*.png"))
     drawn = pd.read_csv("figures/comparison.csv")
     assert set(drawn["solver"]) == {"proposed", "pg"}
     assert drawn["solver.lipschitz_min"].max() < 1e6
