@@ -30,7 +30,7 @@ MAX_JOBS = 10_000
 
 _PATH_KEYS = ("out", "problem.path", "problem.source")
 _GROUPS = ("problem", "solver", "stop", "checkpoint", "limits")
-_TOP_KEYS = (*_GROUPS, "seed", "out", "overwrite", "import_path")
+_TOP_KEYS = (*_GROUPS, "seed", "out", "overwrite", "pictures", "import_path")
 _FOLDER_FLAGS = {"--config-dir": "--config-dir", "-cd": "--config-dir"}
 _FOLDER_FLAGS |= {"--config-path": "--config-path", "-cp": "--config-path"}
 _VALUE_FLAGS = ("--cfg", "-c", "--package", "-p", "--config-name", "-cn")
