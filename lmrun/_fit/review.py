@@ -23,6 +23,8 @@ _UNSETTLED, _FAR, _SOME_WAY, _FADED = 1e-3, 1e3, 3, 1e-6
 #: A Gauss–Newton step is of no interest if it changes x by the share `_SHORT`, or gains the share
 #: `_INSIGNIFICANT` of one residual's variance, which is a third of a standard error.
 _SHORT, _INSIGNIFICANT = 1e-6, 0.1
+#: Variables cancel if moving all of them has at most this share of the squared effect of one.
+_CANCELLED = 1e-4
 #: A saddle's lower point must gain this share of the distance to the lower bound.
 _GAIN = 1e-6
 
@@ -64,7 +66,10 @@ class Review:
         """
         if self.model is None or not self.is_finite or self._is_exact_fit:
             return False
-        return bool((self._ran_off & ((self.model.influence * self.x) ** 2 > self.gap)).any())
+        outward = np.where(self._ran_off, self.x, 0)
+        largest_effect = np.max((self.model.influence * outward) ** 2)
+        joint_effect = np.sum((self.model.root @ outward) ** 2)
+        return bool(largest_effect > self.gap and joint_effect < _CANCELLED * largest_effect)
 
     @cached_property
     def _inside(self) -> np.ndarray:

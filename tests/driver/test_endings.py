@@ -197,6 +197,18 @@ def test_no_success_is_claimed_in_a_valley_without_a_minimum():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_large_terms_that_merge_are_no_open_valley(seed):
+    t = np.linspace(0, 5, 60)
+    y = 1e5 * np.exp(-t) + 1e3 * np.random.default_rng(seed).normal(size=60)
+
+    def two_decays(p, y):
+        return p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - y
+
+    assert least_squares(two_decays, [1, 0.5, 1, 2], (y,)).success
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("residual", "start"),
     [
