@@ -12,6 +12,7 @@ import math
 import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from queue import Queue
@@ -52,14 +53,20 @@ def run_auto(problem: Any) -> Outcome:
     overhead = max(wall - result.compile_seconds - result.seconds, 0)
     curve = np.column_stack([result.trace["seconds"] + overhead, result.trace["objective"]])
     claim = np.asarray(result.x).tolist() if result.success else None
-    return {"curve": curve.tolist(), "wall": wall, "status": result.status, "claim": claim}
+    ending = {"objective": result.objective, "status": result.status, "claim": claim}
+    return {"curve": curve.tolist(), "wall": wall} | ending
 
 
 def run_peer(problem: Any, peer: str, seconds: float) -> Outcome:
     contest = Contest(problem, target=0.0, limit=seconds)
     compiling, solve = timed(PEERS[peer], contest)
+
+    def solve_until_breakdown() -> None:
+        with suppress(np.linalg.LinAlgError):  # what it has reached by then still counts
+            solve()
+
     with single_threaded_blas(), np.errstate(all="ignore"):
-        solving, curve = timed(contest.run, solve)
+        solving, curve = timed(contest.run, solve_until_breakdown)
     return {"curve": [point[:2] for point in curve], "wall": compiling + solving}
 
 
@@ -70,13 +77,15 @@ def run(name: str, entrant: str, overrides: list[str], claim_file: str | None) -
     try:
         seconds = CHALLENGE_SECONDS if claim_file else SECONDS
         outcome = run_auto(problem) if entrant == "auto" else run_peer(problem, entrant, seconds)
-    except (ValueError, np.linalg.LinAlgError) as error:  # such as a start that is not finite
+    except ValueError as error:  # such as a start that is not finite
         outcome = {"curve": [], "status": str(error)}
     return outcome | {"variables": np.size(problem.x0)}
 
 
 def final(outcome: Outcome) -> float:
-    return min((f for _, f in outcome["curve"] if math.isfinite(f)), default=math.inf)
+    """A peer has its lowest value. `auto` has the one it returns, not that of a rejected trial."""
+    values = [outcome["objective"]] if "objective" in outcome else [f for _, f in outcome["curve"]]
+    return min(filter(math.isfinite, values), default=math.inf)
 
 
 class Jobs:
@@ -113,24 +122,42 @@ class Jobs:
         return json.loads(path.read_text())
 
 
-def summary(outcomes: dict[str, dict[str, Outcome]], entrants: list[str]) -> str:
-    lowest = {name: min(final(found[e]) for e in entrants) for name, found in outcomes.items()}
-    rows, misses = [], {}
-    for entrant in entrants:
-        own = {name: found[entrant] for name, found in outcomes.items()}
-        misses[entrant] = [n for n, o in own.items() if not is_as_low(final(o), lowest[n])]
-        walls = [outcome.get("wall", math.inf) for outcome in own.values()]
-        counts = len(own) - len(misses[entrant]), walls.count(math.inf)
-        rows.append([entrant, *counts, f"{median(walls):.1f}"])
-    header = f"lowest $F$, of {len(outcomes)}", "no answer", "median seconds with compilation"
-    challenged = {name: found for name, found in outcomes.items() if "challenge" in found}
-    refuted = [
-        n for n, f in challenged.items() if not is_as_low(final(f["auto"]), final(f["challenge"]))
+def misses(outcomes: dict[str, dict[str, Outcome]], entrant: str, rivals: list[str]) -> list[str]:
+    return [
+        name
+        for name, found in outcomes.items()
+        if not is_as_low(final(found[entrant]), min(final(found[rival]) for rival in rivals))
     ]
-    return table(["solver", *header], rows) + (
-        f"\n`auto` misses {', '.join(misses.get('auto', [])) or 'none'}.\n"
-        f"It claims success at {len(challenged)} points with $F$ above {NEGLIGIBLE:g}, "
-        f"and SciPy goes on from {', '.join(refuted) or 'none of them'}.\n"
+
+
+def summary(outcomes: dict[str, dict[str, Outcome]], entrants: list[str]) -> str:
+    def hits(entrant: str, rivals: list[str]) -> int:
+        return len(outcomes) - len(misses(outcomes, entrant, rivals))
+
+    rows = []
+    for entrant in entrants:
+        walls = [found[entrant].get("wall", math.inf) for found in outcomes.values()]
+        rows.append(
+            [entrant, hits(entrant, entrants), walls.count(math.inf), f"{median(walls):.1f}"]
+        )
+    header = f"lowest $F$, of {len(outcomes)}", "no answer", "median seconds with compilation"
+    text = table(["solver", *header], rows)
+    if "auto" not in entrants:
+        return text
+    for peer in filter(entrants.__contains__, PEERS):
+        pair = ["auto", peer]
+        text += (
+            f"\n- Beside {peer} alone, `auto` has the lower or an equal $F$ on "
+            f"{hits('auto', pair)} problems, and {peer} on {hits(peer, pair)}. "
+            f"`auto` misses {', '.join(misses(outcomes, 'auto', pair)) or 'none'}."
+        )
+    challenged = {name: found for name, found in outcomes.items() if "challenge" in found}
+    unchecked = [name for name, found in challenged.items() if not found["challenge"]["curve"]]
+    refuted = misses(challenged, "auto", ["challenge"])
+    return text + (
+        f"\n- `auto` claims success at {len(challenged)} points with $F$ above {NEGLIGIBLE:g}. "
+        f"SciPy goes on from {', '.join(refuted) or 'none of them'}"
+        + (f", and gives no answer for {', '.join(unchecked)}.\n" if unchecked else ".\n")
     )
 
 
