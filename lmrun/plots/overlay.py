@@ -13,7 +13,7 @@ from ..runs.job_config import varied_keys
 from ..runs.ranking import best_settings, grouped, setting_of
 from ..runs.records import Record
 from .curves import Curve, concurrency_note, draw_panel
-from .style import new_figure, plain, save_figure, setting, solver_look, styled
+from .style import new_figure, plain, save_figure, setting, solver_looks, styled
 
 _MAX_LEGEND = 12
 _MAX_ROWS = 24
@@ -35,6 +35,7 @@ def curves_of(records: Sequence[Record], keys: Sequence[str] | None = None) -> l
     if keys is None:
         keys = [k for k in varied_keys(r.config for r in records) if k not in ("solver", "seed")]
 
+    looks = solver_looks(str(record.parameters["solver"]) for record in records)
     curves = []
     for groups in settings:
         best = sorted(groups, key=ranking.index)[:quota]
@@ -42,7 +43,7 @@ def curves_of(records: Sequence[Record], keys: Sequence[str] | None = None) -> l
         for group in groups:
             values = group[0].parameters
             name = str(values["solver"])
-            look = solver_look(name)
+            look = looks[name]
             if group in named and len(named) > 1:
                 position = named.index(group) / (len(named) - 1)
                 look = look._replace(color=_variant(look.color, position, len(by_solver) == 1))

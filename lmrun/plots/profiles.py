@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..runs.profiles import TOLERANCES, profiles
 from ..runs.records import Record
 from .curves import concurrency_note
-from .style import Look, new_figure, plain, save_figure, solver_look, styled
+from .style import Look, new_figure, plain, save_figure, solver_looks, styled
 
 _RATIOS = {"seconds": "seconds", "oracles": "oracle calls"}
 _BUDGETS = {"seconds": "seconds", "oracles": "oracle calls / (variables + 1)"}
@@ -55,10 +55,10 @@ def profile_figure(table: pd.DataFrame, by: str, note: str = "") -> Figure:
 def _looks(labels: list[str]) -> dict[str, Look]:
     """A solver's settings share its colour."""
     names = [label.partition(",")[0] for label in labels]
-    looks = {}
+    of_solver, looks = solver_looks(names), {}
     for at, (label, name) in enumerate(zip(labels, names, strict=True)):
         dashes = _DASHES[names[:at].count(name) % len(_DASHES)]
-        look = solver_look(name)
+        look = of_solver[name]
         looks[label] = look._replace(linestyle=dashes) if names.count(name) > 1 else look
     return looks
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -73,6 +73,21 @@ AXIS_LABELS = {
 
 def solver_look(name: str) -> Look:
     return _SOLVERS.get(name) or _OTHERS[zlib.crc32(name.encode()) % len(_OTHERS)]
+
+
+def solver_looks(names: Iterable[str]) -> dict[str, Look]:
+    """The looks in one picture. A user's solver gives way if another has its usual colour."""
+    unique = sorted(set(names))
+    looks = {name: _SOLVERS[name] for name in unique if name in _SOLVERS}
+
+    def clashes(look: Look) -> tuple[int, int]:
+        taken = list(looks.values())
+        return taken.count(look), sum(other.color == look.color for other in taken)
+
+    for name in unique:
+        if name not in looks:
+            looks[name] = min([solver_look(name), *_OTHERS], key=clashes)
+    return looks
 
 
 def plain(text: object, limit: int = 60) -> str:

@@ -11,6 +11,7 @@ import pytest
 import lmrun
 from lmrun.experiments.compose import CommandLine, count_jobs
 from lmrun.experiments.grids import grid_lines
+from lmrun.plots.overlay import curves_of
 from lmrun.plots.profiles import profile_figure
 from lmrun.problems.cutest import Cutest, names
 from lmrun.runs.profiles import profiles, tally
@@ -98,6 +99,15 @@ def test_the_profiles_of_a_set_worked_out_by_hand():
 
     _, b = profile_figure(table, "oracles").axes[0].lines
     assert b.get_xydata().tolist() == [[1, 0.5], [3, 0.75], [6, 0.75]]
+
+
+def test_no_two_solvers_of_a_picture_look_alike():
+    solvers = ["auto", "pg-authors", "SciPy", "optimistix", *(f"mine{k}" for k in range(6))]
+    records = [record("P", solver, [2, 1]) for solver in solvers]
+    lines = profile_figure(profiles(records, "seconds", [0.1]), "seconds").axes[0].lines
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == len(solvers)
+    assert len({curve.look for curve in curves_of(records)}) == len(solvers)
+    assert len({curve.look.color for curve in curves_of(records[:4])}) == 4
 
 
 @pytest.mark.slow
