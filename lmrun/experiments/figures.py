@@ -16,7 +16,7 @@ from .._support.files import write_csv
 from ..errors import InputError, unknown
 from ..plots.paper import Landscape, Row, draw_paths, draw_rows
 from ..plots.theory import draw_theory
-from ..runs.claims import CLAIMS, arrivals, findings
+from ..runs.claims import CLAIMS, arrivals, by_claim, findings
 from ..runs.folder import claim
 from ..runs.job_config import Job, varied_keys
 from ..runs.ranking import best_settings
@@ -132,7 +132,7 @@ class Figures:
         made = [make_row(figure, problem, x_axis) for problem in self._problems(figure)]
         draw_rows([row for row, _ in made], stem, x_axis)
         runs = [record for _, records in made for record in records]
-        self.claims += findings(figure.get("claims", ()), runs, x_axis)
+        self.claims = by_claim([*self.claims, *findings(figure.get("claims", ()), runs, x_axis)])
         if "level" in figure:
             write_csv(self.folder / f"{name}-table.csv", arrivals(runs, figure["level"]))
         return stem

@@ -1,7 +1,7 @@
 """The claims of the paper's experiments, each decided from the runs of a figure."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -195,6 +195,12 @@ def findings(names: Sequence[str], records: Runs, by: str) -> Iterator[dict[str,
                     "verdict": verdicts[found.holds],
                     "evidence": found.evidence,
                 }
+
+
+def by_claim(rows: Iterable[dict[str, str]]) -> list[dict[str, str]]:
+    """The rows of each claim together, from whichever figures they came."""
+    texts = [claim.text for claim in CLAIMS.values()]
+    return sorted(rows, key=lambda row: texts.index(row["claim"]))
 
 
 def arrivals(records: Runs, level: float) -> pd.DataFrame:

@@ -146,12 +146,15 @@ def test_figures(cli, tmp_path):
     (tmp_path / "sweep/solvers.yaml").write_text(
         "grids:\n  proposed: []\n  pg: ['solver.lipschitz_min=0.1,1,1e6']\n"
     )
+    (tmp_path / "figure").mkdir()
+    (tmp_path / "figure/again.yaml").write_text("kind: best\nsweep: solvers\nclaims: [fastest]\n")
     command = "figures", "--budget", "tiny", "--config-dir", ".", "--out", "figures"
-    names = "comparison", "rho-min", "lower-bound", "rosenbrock-2d"
+    names = "comparison", "rho-min", "lower-bound", "rosenbrock-2d", "again"
     status, out, err = cli(*command, *names)
     assert status == 0
     claims = pd.read_csv("figures/claims.csv")
-    assert list(claims["runs"]) == ["wave, 0.05 s"] * 3
+    assert list(claims["runs"]) == ["wave, 0.05 s"] * 4
+    assert list(claims["claim"].duplicated()) == [False, True, False, False]
     assert all(evidence in out for evidence in claims["evidence"])
     assert err.startswith("Estimated time")
     for name in names:
