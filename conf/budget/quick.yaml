@@ -1,4 +1,4 @@
-# Under 15 minutes on 2 cores
+# About 15 minutes on 2 cores
 # Each problem has the seconds of a full run. Successive halving starts at screen_seconds, and a
 # figure that repeats the comparison on several seeds gives each run repeat_seconds.
 problems:

@@ -12,3 +12,4 @@ overrides:
   - solver=proposed,gd
   - stop.objective=1e-20
   - stop.iterations=1000
+  - pictures=false

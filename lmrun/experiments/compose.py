@@ -18,6 +18,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.sweeper import Sweeper
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -128,6 +129,8 @@ def run_hydra(task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> No
     with (
         patch.object(sys, "argv", ["lmrun solve", *_users_files_first(arguments)]),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # raise, rather than print and exit
+        # Hydra would compose each job once more, to find what `compose` finds before any job runs.
+        patch.object(Sweeper, "validate_batch_is_legal", lambda self, batch: None),
     ):
         try:
             hydra.main("pkg://lmrun.conf", "config", version_base="1.3")(task)()

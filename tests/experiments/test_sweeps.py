@@ -167,7 +167,6 @@ def test_figures(cli, tmp_path):
     path = pd.read_csv("figures/rosenbrock-2d.csv").query("solver == 'proposed'")[["x1", "x2"]]
     assert (list(path.iloc[0]), list(path.iloc[-1].round(4))) == ([0, 0], [1, 1])
 
-    (tmp_path / "figure").mkdir()
     (tmp_path / "figure/seeds.yaml").write_text(
         "{kind: repeats, sweep: solvers, problem: wave, seeds: [3, 4], level: 1, "
         "variants: {pg: pg-authors}}"
