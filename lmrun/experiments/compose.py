@@ -234,7 +234,8 @@ def count_jobs(line: CommandLine) -> int:
 def _resolved(composed: DictConfig, line: CommandLine) -> Config:
     """Plain data that means the same in any folder and any process."""
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    config.setdefault("limits", {})  # which the config of an older run lacks
+    for key, default in (("limits", {}), ("pictures", True)):  # an older config lacks them
+        config.setdefault(key, default)
     for key in config:
         if key not in _TOP_KEYS:
             raise unknown("key", key, _TOP_KEYS)
