@@ -43,6 +43,18 @@ def collect_garbage_seldom() -> None:
     atexit.register(gc.freeze)
 
 
+def collect_garbage_between_jobs() -> None:
+    """Free the last job's arrays, which may be large, in a process that runs one job after another.
+
+    What is alive before the first job stays alive, and to search it would take 0.2 s for each job.
+    """
+    gc.collect()
+    _freeze_once()
+
+
+_freeze_once = cache(gc.freeze)
+
+
 @contextmanager
 def without_garbage_collection() -> Iterator[None]:
     """Tracing makes so many objects that Python would search the whole heap for cycles."""

@@ -12,4 +12,3 @@ overrides:
   - solver=proposed,gd
   - stop.objective=1e-20
   - stop.iterations=1000
-  - pictures=false

@@ -10,7 +10,6 @@ common:
   - stop.iterations=100
   - stop.seconds=null
   - checkpoint.keep=false
-  - pictures=false
 # Each panel has a list of grids, whose values replace the common ones.
 panels:
   inner_work:

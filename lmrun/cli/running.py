@@ -14,6 +14,7 @@ from ..experiments.instantiation import instantiate
 from ..experiments.job import execute, execute_apart, holds_same_run, limits_of, record_crash
 from ..experiments.limits import WorkerEnded
 from ..experiments.sweep import OVERLAY, SUMMARY, Sweep, validated
+from ..runs.claims import by_claim
 from ..runs.folder import claim
 from ..runs.job_config import Job
 from ..runs.profiles import spans_problems
@@ -127,7 +128,7 @@ def make_figures(arguments: list[str], budget: str, out: Path, by: str | None = 
 
 
 def _report_claims(figures: Figures) -> None:
-    for text, rows in groupby(figures.claims, itemgetter("claim")):
+    for text, rows in groupby(by_claim(figures.claims), itemgetter("claim")):
         print(f"\n{text}")
         for row in rows:
             print(f"  {row['verdict']:<9}  {row['runs']:<21}  {row['evidence']}")

@@ -25,7 +25,7 @@ from yaml import YAMLError
 
 from .._support.catalog import entries
 from ..errors import InputError, unknown
-from ..runs.job_config import Config, Job
+from ..runs.job_config import Config, Job, with_later_keys
 
 MAX_JOBS = 10_000
 
@@ -233,9 +233,8 @@ def count_jobs(line: CommandLine) -> int:
 
 def _resolved(composed: DictConfig, line: CommandLine) -> Config:
     """Plain data that means the same in any folder and any process."""
-    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    for key, default in (("limits", {}), ("pictures", True)):  # an older config lacks them
-        config.setdefault(key, default)
+    plain: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    config = with_later_keys(plain)
     for key in config:
         if key not in _TOP_KEYS:
             raise unknown("key", key, _TOP_KEYS)

@@ -27,8 +27,6 @@ from .instantiation import instantiate
 from .sweep import Sweep, validated
 from .tuning import MAX_EXTENSIONS, Halving, extended
 
-#: For hundreds of short runs, their own pictures would take longer than the runs.
-_LEAN = "checkpoint.keep=false", "pictures=false"
 #: Per job, for building the problem, the trace's extra evaluations and the run's files.
 _OVERHEAD_SECONDS = 0.7
 _THEORY_SECONDS = 60
@@ -132,14 +130,14 @@ class Figures:
         made = [make_row(figure, problem, x_axis) for problem in self._problems(figure)]
         draw_rows([row for row, _ in made], stem, x_axis)
         runs = [record for _, records in made for record in records]
-        self.claims = by_claim([*self.claims, *findings(figure.get("claims", ()), runs, x_axis)])
+        self.claims += findings(figure.get("claims", ()), runs, x_axis)
         if "level" in figure:
             write_csv(self.folder / f"{name}-table.csv", arrivals(runs, figure["level"]))
         return stem
 
     def save_claims(self) -> Path:
         path = self.folder / ("claims-by-oracles.csv" if self.by == "oracles" else "claims.csv")
-        write_csv(path, pd.DataFrame(self.claims))
+        write_csv(path, pd.DataFrame(by_claim(self.claims)))
         return path
 
     def _panels(self, name: str, figure: dict[str, Any]) -> dict[str, list[Record]]:
@@ -214,7 +212,7 @@ class Figures:
         return limits.get("repeat_seconds", limits["seconds"])
 
     def _overrides(self, problem: str, seconds: float) -> list[str]:
-        common = f"problem={problem}", f"stop.seconds={seconds}", *_LEAN
+        common = f"problem={problem}", f"stop.seconds={seconds}", "checkpoint.keep=false"
         return [*common, *self._limits(problem).get("overrides", ()), *self.line.overrides]
 
     def _lines(self, sweep: str, problem: str, *extra: str) -> dict[str, CommandLine]:
@@ -234,7 +232,7 @@ class Figures:
         return key if is_own else None
 
     def _run(self, group: str, jobs: list[Job]) -> list[Record]:
-        jobs = validated(jobs)
+        jobs = validated([_without_pictures(job) for job in jobs])
         with claim(self.folder / "runs" / self.budget_name / group, "") as folder:
             sweep = Sweep.plan(folder, jobs)
             self.run_pending(sweep, self.line)
@@ -243,6 +241,13 @@ class Figures:
             raise InputError(f"no job on {group} could run: {records[0].error.strip()}")
         self.used += records
         return records
+
+
+def _without_pictures(job: Job) -> Job:
+    """Unless they are asked for: those of hundreds of short runs take longer than the runs."""
+    if "pictures" in map(key_of, job.arguments):
+        return job
+    return job._replace(config=job.config | {"pictures": False})
 
 
 def _landscape(

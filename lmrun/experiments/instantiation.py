@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import checks
 from ..errors import InputError, unknown, users_code
-from ..runs.job_config import Config
+from ..runs.job_config import Config, with_later_keys
 from ..stop import Stop
 from .limits import Limits
 
@@ -29,12 +29,13 @@ def instantiate(config: Config) -> Parts:
     """Validate a config. No data is loaded before `build_problem` is called."""
     from ..solver import Configurable
 
+    config = with_later_keys(config)
     seed = checks.integer(0, 2**32 - 1)("seed", config["seed"])
     checks.boolean("overwrite", config["overwrite"])
-    checks.boolean("pictures", config.get("pictures", True))
+    checks.boolean("pictures", config["pictures"])
     checks.optional(checks.nonnegative)("checkpoint.seconds", config["checkpoint"]["seconds"])
     checks.boolean("checkpoint.keep", config["checkpoint"]["keep"])
-    _call("limits", Limits, config.get("limits", {}))
+    _call("limits", Limits, config["limits"])
     # At the end of the path, where a user's `solvers.py` or `random.py` can shadow nothing.
     sys.path.extend(folder for folder in config["import_path"] if folder not in sys.path)
 

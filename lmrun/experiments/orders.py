@@ -1,13 +1,12 @@
 """One job of a sweep, as it is sent to a worker and followed through its folder."""
 
-import gc
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 from ..errors import InputError
-from ..machine import keep_freed_memory
+from ..machine import collect_garbage_between_jobs, keep_freed_memory
 from ..runs import folder as names
 from ..runs.job_config import Job, identity
 from ..runs.records import Record, read_run
@@ -58,7 +57,7 @@ class Order:
 
     def carry_out(self, concurrency: int, apart: bool) -> None:
         keep_freed_memory()  # a worker has not been through the command line
-        gc.collect()  # the command line seldom does, and the last job's arrays may be large
+        collect_garbage_between_jobs()
         with preemption.held_warning(), names.claim(self.folder, ""):
             # A requeued job finds its own progress, which `overwrite` does not mean.
             is_untouched = names.stamp(self.folder / names.CONFIG) == self.config_stamp

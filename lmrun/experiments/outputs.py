@@ -37,12 +37,11 @@ def write_results(
     measured = metrics and attempt("metrics", lambda: {k: float(v) for k, v in metrics(x).items()})
     if export := problem.export:
         attempt("export", lambda: write_exports(folder, export(x)))
-    has_pictures = config.get("pictures", True)
-    if plot and has_pictures:
+    if plot and config["pictures"]:
         attempt("plot", lambda: _draw_solution(folder, plot, x))
 
     summary = summary_of(result, measured or {}, warnings, problem.provenance, circumstances)
-    if has_pictures:
+    if config["pictures"]:
         draw_convergence(Record(folder, config, summary), folder / names.CONVERGENCE_PICTURE)
     write_summary(folder, summary)  # last, since it marks the run as finished
 

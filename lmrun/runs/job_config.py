@@ -27,6 +27,12 @@ class Job(NamedTuple):
         return Job(config, self.arguments + words if self.arguments else [])
 
 
+def with_later_keys(config: Config) -> Config:
+    """A run folder of an earlier release, or a user's copy of its config, lacks these keys."""
+    later = {"limits": {}, "pictures": True}
+    return config | {key: default for key, default in later.items() if key not in config}
+
+
 def repeat_command(arguments: Any, folder: Path) -> str:
     """A shell command that runs the job again, in a new folder."""
     if not (isinstance(arguments, list) and arguments):
