@@ -16,7 +16,7 @@ from .._support.interrupts import handling
 from ..errors import InputError, users_code
 from ..runs import checkpoint
 from ..runs import folder as names
-from ..runs.job_config import Job, identity, to_yaml, with_later_keys
+from ..runs.job_config import Config, Job, identity, to_yaml, with_later_keys
 from ..runs.records import Record, read_run
 from ..runs.trace_file import TraceWriter
 from ..stop import Status
@@ -55,7 +55,7 @@ def execute(
 ) -> Record:
     """Run `job` in a folder that this process has claimed; with `resume`, from its checkpoint."""
     use_compilation_cache()
-    config = with_later_keys(job.config) | {"out": str(folder), "overwrite": False}
+    config: Config = with_later_keys(job.config) | {"out": str(folder), "overwrite": False}
     resume = resume and (folder / names.CHECKPOINT).exists()
     with preemption.held_warning() as is_warned, jax.enable_x64(True), replacing_torn_entries():
         build_problem, solver, stop = instantiate(config)

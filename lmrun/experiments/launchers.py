@@ -41,9 +41,14 @@ class Launcher:
         """Basic, Joblib, Local (submitit), Slurm or Ray."""
         return self.settings["_target_"].rpartition(".")[2].removesuffix("Launcher")
 
+    @property
+    def is_in_process(self) -> bool:
+        """Whether this process itself carries out the jobs."""
+        return self.kind == "Basic"
+
     def concurrency(self, jobs: int) -> int:
         """The most jobs that may run at once."""
-        if self.kind == "Basic":
+        if self.is_in_process:
             return 1
         if self.kind == "Local":
             by_cores = usable_cores() // (self.settings.get("cpus_per_task") or 1)

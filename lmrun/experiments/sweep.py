@@ -1,11 +1,10 @@
 """Many jobs in one folder, started through a Hydra launcher."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from threading import Event, Thread
 from typing import Any, Self
 
 from hydra.core.hydra_config import HydraConfig
@@ -24,6 +23,7 @@ from .instantiation import instantiate
 from .job import limits_of, record_crash
 from .launchers import Launcher
 from .limits import WorkerEnded
+from .news import News
 from .orders import Order, record_of
 
 SUMMARY, OVERLAY = "summary.csv", "overlay.png"
@@ -95,17 +95,27 @@ class Sweep:
         manifest = {"format_version": names.FORMAT_VERSION, "jobs": stored}
         write_text(self.folder / names.SWEEP, json.dumps(manifest, indent=1))
         orders = [Order.of(self.jobs[name], self.folder / name) for name in pending]
-        with _watching(orders, on_end):
-            error = self._launch(orders, launcher, line, apart=False)
-            if error and launcher.kind == "Joblib":  # one dead worker ends its whole pool
+        news = News(orders, on_end)
+        after_job = news.look_at if launcher.is_in_process else None
+        try:
+            with nullcontext() if after_job else news.polled():
+                error = self._launch(orders, launcher, line, after_job, apart=False)
                 orders = [order for order in orders if not order.has_ended()]
-                error = self._launch(orders, launcher, line, apart=True) if orders else None
+                if error and orders and launcher.kind == "Joblib":  # a dead worker ends its pool
+                    error = self._launch(orders, launcher, line, after_job, apart=True)
             for order in orders:
                 if error and not order.has_ended():
                     record_crash(order.job, order.folder, error)
+        finally:
+            news.look()
 
     def _launch(
-        self, orders: list[Order], launcher: Launcher, line: CommandLine, apart: bool
+        self,
+        orders: list[Order],
+        launcher: Launcher,
+        line: CommandLine,
+        after_job: Callable[[Order], None] | None,
+        apart: bool,
     ) -> Exception | None:
         """Carry out the orders, and return the error if the launcher itself has failed."""
         concurrency = launcher.concurrency(len(orders))
@@ -114,6 +124,8 @@ class Sweep:
         # Workers get the validated configs by index, so editing a YAML file now changes nothing.
         def task(config: DictConfig) -> None:
             orders[config.job].carry_out(concurrency, apart)
+            if after_job:
+                after_job(orders[config.job])
 
         def aftercare(index: int, failure: str) -> bool:
             order, record = orders[index], orders[index].record()
@@ -140,33 +152,6 @@ class Sweep:
         write_csv(self.folder / SUMMARY, table(records))
         draw_overlay(records, "seconds", self.folder / OVERLAY)
         return records
-
-
-@contextmanager
-def _watching(orders: list[Order], on_end: Callable[[Record], None]) -> Iterator[None]:
-    """Workers may be on other machines, so their folders are the only news of them."""
-    waiting, over = dict.fromkeys(orders), Event()
-
-    def look() -> None:
-        for order in list(waiting):
-            if order.has_ended() and (over.is_set() or not order.is_preempted()):
-                record = order.record()
-                if record.result or record.error:
-                    del waiting[order]
-                    on_end(record)
-
-    def watch() -> None:
-        while not over.wait(0.5 + len(waiting) / 1000):
-            look()
-
-    watcher = Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        over.set()
-        watcher.join()
-        look()
 
 
 def _launcher_settings(line: CommandLine) -> dict[str, Any]:

@@ -113,6 +113,31 @@ def test_seeds_become_a_median_and_a_band(cli):
     assert cli("plot", "grid", "--by", "flops").status == 2
 
 
+WATCHFUL_MODEL = """import gc, sys, threading, weakref, lmrun
+class Cycle:
+    def __init__(self):
+        self.itself = self
+sys.leftovers = getattr(sys, "leftovers", [])
+def build(job):
+    seen = {"alive": sum(ref() is not None for ref in sys.leftovers)}
+    seen["threads"] = threading.active_count()
+    sys.leftovers.append(weakref.ref(cycle := Cycle()))
+    gc.collect()  # makes it old, as a job's arrays are at its end
+    return lmrun.Problem(c=lambda x: x - job, x0=[0.0], metrics=lambda x: seen)
+"""
+
+
+@pytest.mark.slow
+def test_a_serial_job_has_the_process_to_itself(tmp_path):
+    (tmp_path / "model.py").write_text(WATCHFUL_MODEL)
+    model = "problem=custom", "problem.source=model.py:build", "problem.args.job=1,2,3"
+    outcome = in_subprocess("solve", "-m", *model, "pictures=false", "out=grid", cwd=tmp_path)
+    assert outcome.status == 0, outcome
+    seen = [result_of(folder)["metrics"] for folder in stamps(tmp_path / "grid")]
+    assert seen == [{"alive": 0, "threads": 1}] * 3
+    assert [line[:5] for line in outcome.err.splitlines()[1:]] == ["[1/3]", "[2/3]", "[3/3]"]
+
+
 def test_a_key_that_two_solvers_share_is_not_varied():
     solvers = [{"_name_": "a", "alpha": 1}, *({"_name_": "b", "alpha": 2, "mu": m} for m in (1, 2))]
     assert varied_keys({"solver": solver} for solver in solvers) == ["solver", "solver.mu"]
