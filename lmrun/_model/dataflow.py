@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, Primitive, jaxprs_in_params, primitives
 
 from .fingerprint import summary_of
 from .interpreter import apply
@@ -26,6 +26,14 @@ _MOVED_OPERANDS = dict.fromkeys(_MOVES.split()) | {"dynamic_slice": 1, "dynamic_
 #: more than compiling them, and the places would take much memory.
 _CAPACITY = 4_000_000
 _SHORT_WINDOW = 16
+#: Under `vmap` a `cond` runs both of its branches, a callback may not run at all, and another
+#: library's primitive may mix the members of the batch.
+_BATCHABLE = {
+    value.name
+    for module in (primitives, lax, lax.linalg)
+    for value in vars(module).values()
+    if isinstance(value, Primitive)
+} - {"cond", "while"}
 #: What an entry depends on at most.
 CONSTANT, DATA, INPUT = range(3)
 
@@ -227,13 +235,10 @@ def _bind(eqn: Any, *operands: Any) -> Sequence[Any]:
 
 
 def _is_batchable(eqn: Any) -> bool:
-    """Under `vmap` a `cond` runs both of its branches, and foreign code may not run at all."""
     names = {eqn.primitive.name}.union(
         *(summary_of(jaxpr).primitives for jaxpr in jaxprs_in_params(eqn.params))
     )
-    return not any(
-        name in ("cond", "while") or "callback" in name or "ffi" in name for name in names
-    )
+    return names <= _BATCHABLE
 
 
 def _last_uses(jaxpr: Jaxpr) -> list[list[Any]]:

@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend.core import Jaxpr
 
 from .callbacks import make_jaxpr
-from .dataflow import Entries, Graph, Operation, Unsuitable
+from .dataflow import Entries, Graph, Operation
 
 #: A program with fewer operations compiles in about the time that any program needs.
 _FEWEST_OPERATIONS = 150
@@ -33,9 +33,13 @@ def vectorised(closed: Any, data: int) -> Any:
     if length < _FEWEST_OPERATIONS or closed.effects:
         return closed
     try:
-        graph = Graph(closed, data)
-    except Unsuitable:
+        return _shortened(closed, data, length)
+    except Exception:  # such as a primitive's unhashable parameters; the model itself is sound
         return closed
+
+
+def _shortened(closed: Any, data: int, length: int) -> Any:
+    graph = Graph(closed, data)
     batches: dict[Any, list[Operation]] = {}
     for operation in sorted(graph.operations, key=lambda operation: operation.depth):
         batches.setdefault((operation.depth, operation.kind), []).append(operation)
@@ -50,10 +54,7 @@ def vectorised(closed: Any, data: int) -> Any:
             _run_batch(batch, store)
         return [store.get(output) for output in graph.outputs]
 
-    try:
-        shorter, _ = make_jaxpr(run)(*closed.in_avals)
-    except NotImplementedError:  # a primitive that has no rule for `vmap`
-        return closed
+    shorter, _ = make_jaxpr(run)(*closed.in_avals)
     return shorter if 2 * _length(shorter.jaxpr) <= length else closed
 
 

@@ -1,5 +1,8 @@
 """A model that is a Python loop becomes array code with the same values and derivatives."""
 
+from functools import partial
+
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,6 +132,43 @@ def test_what_cannot_be_shortened_is_left_as_it_is():
     for model in (recurrence, noisy, talking, jnp.exp):
         closed = jax.make_jaxpr(model)(np.ones(N, np.float32))
         assert vectorised(closed, 0) is closed
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def scaled(factors, a):
+    return factors[0] * a
+
+
+scaled.defvjp(lambda factors, a: (factors[0] * a, None), lambda factors, _, g: (factors[0] * g,))
+
+
+@jax.custom_batching.custom_vmap
+def cumulative_in_a_batch(a):
+    return a
+
+
+@cumulative_in_a_batch.def_vmap
+def _(size, is_batched, a):
+    return jnp.cumsum(a), True
+
+
+FOREIGN = {
+    "refuses a batch": eqxi.nonbatchable,
+    "mixes a batch": lambda a: a * eqxi.unvmap_any(a > 0.5),
+    "mixes it in a call": jax.checkpoint(lambda a: a * eqxi.unvmap_all(a > 0.5)),
+    "has its own vmap": cumulative_in_a_batch,
+    "cannot be hashed": partial(scaled, [2.0]),
+}
+
+
+@pytest.mark.parametrize("name", FOREIGN)
+def test_another_librarys_primitive_keeps_its_meaning(name):
+    def model(x):
+        return jnp.stack([jnp.exp(FOREIGN[name](jnp.sin(x[i]) * 1.2)) * i for i in range(N)])
+
+    x = np.linspace(0, 1, N, dtype=np.float32)
+    _, quick, _ = both_ways(model, x)
+    np.testing.assert_allclose(quick(x)[0], model(x), rtol=1e-5)
 
 
 def test_a_looped_fit_agrees_with_scipy_for_each_data_set():
