@@ -156,7 +156,7 @@ FOREIGN = {
     "refuses a batch": eqxi.nonbatchable,
     "mixes a batch": lambda a: a * eqxi.unvmap_any(a > 0.5),
     "mixes it in a call": jax.checkpoint(lambda a: a * eqxi.unvmap_all(a > 0.5)),
-    "has its own vmap": cumulative_in_a_batch,
+    "has its own vmap": jax.jit(cumulative_in_a_batch),
     "cannot be hashed": partial(scaled, [2.0]),
 }
 
