@@ -1,4 +1,4 @@
-# About 15 minutes on 2 cores
+# Under 15 minutes on 2 cores
 # Each problem has the seconds of a full run. Successive halving starts at screen_seconds, and a
 # figure that repeats the comparison on several seeds gives each run repeat_seconds.
 problems:
@@ -11,3 +11,7 @@ problems:
 screened:
   dp: {finalists: 3, distinct: solver.lipschitz}
   pg: {finalists: 1, distinct: solver.lipschitz_min}
+# Printed below the verdicts on the paper's claims.
+caveat: >-
+  These runs are short, so a claim may fail here that holds at full length.
+  docs/reproduction.md has the verdicts of --budget long.

@@ -132,4 +132,6 @@ def _report_claims(figures: Figures) -> None:
         print(f"\n{text}")
         for row in rows:
             print(f"  {row['verdict']:<9}  {row['runs']:<21}  {row['evidence']}")
+    if caveat := figures.budget.get("caveat"):
+        print(f"\n{caveat}")
     print(f"\nThe paper's claims are also in {figures.save_claims()}")

@@ -78,6 +78,13 @@ class Figures:
 
     def __post_init__(self) -> None:
         self.budget = self._conf("budget", self.budget_name)
+        self._composed: dict[tuple[str, ...], list[Job]] = {}
+
+    def _compose(self, line: CommandLine) -> list[Job]:
+        """Several figures share a grid, and Hydra takes seconds to expand a large one."""
+        if line.overrides not in self._composed:
+            self._composed[line.overrides] = compose(line)
+        return list(self._composed[line.overrides])
 
     def _conf(self, group: str, name: str) -> dict[str, Any]:
         return entry(group, name, self.line.flags.get("--config-dir")).values
@@ -189,12 +196,13 @@ class Figures:
     def _searches(self, sweep: str, problem: str, *extra: str) -> Iterator[Search]:
         run = partial(self._run, problem)
         for solver, line in self._lines(sweep, problem, *extra).items():
+            jobs = self._compose(line)
             if halving := self._halving(problem, solver):
-                yield Search(solver, halving.run(compose(line), run))
+                yield Search(solver, halving.run(jobs, run))
             elif key := self._key_to_extend(sweep, line):
-                yield Search(solver, [extended(compose(line), key, partial(_at, line, key), run)])
+                yield Search(solver, [extended(jobs, key, partial(_at, line, key), run)])
             else:
-                yield Search(solver, [run(compose(line))])
+                yield Search(solver, [run(jobs)])
 
     def _problems(self, figure: dict[str, Any]) -> list[str]:
         return [figure["problem"]] if "problem" in figure else [*self.budget["problems"]]

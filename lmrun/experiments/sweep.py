@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, Self
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
 
 from .._support.files import write_csv, write_text
 from ..errors import InputError
@@ -122,10 +121,10 @@ class Sweep:
         progress: dict[int, float] = {}
 
         # Workers get the validated configs by index, so editing a YAML file now changes nothing.
-        def task(config: DictConfig) -> None:
-            orders[config.job].carry_out(concurrency, apart)
+        def task(index: int) -> None:
+            orders[index].carry_out(concurrency, apart)
             if after_job:
-                after_job(orders[config.job])
+                after_job(orders[index])
 
         def aftercare(index: int, failure: str) -> bool:
             order, record = orders[index], orders[index].record()
@@ -139,8 +138,12 @@ class Sweep:
         arguments = ["-m", *line.flag_words, *launcher.defaults(), *line.launcher_overrides]
         arguments += [f"+job=range({len(orders)})", *quiet(self.folder / ".hydra")]
         try:
+            if launcher.is_in_process and not (line.flags or line.launcher_overrides):
+                for index in range(len(orders)):  # Hydra would add only a tenth of a second to each
+                    task(index)
+                return None
             with launcher.paced(aftercare):
-                run_hydra(task, arguments)
+                run_hydra(lambda config: task(config.job), arguments)
         except (InputError, OSError):
             raise
         except Exception as error:

@@ -166,6 +166,7 @@ def test_figures(cli, tmp_path):
         "problems:\n"
         f"  wave: {{seconds: 0.05, screen_seconds: 0.01, overrides: {SMALL_WAVE[1:]}}}\n"
         "screened:\n  pg: {finalists: 2, distinct: solver.lipschitz_min}\n"
+        "caveat: Too short to tell.\n"
     )
     (tmp_path / "sweep").mkdir()
     (tmp_path / "sweep/solvers.yaml").write_text(
@@ -181,6 +182,7 @@ def test_figures(cli, tmp_path):
     assert list(claims["runs"]) == ["wave, 0.05 s"] * 4
     assert list(claims["claim"].duplicated()) == [False, True, False, False]
     assert all(evidence in out for evidence in claims["evidence"])
+    assert "Too short to tell." in out
     assert err.startswith("Estimated time")
     for name in names:
         assert all(Path(f"figures/{name}.{kind}").stat().st_size for kind in ("pdf", "png"))
