@@ -18,6 +18,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause, and the command line exits with status 2."""
 
 
+class UnusableCheckpoint(InputError):
+    """The run cannot go on from this checkpoint, but it can start again."""
+
+
 class NonFiniteStart(InputError):
     """x0, or the objective there, is not finite. Among many fits that fails only the one."""
 

@@ -13,7 +13,7 @@ import jax
 from .._driver.run import Run
 from .._support.files import write_text
 from .._support.interrupts import handling
-from ..errors import InputError, users_code
+from ..errors import InputError, UnusableCheckpoint, users_code
 from ..runs import checkpoint
 from ..runs import folder as names
 from ..runs.job_config import Config, Job, identity, to_yaml, with_later_keys
@@ -104,7 +104,7 @@ def attempt(job: Job, folder: Path, resume: bool, concurrency: int, apart: bool 
     try:
         try:
             run(job, folder, resume, concurrency=concurrency)
-        except checkpoint.UnusableCheckpoint:
+        except UnusableCheckpoint:
             run(job, folder, False, concurrency=concurrency)
     except Exception as error:
         record_crash(job, folder, error)

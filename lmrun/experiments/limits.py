@@ -19,9 +19,8 @@ import psutil
 
 from .. import checks
 from .._support.interrupts import handling
-from ..errors import InputError
+from ..errors import InputError, UnusableCheckpoint
 from ..runs import folder as names
-from ..runs.checkpoint import UnusableCheckpoint
 from ..runs.job_config import Job
 from .preemption import WARNING
 

@@ -16,16 +16,12 @@ from .._driver.pacing import Pacer
 from .._driver.run import Candidate, Run
 from .._model.executables import compiled_on_demand
 from .._support.files import atomic
-from ..errors import InputError
+from ..errors import UnusableCheckpoint
 from ..oracles import Oracles, Point
 from ..pytrees import strongly_typed
 from ..solver import Scratch
 from .folder import CHECKPOINT, CHECKPOINT_VERSION, TRACE, require_known_version
 from .trace_file import read_trace
-
-
-class UnusableCheckpoint(InputError):
-    """The run cannot go on from this checkpoint, but it can start again."""
 
 
 def save(folder: Path, run: Run) -> None:

@@ -32,6 +32,15 @@ def test_import_is_light_and_solving_changes_no_setting():
     subprocess.run([sys.executable, "-P", "-c", script], check=True)
 
 
+def test_building_a_problem_from_a_config_imports_no_driver():
+    """The benchmark's peers get their problems so, and must not pay for the rest of lmrun."""
+    script = (
+        "import sys, lmrun.experiments.compose, lmrun.experiments.instantiation\n"
+        "assert not {'pandas', 'matplotlib', 'lmrun._driver.run'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-P", "-c", script], check=True)
+
+
 def test_pytrees_keep_their_shape_and_take_bounds_by_leaf():
     start = {"w": jnp.ones((2, 2), jnp.float32), "b": (0.0, np.zeros(3))}
     upper = {"w": [0.25, 9], "b": (None, 1.5)}
