@@ -1,7 +1,7 @@
-# lmrun needs Python 3.11 to 3.13. The first of these that is one is used, unless you choose
+# lmrun needs Python 3.11 or later. The first of these that is one is used, unless you choose
 # another with `make PYTHON=/path/to/python ...`.
-CANDIDATES := python3 python3.13 python3.12 python3.11 python
-IS_SUPPORTED := -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
+CANDIDATES := python3 python3.14 python3.13 python3.12 python3.11 python
+IS_SUPPORTED := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for p in $(CANDIDATES); do $$p $(IS_SUPPORTED) 2>/dev/null && echo $$p && break; done)
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -43,5 +43,5 @@ $(VENV)/.base $(VENV)/.test $(VENV)/.bench: pyproject.toml constraints.txt | $(B
 	touch $@
 
 $(BIN)/pip:
-	@$(or $(PYTHON),false) $(IS_SUPPORTED) || { echo "lmrun needs Python 3.11 to 3.13. Install one, or name it: make PYTHON=/path/to/python" >&2; exit 1; }
+	@$(or $(PYTHON),false) $(IS_SUPPORTED) || { echo "lmrun needs Python 3.11 or later. Install one, or name it: make PYTHON=/path/to/python" >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV)

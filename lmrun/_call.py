@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from . import checks
+from ._model.transformations import refuse_fork
 from ._support.catalog import default_solver
 from .errors import InputError
 from .losses import Squares, named_loss
@@ -24,9 +25,9 @@ def checked_call(problem: Any, solver: Any, stop: Any) -> tuple[Configurable, St
         raise InputError(f"problem must be an lmrun.Problem, not {problem!r:.60}.")
     if not isinstance(stop, Stop | None):
         raise InputError(f"stop must be an lmrun.Stop, not {stop!r:.60}.")
-    return solver if isinstance(solver, Configurable) else default_solver(
-        solver
-    ), stop or DEFAULT_STOP
+    refuse_fork()
+    choice = solver if isinstance(solver, Configurable) else default_solver(solver)
+    return choice, stop or DEFAULT_STOP
 
 
 def terms_of(bounds: Any, loss: Any, regularizer: Any, f_scale: float) -> tuple[Any, Any]:
@@ -43,6 +44,13 @@ def _lower_and_upper(bounds: Any) -> tuple[Any, Any]:
     if isinstance(bounds, dict):
         pairs = {key: _lower_and_upper(pair) for key, pair in bounds.items()}
         return {k: p[0] for k, p in pairs.items()}, {k: p[1] for k, p in pairs.items()}
+    for part in bounds if isinstance(bounds, tuple | list) else [bounds]:
+        if hasattr(part, "lb") and (hasattr(part, "A") or hasattr(part, "fun")):
+            raise InputError(
+                f"bounds limits each variable by itself, and a {type(part).__name__} does not. "
+                "That belongs in constraints=, which scipy.optimize.minimize has and lmrun does "
+                "not have yet. lmrun.regularizers has the constraints that it can keep."
+            )
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
     if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or len(bounds) != 2:

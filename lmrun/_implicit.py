@@ -13,19 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.sparse.linalg import cg, gmres
 
+from ._checked_solve import checked_solve
+from ._fit.descent import sampled_diagonal
 from ._model.devices import Axes, hidden, revealed
-from .floats import epsilon, tolerance
+from ._model.transformations import standard_promotion
 from .losses import Loss
 from .oracles import Operator
 from .regularizers import Regularizer, Separable
-
-#: Up to this many variables the matrix of the linear system is formed.
-_MAX_DENSE = 500
-#: The relative residual at which the iterative solvers end.
-_TOLERANCE = 1e-13
-_COLUMNS_AT_ONCE, _GMRES_VECTORS = 32, 50
 
 
 class Terms(NamedTuple):
@@ -38,42 +33,64 @@ class Terms(NamedTuple):
     def objective(self, x: Array) -> Array:
         return self.g.value(x) + self.h.value(self.c(x))
 
+    def sampled_diagonal(self, x: Array) -> Array:
+        c, pull_back = jax.vjp(self.c, x)
+        return sampled_diagonal(self.h, c, lambda v: pull_back(v)[0], x)
+
     def gradient(self, x: Array) -> Array:
         return jax.grad(lambda x: self.h.value(self.c(x)))(x)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_minimiser(axes: Axes, terms: Terms, x: Array) -> Array:
-    """x, which must minimise `terms`, with the derivatives that this gives it.
+def as_minimiser(axes: Axes, terms: Terms, x: Array, is_finite: Array) -> tuple[Array, Array]:
+    """x, which must minimise `terms`, and F there, with the derivatives that this gives them.
 
-    `axes` are those along which the problem's variation between devices is hidden.
+    `axes` are those along which the problem's variation between devices is hidden. `is_finite` is
+    false for a solve that has met a NaN.
     """
-    return x
+    return x, terms.objective(x)
 
 
 @partial(as_minimiser.defjvp, symbolic_zeros=True)
-def _with_tangent(
-    axes: Axes, primals: tuple[Terms, Array], tangents: tuple[Terms, Any]
-) -> tuple[Array, Array]:
-    terms, x = primals[0], as_minimiser(axes, *primals)  # for higher derivatives
+@standard_promotion()
+def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    terms, _, is_finite = primals
+    x, objective = as_minimiser(axes, *primals)  # for higher derivatives
     leaves, structure = jax.tree.flatten(terms)
     # Only what is perturbed: the derivative by an array of data may be infinite, and 0·∞ is NaN.
-    changes = {
+    given = {
         at: change
         for at, change in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(change, SymbolicZero) and jax.typeof(change).dtype != jax.dtypes.float0
     }
+    if not given:
+        return (x, objective), (jnp.zeros_like(x), jnp.zeros_like(objective))
+    # In reverse mode, this keeps the NaN of a failed solve from what it shares with others.
+    changes = {at: jnp.where(is_finite, change, 0) for at, change in given.items()}
+
+    def with_leaves(moved: dict[int, Array]) -> Terms:
+        return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values())
+
+    here = {at: leaves[at] for at in changes}
 
     def change_of(function: Callable[[Terms], Array]) -> Array:
-        def at(moved: dict[int, Array]) -> Array:
-            return function(
-                jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values())
-            )
-
-        return jax.jvp(at, ({k: leaves[k] for k in changes},), (changes,))[1]
+        return jax.jvp(lambda moved: function(with_leaves(moved)), (here,), (changes,))[1]
 
     rule = _on_a_face if isinstance(terms.g, Separable) else _at_a_fixed_point
-    return x, rule(terms, x, change_of, axes) if changes else jnp.zeros_like(x)
+    step = rule(terms, x, change_of, axes)
+    _, rise = jax.jvp(lambda moved, z: with_leaves(moved).objective(z), (here, x), (changes, step))
+    lacking = _nan_if_used(is_finite, sum(jnp.sum(change.real) for change in given.values()), axes)
+    return (x, objective), (step + lacking, rise + lacking)
+
+
+def _nan_if_used(is_finite: Array, change: Array, axes: Axes) -> Array:
+    """0, but NaN for a failed solve whose derivative is asked for, in either mode."""
+
+    def solve(_: Any, v: Array) -> Array:
+        return jnp.where(revealed(is_finite, axes) | (v == 0), jnp.zeros_like(v), jnp.nan)
+
+    flag = lax.custom_linear_solve(lambda v: v, revealed(change, axes), solve, symmetric=True)
+    return hidden(flag, axes)
 
 
 def _on_a_face(terms: Any, x: Array, change_of: Callable[..., Array], axes: Axes) -> Array:
@@ -96,7 +113,11 @@ def _on_a_face(terms: Any, x: Array, change_of: Callable[..., Array], axes: Axes
     def on_free(v: Array) -> Array:
         return jnp.where(free, hessian(jnp.where(free, v, 0)), v)
 
-    return held_change + _solve(on_free, right, axes, is_symmetric=True)
+    def diagonal() -> Array:
+        ridge = 0.0 if terms.g.l2 is None else 2 * terms.g.l2
+        return jnp.where(free, terms.sampled_diagonal(x) + ridge, 1)
+
+    return held_change + _solve(on_free, right, axes, True, diagonal)
 
 
 def _at_a_fixed_point(terms: Terms, x: Array, change_of: Callable[..., Array], axes: Axes) -> Array:
@@ -105,30 +126,23 @@ def _at_a_fixed_point(terms: Terms, x: Array, change_of: Callable[..., Array], a
     curvature = jnp.linalg.norm(jax.jvp(terms.gradient, (x,), (probe,))[1]) / jnp.linalg.norm(probe)
     step = lax.stop_gradient(1 / jnp.where(curvature > 0, curvature, 1))
 
-    def displacement(terms: Terms, z: Array) -> Array:
-        return z - terms.g.prox(z - step * terms.gradient(z), step)
+    def moved(terms: Terms) -> Array:
+        return terms.g.prox(x - step * terms.gradient(x), step)
 
-    operator = jax.linearize(partial(displacement, terms), x)[1]
-    right = -change_of(lambda terms: displacement(terms, x))
-    return _solve(operator, right, axes, is_symmetric=False)
+    gradient, hessian = jax.linearize(terms.gradient, x)
+    prox = jax.linearize(lambda z: terms.g.prox(z, step), x - step * gradient)[1]
+
+    def operator(v: Array) -> Array:  # in this order a small curvature is not lost beside v
+        return (v - prox(v)) + step * prox(hessian(v))
+
+    return _solve(operator, change_of(moved), axes, False, lambda: jnp.ones_like(x))
 
 
-def _solve(times: Operator, right: Array, axes: Axes, is_symmetric: bool) -> Array:
-    """The pseudo-inverse gives no change to what the problem leaves undetermined."""
-    if right.size > _MAX_DENSE:
+def _solve(
+    times: Operator, right: Array, axes: Axes, is_symmetric: bool, diagonal: Callable[[], Array]
+) -> Array:
+    def with_true_types(v: Array) -> Array:
+        return revealed(times(hidden(v, axes)), axes)
 
-        def with_true_types(v: Array) -> Array:
-            return revealed(times(hidden(v, axes)), axes)
-
-        def iterate(operator: Operator, right: Array) -> Array:
-            method = cg if is_symmetric else partial(gmres, restart=_GMRES_VECTORS)
-            return method(operator, right, tol=tolerance(_TOLERANCE))[0]
-
-        solve = partial(lax.custom_linear_solve, solve=iterate, transpose_solve=iterate)
-        return hidden(solve(with_true_types, revealed(right, axes), symmetric=is_symmetric), axes)
-
-    matrix = lax.map(times, jnp.eye(right.size), batch_size=_COLUMNS_AT_ONCE).T
-    diagonal = lax.stop_gradient(jnp.abs(jnp.diag(matrix)))
-    units = lax.rsqrt(jnp.where(is_symmetric & (diagonal > 0), diagonal, 1))
-    scaled = matrix * jnp.outer(units, units)
-    return units * (jnp.linalg.pinv(scaled, 4 * epsilon(), is_symmetric) @ (units * right))
+    given = revealed(right, axes), is_symmetric, lambda: revealed(diagonal(), axes)
+    return hidden(checked_solve(with_true_types, *given), axes)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ._call import DEFAULT_STOP as DEFAULT_STOP
@@ -11,6 +10,7 @@ from ._call import checked_call, terms_of
 from ._driver.library import solve_unwatched, solve_watched
 from ._driver.run import Run
 from ._model.explanations import explaining_callback_errors
+from ._model.transformations import host_settings
 from .errors import InputError
 from .losses import Loss
 from .problem import Problem
@@ -68,7 +68,7 @@ def solve(
     solver, stop = checked_call(problem, solver, stop)
     if not (callback is None or callable(callback)):
         raise InputError(f"callback must be a function, not {callback!r:.60}.")
-    with jax.enable_x64(True), explaining_callback_errors():
+    with host_settings(), explaining_callback_errors():
         if callback is None and not verbose:
             return solve_unwatched(problem, solver, stop)
         if not verbose:

@@ -14,12 +14,15 @@ from jax import Array, lax
 
 from ._call import checked_call, terms_of
 from ._driver.compiled import first_step
-from ._driver.pure_loop import End, Goals, run_to_end, with_stall_examined
+from ._driver.pure_loop import End, Goals, Outcome, certified, run_to_end
+from ._fit.verification import agrees_when_traced
 from ._implicit import Terms, as_minimiser
+from ._model.callbacks import with_wide_callbacks
 from ._model.devices import hidden, revealed, varying_axes, with_variation_hidden
 from ._model.layout import Layout
 from ._model.prepare import prepare_traced
 from ._model.signatures import is_users_own, signature
+from ._model.transformations import standard_promotion
 from .errors import InputError
 from .losses import Loss
 from .oracles import Oracles
@@ -52,7 +55,13 @@ class Solution(NamedTuple):
     status: Array
     success: Array
 
+    @property
+    def route(self) -> str:
+        """How the solver was run, as in `Result`."""
+        return "functional"
 
+
+@standard_promotion()
 def solve(
     problem: Problem, solver: str | Configurable = "auto", stop: Stop | None = None
 ) -> Solution:
@@ -79,11 +88,14 @@ def solve(
     configured, goals = choice.configure(oracles, x0), hidden(Goals.of(stop), axes)
     own_code = signature(first_step, configured, oracles, x0) if is_users_own(configured) else None
     found = _minimise(own_code, *lax.stop_gradient((configured, oracles, x0, goals)))
+    agrees = agrees_when_traced(oracles, found.x, found.objective, found.first_objective)
 
     terms = Terms(oracles.jacobian.c, oracles.h, oracles.g)
-    x = as_minimiser(axes, terms, found.x)
+    is_finite = jnp.isfinite(found.objective) & jnp.isfinite(found.stationarity)
+    x, objective = as_minimiser(axes, terms, found.x, is_finite)
     shaped = _like_start(x, oracles.variables, problem.x0)
-    return revealed(found._replace(x=shaped, objective=terms.objective(x)), axes)
+    counted = found.stationarity, found.counts.iteration
+    return revealed(Solution(shaped, objective, *counted, *_status(found.end, agrees)), axes)
 
 
 def least_squares(
@@ -123,12 +135,21 @@ def least_squares(
 @jax.jit(static_argnums=0)
 def _minimise(
     own_code: Any, solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals
-) -> Solution:
+) -> Outcome:
     """`own_code` only keeps JAX from reusing the code of a user's solver that has changed."""
-    outcome = with_stall_examined(oracles, run_to_end(solver, oracles, x0, goals))
-    success = (outcome.end >= End.TARGET) & (outcome.end <= End.SOLVED)
-    status = jnp.asarray(_CODES)[outcome.end]
-    return Solution(*outcome[:3], outcome.counts.iteration, status, success)
+
+    def run() -> Outcome:
+        return certified(oracles, run_to_end(solver, oracles, x0, goals))
+
+    has_callbacks = oracles.jacobian.c.program.fingerprint.has_callbacks
+    return with_wide_callbacks(run)() if has_callbacks else run()
+
+
+@jax.jit
+def _status(end: Array, agrees: Array) -> tuple[Array, Array]:
+    """The code of the status, and whether that is a success."""
+    success = (end >= End.TARGET) & (end <= End.SOLVED)
+    return jnp.asarray(_CODES)[jnp.where(success & ~agrees, End.MISMATCH, end)], success & agrees
 
 
 def _like_start(x: Array, variables: Layout, x0: Any) -> Any:

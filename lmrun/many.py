@@ -6,9 +6,9 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from ._batch.lists import refuse_lists_of_data_sets
 from ._batch.rows import Rows
 from ._batch.work import Work
 from ._call import checked_call, terms_of
@@ -18,7 +18,7 @@ from ._model.arguments import leaves_of
 from ._model.explanations import explaining_callback_errors
 from ._model.layout import Layout
 from ._model.reading import check_signature
-from ._model.transformations import refuse_staging, refuse_tracers
+from ._model.transformations import host_settings, refuse_staging, refuse_tracers
 from .errors import InputError
 from .losses import Loss
 from .problem import Problem
@@ -42,6 +42,7 @@ class Fits:
         iterations: Accepted outer iterations.
         status: Why each fit ended, as the text of a `Status`.
         message: The same in words.
+        route: "batch", or for a fit that was solved by itself its `Result.route`.
     """
 
     x: Any
@@ -51,6 +52,7 @@ class Fits:
     status: np.ndarray
     message: np.ndarray
     _errors: "_Errors"
+    route: np.ndarray
 
     @property
     def success(self) -> np.ndarray:
@@ -72,7 +74,16 @@ class Fits:
         if lacking := np.sum(self.success & ~np.isfinite(errors).all(axis=1)):
             warnings.warn(
                 f"In {lacking:,} of the fits a variable lies on a bound or is not determined by "
-                "the data. Its standard error is NaN or infinite.",
+                "the data, or too few residuals lie within the scale of the loss. Its standard "
+                "error is NaN or infinite.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        has_errors = (errors > 0).any(axis=1)
+        if unfinished := np.sum(has_errors & (self.status != Status.CONVERGED.value)):
+            warnings.warn(
+                f"{unfinished:,} of the fits have not converged, and standard errors hold only at "
+                "a minimum.",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -168,12 +179,14 @@ def least_squares_many(
     refuse_tracers([x0, leaves_of(args), h, g])
     check_signature("c (the residual)", residual, 1, len(args))
     rows = Rows(x0, args, in_axes)
+    if in_axes is None:
+        refuse_lists_of_data_sets(residual, args, rows)
     display: Any = nullcontext(lambda ended: None)
     if verbose:
         from ._driver.progress import count_progress
 
         display = count_progress(rows.count, "fits")
-    with jax.enable_x64(True), explaining_callback_errors(), display as report:
+    with host_settings(), explaining_callback_errors(), display as report:
         work = Work(problem, rows, choice, stop)
         work.run(report)
     for warning in work.warnings:
@@ -186,4 +199,5 @@ def least_squares_many(
         status=work.status.astype(str),
         message=work.message,
         _errors=_Errors(work.variables, work.held, work.variances, work.irregular, work.refusals),
+        route=work.route.astype(str),
     )

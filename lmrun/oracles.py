@@ -25,6 +25,7 @@ from .regularizers import Regularizer
 
 if TYPE_CHECKING:
     from ._model.sparsity.structure import Sparsity
+    from .sparse.normal_equations import Analysis
 
 
 class Point(NamedTuple):
@@ -144,11 +145,33 @@ class Oracles(Node):
         """The pattern of J with its colours, verified near x. None unless JᵀJ is sparse."""
         if self.findings is None:
             return None
-        if "sparsity" not in self.findings:
-            from ._model.sparsity.structure import find_sparsity  # which loads SciPy
+        from ._model.sparsity.structure import find_sparsity  # which loads SciPy
 
+        if "sparsity" not in self.findings or self.has_sparse_jac(x):
             self.findings["sparsity"] = find_sparsity(self, np.asarray(x), most_colours)
         return self.findings["sparsity"]
+
+    def has_sparse_jac(self, x: Any) -> bool:
+        """Whether the user's `jac` returns a sparse array, whose pattern may change with x."""
+        return (
+            self.problem.sparsity is None and self.jacobian.given_sparse(np.asarray(x)) is not None
+        )
+
+    def normal_equations(self, x: Any, most_colours: int) -> "Analysis | None":
+        """What factorises JᵀHJ for a diagonal H. None unless that is sparse."""
+        if self.findings is None:
+            return None
+        if "analysis" not in self.findings and (sparsity := self.sparsity(x, most_colours)):
+            from .sparse.normal_equations import Analysis  # which loads Numba
+
+            given = self.jacobian.given_sparse if self.has_sparse_jac(x) else None
+            self.findings["analysis"] = Analysis(sparsity, given)
+        return self.findings.get("analysis")
+
+    @property
+    def is_known_to_be_sparse(self) -> bool:
+        """Whether `normal_equations` has been found already."""
+        return "analysis" in (self.findings or ())
 
     def keep(self, finding: Any) -> None:
         """Keep an object alive for as long as these oracles are."""

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from .errors import InputError
 
@@ -59,7 +60,8 @@ class KroneckerFactored:
 
     Each layer's block of JᵀHJ is taken as A ⊗ G: the second moments of the layer's inputs and of
     the gradients at its outputs (Martens and Grosse's K-FAC). The first layer's inputs are the
-    data, so its A is decomposed once. Parameters outside dense layers get a scalar.
+    data, so its A is decomposed once. Parameters outside dense layers get a scalar, and so do
+    those of layers that c calls under a transformation.
     """
 
     def setup(self, c: Callable[[Any], Any], x0: Any, *args: Any) -> _Spectrum:
@@ -68,7 +70,8 @@ class KroneckerFactored:
         if not layers:
             raise InputError(
                 "KroneckerFactored found no flax.linen.Dense layer in c. "
-                "It cannot see into a c that is wrapped in jax.jit."
+                "It cannot see layers under jit, vmap, jvp or scan: call the network on the whole "
+                "batch, or leave the preconditioner out."
             )
         return _Spectrum.of(next(iter(layers.values()))[0])
 
@@ -120,12 +123,13 @@ def _run_layers(c: Callable[[Any], Any], x: Any, offsets: dict[Any, Array]) -> t
     """c(x) with `offsets` added to the dense layers' outputs, and their inputs and outputs."""
     import flax.linen as nn
 
-    layers = {}
+    layers, outside = {}, get_opaque_trace_state()
 
     def intercept(method: Any, args: Any, kwargs: Any, context: Any) -> Any:
         output, module = method(*args, **kwargs), context.module
         is_dense = isinstance(module, nn.Dense) and context.method_name == "__call__"
-        if not is_dense or module.path in layers:
+        # What a layer computes under a transformation cannot be taken out of it.
+        if not is_dense or module.path in layers or get_opaque_trace_state() != outside:
             return output
         rows = args[0].reshape(-1, args[0].shape[-1]).astype(output.dtype)
         rows = jnp.pad(rows, ((0, 0), (0, int(module.use_bias))), constant_values=1)

@@ -97,6 +97,15 @@ def branch(condition: Array | bool, if_true: Callable[[], T], if_false: Callable
     return jax.lax.cond(condition, if_true, if_false)
 
 
+def once_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Like `lax.cond`, but `vmap` skips `compute` if the condition holds nowhere."""
+
+    def turn(_: Any) -> tuple[Array, T]:
+        return condition & False, compute()
+
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]
+
+
 def strongly_typed(tree: T) -> T:
     """Python numbers as arrays. Their weak types would make a loop's state change type."""
 

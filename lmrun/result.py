@@ -37,6 +37,7 @@ class Result:
         counts: Inner iterations and oracle calls.
         trace: One row for each iterate, rejected trial and sample inside a subproblem.
         warnings: Sentences about the input and the solution, such as a parameter without influence.
+        route: How the solver was run: "interpreted", "compiled", "single call" or "plain".
     """
 
     x: Any
@@ -52,6 +53,7 @@ class Result:
     trace: "pd.DataFrame" = lazy()
     warnings: list[str] = lazy()
     _fit: Fit = lazy()
+    route: str = "compiled"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in list(vars(self))}
@@ -88,11 +90,15 @@ class Result:
         found = self._fit.covariance(bool(absolute), is_whole)
         if isinstance(found, str):
             raise InputError(found)
-        for remark in found.remarks:
+        for remark in self._remarks(found):
             warnings.warn(remark, RuntimeWarning, stacklevel=3)
             if remark not in self.warnings:
                 self.warnings.append(remark)
         return found
+
+    def _remarks(self, found: Covariance) -> list[str]:
+        doubt = f"The run ended as {self.status}, and standard errors hold only at a minimum."
+        return found.remarks + [doubt] * (self.status != Status.CONVERGED)
 
     def standard_errors(self, absolute: bool = False) -> Any:
         """The roots of the covariance's diagonal, in the shape of x.
@@ -115,7 +121,7 @@ class Result:
         if fit.is_small or absolute in fit.covariances:
             found = fit.covariance(absolute, is_whole=fit.is_small)
         variances, correlations = None, []
-        notes = [f"No standard errors: {found}"] if isinstance(found, str) else found.remarks
+        notes = [f"No standard errors: {found}"] if isinstance(found, str) else self._remarks(found)
         if not isinstance(found, str):
             variances = found.variances
             correlations = correlation_lines(fit.variables, found.matrix) if found.is_whole else []
@@ -145,6 +151,7 @@ class Result:
             f"{self.status}: {self.message}",
             f"  {label:<13} {first}",
             f"  method        {self.method}",
+            f"  route         {self.route}",
             f"  objective     {self.objective:.10g}",
             f"  stationarity  {self.stationarity:.3g}",
             f"  iterations    {self.iterations:,} ({work})",

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._driver.pure_loop import Goals, run_to_end, with_stall_examined
+from .._driver.pure_loop import Goals, certified, run_to_end
 from .._driver.setup import code_for, configured
 from .._fit.local_model import measured_at
 from .._fit.regularity import regularity
@@ -22,7 +22,7 @@ from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel
 from .._model.prepare import prepare, projected
 from .._model.repair import RepairedJacobian
 from .._model.variables import held_variables, holding
-from ..errors import InputError
+from .._support.shortcuts import is_plain
 from ..oracles import Oracles
 from ..problem import Problem
 from ..regularizers import Separable
@@ -81,7 +81,8 @@ class Chunks:
     def of(cls, problem: Problem, rows: Rows, choice: Configurable, stop: Stop) -> Self | None:
         """None if the function needs the values of its rows. `problem` is that of one fit."""
         arrays = rows.arrays[: rows.data_count]
-        if problem.jac or any(np.ma.is_masked(a) or a.dtype.kind not in "biufc" for a in arrays):
+        has_numbers = all(a.dtype.kind in "biufc" and not np.ma.is_masked(a) for a in arrays)
+        if problem.jac or is_plain() or not has_numbers:
             return None
         row, residual = [jax.device_put(np.array(array[0])) for array in arrays], problem.c
 
@@ -92,7 +93,7 @@ class Chunks:
             return residual(x, *filled(cast_arguments(rows.args, float), row))
 
         for c, args in ((with_shared_data, (row, *rows.args)), (with_shared_values, (row,))):
-            with suppress(InputError):  # single solves will find a way, or say what is wrong
+            with suppress(Exception):  # single solves will find a way, or say what is wrong
                 oracles, x0, _ = prepare(replace(problem, c=c, args=args))
                 if oracles.jacobian.c.program.sources is not None:
                     return cls(rows, oracles, np.asarray(x0), choice, stop)
@@ -111,6 +112,15 @@ class Chunks:
         """The oracles and the start of this fit, on the host."""
         (start,), rows = self.inputs(slice(index, index + 1))
         return self.problem_of(self.oracles, start, [row[0] for row in rows])
+
+    def as_the_user_calls_it(self, index: int) -> tuple[Oracles, Any]:
+        """`one_problem`, with NumPy's rows in `args`, of the types that the program has."""
+        oracles, x0 = self.one_problem(index)
+        (like, *shared), (_, *given) = oracles.problem.args, oracles.given_args
+        pairs = zip(self.rows.arrays, like, strict=False)
+        row = [np.array(array[index], traced.dtype)[()] for array, traced in pairs]
+        problem = replace(oracles.problem, args=(row, *shared))
+        return oracles.replace(problem=problem, given_args=(row, *given)), x0
 
     def inputs(self, span: slice) -> tuple[np.ndarray, list[np.ndarray]]:
         """The starts and the rows of these fits."""
@@ -141,7 +151,7 @@ class Chunks:
             return size, Recorded(chunk, self.shared, *stacked).compiled(**options)
 
         if fits_one_kernel(recorded.closed.jaxpr):
-            with suppress(jax.errors.JaxRuntimeError):
+            with suppress(Exception):
                 return compiled(as_one_kernel(recorded), size, None, **KERNEL_OPTIONS)
         # Without the kernel, `vmap` spreads the cost of each of XLA's tasks over several fits.
         lanes = min(_MAX_LANES, size, _LANE_NUMBERS // (products * program.largest + 1))
@@ -155,7 +165,7 @@ class Chunks:
         outcome = run_to_end(solver, oracles, x0, goals)
         is_regular, variances = jnp.array(False), jnp.full((2, x0.size), jnp.nan)
         if not isinstance(oracles.g, Separable):  # which has no review
-            outcome, is_regular = with_stall_examined(oracles, outcome), jnp.array(True)
+            outcome, is_regular = certified(oracles, outcome), jnp.array(True)
         elif x0.size <= FEW_VARIABLES:
             is_regular, variances = regularity(oracles, outcome.x)
         counts = outcome.counts

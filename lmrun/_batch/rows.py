@@ -12,6 +12,9 @@ from .._model.layout import is_number_list
 from .._model.variables import flatten_start
 from ..errors import InputError
 
+#: The fits in a sample that are evenly spaced, and how much data is read at a time for the others.
+_SPREAD, _NUMBERS_AT_ONCE = 8, 1_000_000
+
 
 @dataclass(frozen=True)
 class Slot:
@@ -94,6 +97,21 @@ class Rows:
     def arguments(self, index: int) -> Arguments:
         return filled(self.args, [array[index] for array in self.arrays])
 
+    def sample(self, is_eligible: np.ndarray) -> list[int]:
+        """Fits from all over the data, and for each mapped array one with each kind of row."""
+        eligible = np.flatnonzero(is_eligible)
+        if not eligible.size:
+            return []
+        chosen = set(eligible[np.linspace(0, eligible.size - 1, _SPREAD).astype(int)].tolist())
+        for array in self.arrays[: self.data_count]:
+            first_of_kind: dict[int, int] = {}
+            rows_at_once = max(1, _NUMBERS_AT_ONCE // max(array[0].size, 1))
+            for part in np.split(eligible, range(rows_at_once, eligible.size, rows_at_once)):
+                kinds, places = np.unique(_kinds(array[part]), return_index=True)
+                first_of_kind = dict(zip(kinds, part[places].tolist(), strict=True)) | first_of_kind
+            chosen |= set(first_of_kind.values())
+        return sorted(chosen)
+
     def flat_starts(self, span: slice) -> np.ndarray:
         """One row for each fit in `span`."""
         count = span.stop - span.start
@@ -102,6 +120,14 @@ class Rows:
         if isinstance(self._x0, Slot):
             return np.asarray(self.arrays[-1][span], float).reshape(count, -1)
         return np.array([flatten_start(self.start(k))[1] for k in range(span.start, span.stop)])
+
+
+def _kinds(rows: np.ndarray) -> np.ndarray:
+    """A number for each row, from what a function may treat in a way of its own."""
+    rows = np.asarray(rows).real.reshape(len(rows), -1)
+    rises, falls = rows[:, 1:] > rows[:, :-1], rows[:, 1:] < rows[:, :-1]
+    traits = rises, falls, rows < 0, rows == 0, rows > 1, ~np.isfinite(rows)
+    return np.packbits([trait.any(axis=1) for trait in traits], axis=0)[0]
 
 
 def _axes_of(in_axes: Any, arguments: int) -> Sequence[Any]:
@@ -132,6 +158,6 @@ def _as_array(leaf: Any) -> Any:
         return np.asarray(leaf)
     except ValueError:
         raise InputError(
-            "all fits need data of one shape. Pad shorter rows, and pass a mask that multiplies "
-            "the residuals."
+            "all fits need data of one shape. Pad shorter rows with finite values, and pass a mask "
+            "of 0 and 1 that multiplies the residuals."
         ) from None

@@ -5,23 +5,22 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from time import monotonic
 
-import jax
 import numpy as np
 
 from .._driver import endings
 from .._driver.library import solve_unwatched, solve_watched
 from .._driver.pure_loop import End
+from .._fit.certificate import Verifier
 from .._fit.covariance import require_formula
 from .._fit.fit import Fit
-from .._fit.local_model import measured_at
 from .._fit.review import Review
-from .._fit.verification import verify
-from .._model.arguments import cast_arguments, in_precision
 from .._model.prepare import require_finite
+from .._model.transformations import host_settings
 from .._model.variables import flatten_start, held_variables
 from ..errors import InputError, NonFiniteStart
 from ..machine import single_threaded_blas, usable_cores
 from ..problem import Problem
+from ..regularizers import Separable
 from ..solver import Configurable
 from ..stop import Ending, Status, Stop
 from .chunks import Chunks, Found
@@ -48,9 +47,10 @@ class Work:
         self.held = held_variables(problem.fixed, self.variables)
 
         self.x = np.full((rows.count, self.variables.size), np.nan)
-        self.objective, self.stationarity = np.full((2, rows.count), np.nan)
+        self.objective, self.first_objective, self.stationarity = np.full((3, rows.count), np.nan)
         self.iterations = np.zeros(rows.count, int)
         self.status, self.message = (np.full(rows.count, part, object) for part in _NOT_BEGUN)
+        self.route = np.full(rows.count, "batch", object)
         #: By `absolute`. Where J lacks full rank, or is large, a `Fit` computes them on request.
         self.variances = np.full((2, *self.x.shape), np.nan)
         self.irregular: dict[int, Fit] = {}
@@ -63,7 +63,12 @@ class Work:
         """`report` gets the number of fits that have just ended."""
         chunks = Chunks.of(self._example(), self.rows, self.solver, self.stop)
         self.deadline = monotonic() + (np.inf if self.seconds is None else self.seconds)
-        left = self._run_chunks(chunks, report) if chunks else self._try_some(report)
+        left = self._run_chunks(chunks, report) if chunks else []
+        if chunks and not self._passes_check(chunks, left):
+            self._forget_chunks()
+            chunks, report = None, lambda ended: None
+        if not chunks:
+            left = self._try_some(report)
         for index in left:
             if monotonic() < self.deadline:
                 self._solve_alone(index, are_all_alone=not chunks)
@@ -92,7 +97,7 @@ class Work:
         spans = [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
         def solve(span: slice) -> np.ndarray | None:
-            with jax.enable_x64(True):
+            with host_settings():
                 return chunks.solve(span) if monotonic() < self.deadline else None
 
         left, pool = [], ThreadPoolExecutor(threads)
@@ -104,7 +109,6 @@ class Work:
                     report(span.stop - span.start - len(unsettled))
         finally:
             pool.shutdown(cancel_futures=True)
-        self._check(chunks)
         return left
 
     def _store(self, chunks: Chunks, span: slice, values: np.ndarray) -> list[int]:
@@ -113,7 +117,7 @@ class Work:
         has_begun = np.isfinite(found.first_objective)
         self.x[span] = np.where(has_begun[:, None], values[:, fields : fields + size], np.nan)
         self.objective[span], self.stationarity[span] = found.objective, found.stationarity
-        self.iterations[span] = found.iterations
+        self.first_objective[span], self.iterations[span] = found.first_objective, found.iterations
         variances = values[:, fields + size :].reshape(-1, 2, size).swapaxes(0, 1)
         self.variances[:, span] = np.where(has_begun[None, :, None], variances, np.nan)
 
@@ -123,7 +127,8 @@ class Work:
             if ending := End(end).plain_ending(self.stop):
                 is_settled |= found.end == end
                 self._end(span.start + np.flatnonzero(found.end == end), ending)
-        for place in np.flatnonzero(is_settled & has_begun & (found.is_regular == 0)).tolist():
+        needs_review = (is_settled & (found.is_regular == 0)) | (found.end == End.STALLED)
+        for place in np.flatnonzero(needs_review & has_begun).tolist():
             one = Found(*values[place, :fields])
             is_settled[place] = self._passes_review(chunks, span.start + place, one)
         return (span.start + np.flatnonzero(~is_settled)).tolist()
@@ -135,29 +140,46 @@ class Work:
         oracles, x0 = chunks.one_problem(index)
         x = self.x[index].copy()
         self.irregular[index] = Fit.of(oracles, x, None)
-        if self.status[index] != Status.CONVERGED:
+        has_stalled = found.end == End.STALLED
+        if not (has_stalled or self.status[index] == Status.CONVERGED):
             return True
+        if not isinstance(oracles.g, Separable):
+            return False
         with np.errstate(all="ignore"):
             objectives = found.first_objective, found.objective
-            return not Review(oracles, x0, x, objectives, found.products).overturns_convergence
+            review = Review(oracles, x0, x, objectives, found.products)
+            has_met_goal = self.stop.goal_met(found.objective, found.stationarity)
+            if review.is_in_an_open_valley and not has_met_goal and review.lower_point() is None:
+                self._end(index, endings.OPEN_VALLEY)  # as a single solve would, all over again
+                return True
+            return not (has_stalled or review.overturns_convergence(found.end == End.STATIONARY))
 
-    def _check(self, chunks: Chunks) -> None:
-        """The final check, on one fit. The code and the function are the same for all."""
-        for index in np.flatnonzero(np.isfinite(self.objective))[:1].tolist():
-            oracles, x0 = chunks.one_problem(index)
-            args = in_precision(self.rows.arguments(index), float)
-            own = replace(self.problem, x0=self.rows.start(index), args=cast_arguments(args, float))
-            oracles, x = oracles.replace(problem=own, given_args=args), self.x[index]
-            check = verify(oracles, x, self.objective[index], measured_at(oracles, x0)[0])
-            self.warnings = check.warnings
+    def _passes_check(self, chunks: Chunks, left: list[int]) -> bool:
+        """The final check, on a sample of the fits that the chunks have settled."""
+        is_settled = np.isfinite(self.objective)
+        if len(left) < is_settled.sum():
+            is_settled[left] = False
+        verifier = Verifier.of_many_solves(chunks.oracles)
+        for place, index in enumerate(self.rows.sample(is_settled)):
+            oracles, x = chunks.as_the_user_calls_it(index)[0], self.x[index]
+            check = verifier.verify(oracles, x, self.objective[index], self.first_objective[index])
             if not check.agrees:
-                mismatch = endings.mismatch(self.objective[index], check.objective)
-                self._end(np.flatnonzero(np.isfinite(self.objective)), mismatch)
-            for absolute in (False, True):
+                return False
+            self.warnings = self.warnings or check.warnings
+            for absolute in () if place else (False, True):
                 try:
                     require_formula(oracles, x, absolute)
                 except InputError as error:
                     self.refusals[absolute] = str(error)
+        return True
+
+    def _forget_chunks(self) -> None:
+        """Their program is not what the function does with NumPy's rows."""
+        for array in (self.x, self.objective, self.stationarity, self.variances):
+            array.fill(np.nan)
+        self.iterations.fill(0)
+        self.irregular.clear()
+        self._end(np.arange(self.rows.count), _NOT_BEGUN)
 
     def _solve_alone(self, index: int, are_all_alone: bool) -> Exception | None:
         """Whatever goes wrong here is this fit's outcome, and must not end the others."""
@@ -172,6 +194,6 @@ class Work:
             return error
         self.x[index], self.irregular[index] = result._fit.x, result._fit
         self.objective[index], self.stationarity[index] = result.objective, result.stationarity
-        self.iterations[index] = result.iterations
+        self.iterations[index], self.route[index] = result.iterations, result.route
         self._end(index, Ending(result.status, result.message))
         return None

@@ -2,6 +2,7 @@
 
 import math
 
+from .._fit.certificate import Finding
 from ..solver import Verdict
 from ..stop import Ending, Status
 
@@ -22,8 +23,8 @@ VERDICTS = {
     Verdict.STALLED: Ending(
         Status.STALLED,
         "No step lowers the objective in float64, but the point could not be shown to be "
-        "stationary. Check that c is smooth here, that any integrator inside it has tight "
-        "tolerances, and that the variables have similar scales.",
+        "stationary. Check that c and the loss h are smooth here, that any integrator in c has "
+        "tight tolerances, and that the variables have similar scales.",
     ),
     Verdict.BELOW_BOUND: Ending(
         Status.NON_FINITE,
@@ -65,10 +66,27 @@ def is_far_from_stationary(first_stationarity: float, stationarity: float) -> bo
     return stationarity > STATIONARY_ENOUGH * first_stationarity
 
 
+_FINDINGS = {
+    Finding.DESCENT: "The solver finds no further step, but the objective is lower nearby: the "
+    "problem is too ill-conditioned for it. Rescale the problem, or try the solver auto.",
+    Finding.KINK: "The loss h has a kink here, and lmrun needs a smooth h. The point may be no "
+    "minimum. Round the kink off, as loss='huber' and loss='soft_l1' do.",
+    Finding.UNRESOLVED: "The solver finds no further step, but the problem is too ill-conditioned "
+    "to show that the point is stationary. Rescale the problem, or add a small ridge term.",
+}
+
+
+def not_stationary(finding: Finding, may_have_kinks: bool) -> Ending:
+    """The ending of a run whose point has failed its certificate."""
+    hint = " Check that the loss h has no kink." * (may_have_kinks and finding != Finding.KINK)
+    return Ending(Status.STALLED, _FINDINGS[finding] + hint)
+
+
 def mismatch(claimed: float, direct: float) -> Ending:
     return Ending(
         Status.NON_FINITE,
         f"The result cannot be trusted: the solver has F = {claimed:.10g} at x, and a direct call "
-        f"of the function gives {direct:.10g}. Check that it returns the same values on every call "
-        "and under jax.jit, and that each custom derivative rule returns the function's own value.",
+        f"of the function gives {direct:.10g}. Check that it returns the same values on every call, "
+        "for NumPy's arrays as for JAX's, and that each custom derivative rule returns the "
+        "function's own value.",
     )

@@ -1,10 +1,13 @@
 """Which way a call of `lmrun.solve` takes, so that it is over soonest by the wall clock.
 
 A large problem goes to the driver with compiled steps. A small one goes to the driver with the
-interpreter at first, and to a single compiled call once it turns out to be solved in a loop.
+interpreter at first, and to a single compiled call once it turns out to be solved in a loop. A
+solve that fails its final check is made once more, with every short cut off.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -16,6 +19,7 @@ from .._model.tracing import origin_of
 from .._model.transformations import refuse_staging, refuse_tracers
 from .._model.variables import flatten_start
 from .._support.recent import Recent
+from .._support.shortcuts import is_plain, plainly
 from ..problem import Problem
 from ..regularizers import Separable
 from ..result import Result
@@ -40,7 +44,26 @@ def solve_watched(
 ) -> Result:
     """By the driver, which calls `monitor` as `Run.finish` says."""
     setup = Setup.of(problem, solver, may_generalise=True)
-    return Run(problem, solver, stop, setup, setup.is_small(stop)).finish(monitor, every_iteration)
+    return _driven(problem, solver, stop, setup, monitor, every_iteration)
+
+
+def _driven(
+    problem: Problem,
+    solver: Configurable,
+    stop: Stop,
+    setup: Setup,
+    monitor: Callable[[Run], None] = lambda run: None,
+    every_iteration: bool = False,
+) -> Result:
+    # A time limit is meant for compiled code: the interpreter would spend it on far fewer steps.
+    run = Run(problem, solver, stop, setup, setup.is_small(stop) and stop.seconds is None)
+    result = run.finish(monitor, every_iteration)
+    if not run.has_failed_check or is_plain() or setup.oracles.jacobian.is_black_box:
+        return result
+    if stop.seconds is not None:
+        stop = replace(stop, seconds=max(stop.seconds - result.seconds, 0))
+    with plainly():
+        return Run(problem, solver, stop).finish(monitor, every_iteration)
 
 
 def solve_unwatched(problem: Problem, solver: Configurable, stop: Stop) -> Result:
@@ -51,20 +74,21 @@ def solve_unwatched(problem: Problem, solver: Configurable, stop: Stop) -> Resul
     if _functions_in_loops.get(origin_of(problem.c)):
         key, x0, args = _key(problem, solver, stop)
         if call := _calls.get(key.value):
-            data = data_for(call.setup.oracles.jacobian.c, data_of(args))
-            if result := call.result(x0, data, started):
-                return result
+            with suppress(Exception):  # the driver then takes over, or says what is wrong
+                data = data_for(call.setup.oracles.jacobian.c, data_of(args))
+                if result := call.result(replace(problem, args=args), args, x0, data, started):
+                    return result
 
     setup = Setup.of(problem, solver, may_generalise=True)
-    is_small = setup.is_small(stop)
-    if is_small and _suits_single_call(setup, problem) and setup.is_in_a_loop():
-        call = SingleCall(setup, stop)
-        if result := call.checked_result():
-            _functions_in_loops.keep(origin_of(problem.c), True)
-            if key and _takes_any_data(setup, args) and key.again() == key.value:
-                _calls.keep(key.value, call)
-            return result
-    return Run(problem, solver, stop, setup, is_small).finish(lambda run: None)
+    if setup.is_small(stop) and _suits_single_call(setup, problem) and setup.is_in_a_loop():
+        with suppress(Exception):
+            call = SingleCall(setup, stop)
+            if result := call.first_result():
+                _functions_in_loops.keep(origin_of(problem.c), True)
+                if key and _takes_any_data(setup, args) and key.again() == key.value:
+                    _calls.keep(key.value, call)
+                return result
+    return _driven(problem, solver, stop, setup)
 
 
 def _key(problem: Problem, solver: Configurable, stop: Stop) -> tuple[Key, np.ndarray, Arguments]:

@@ -4,6 +4,7 @@ It has the rules of `stopping.py`, in their order, and applies them to the outer
 needs the host is left to its callers: the clock, repairing derivatives, and the review.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
@@ -12,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._fit.certificate import Finding, examine
+from .._fit.stationarity import is_stationary
 from ..floats import tolerance
 from ..oracles import Oracles
-from ..pytrees import first_of, select, strongly_typed
+from ..pytrees import first_of, once_if, select, strongly_typed
 from ..regularizers import Separable
 from ..solver import Counts, Event, Info, Scalar, Solver, Verdict
 from ..stop import Ending, Status, Stop
 from . import endings
 from .bursts import column_types, row_of
-from .stationarity import is_stationary
 
 #: As a count of iterations or of inner trials this is no limit, and it fits into 32 bits.
 _UNLIMITED = 2**30
@@ -42,6 +44,7 @@ class End(IntEnum):
     NON_FINITE = 10  # F at x0, or a derivative
     WRONG_BOUND = 11
     LOG_IS_FULL = 12
+    MISMATCH = 13  # the final check has failed
 
     @property
     def status(self) -> Status:
@@ -134,15 +137,22 @@ def run_to_end(
     return lax.while_loop(lambda c: c[1].outcome.end == End.RUNNING, step, carry)[1].outcome
 
 
-def with_stall_examined(oracles: Oracles, outcome: Outcome) -> Outcome:
-    """Tell a solver that rounding has stopped at a solution from one that is stuck elsewhere."""
-    # A loop of at most one turn, which `vmap` skips if no solve has stalled. A `cond` it would not.
-    _, has_passed = lax.while_loop(
-        lambda carry: carry[0],
-        lambda _: (jnp.array(False), is_stationary(oracles, outcome.x)),
-        (outcome.end == End.STALLED, jnp.array(False)),
+def certified(oracles: Oracles, outcome: Outcome) -> Outcome:
+    """A solve that has found no further step is stationary only if the certificate says so."""
+
+    def passes(test: Callable[[], Array], is_needed: Array) -> Array:
+        return once_if(is_needed, test, jnp.array(False))
+
+    x, products = outcome.x, outcome.counts.jvps + outcome.counts.vjps
+    has_stalled, is_claimed = outcome.end == End.STALLED, outcome.end == End.STATIONARY
+    is_shown = passes(
+        lambda: (
+            examine(oracles, x, outcome.first_objective, products).finding == Finding.STATIONARY
+        ),
+        is_claimed | passes(lambda: is_stationary(oracles, x), has_stalled),
     )
-    return outcome._replace(end=jnp.where(has_passed, End.STATIONARY, outcome.end))
+    rules = [(is_shown, End.STATIONARY), (is_claimed, End.STALLED)]
+    return outcome._replace(end=first_of(rules, outcome.end))
 
 
 def _measured(oracles: Oracles, info: Info) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jax import Array
 
 from .._model.repair import RepairedJacobian
 from .._support.interrupts import deferred_interrupt
+from .._support.shortcuts import is_plain
 from ..machine import single_threaded_blas
 from ..problem import Problem
 from ..result import Result
@@ -91,7 +92,8 @@ class Run:
         self.seconds = 0.0
         self.unclocked_seconds = 0.0  # of the work for the trace
         self.is_cut_off = False  # the time ran out inside a black box's Jacobian
-        self.saddle_escapes = 0
+        self.restarts = 0  # from a lower point that the review has found
+        self.has_failed_check = False
         self.rows: list[Row] = []
         self.best_iterate: Candidate | None = None
         self.best: Candidate  # the best iterate, or a better sample from after the last one
@@ -109,6 +111,10 @@ class Run:
             with self.calling(), np.errstate(all="ignore"):
                 if not goes_on_after_review(self):
                     return checked_result(self)
+
+    @property
+    def route(self) -> str:
+        return "plain" if is_plain() else "interpreted" if self.code.is_interpreted else "compiled"
 
     @property
     def is_repaired(self) -> bool:

@@ -12,6 +12,7 @@ from .._model.executables import QUICK_COST, abstract, shapes_in
 from .._model.prepare import prepare
 from .._model.signatures import is_users_own, signature
 from .._model.tracing import own_copy
+from .._support.shortcuts import is_plain
 from ..oracles import Oracles
 from ..problem import Problem
 from ..solver import Configurable, Solver
@@ -20,7 +21,7 @@ from .compiled import Compiled, compile_solver, first_step, interpret_solver
 
 #: The inner trials that the interpreter makes in about the time that compiling takes.
 INTERPRETED_TRIALS = 600
-#: A time limit is meant for compiled code. Under a shorter one, the interpreter could miss it.
+#: A single call cannot look at the clock, and is over well within this many seconds.
 _AMPLE_SECONDS = 5.0
 #: After this many solves of one program there are likely to be many more.
 _SOLVES_BEFORE_A_LOOP = 3
@@ -32,8 +33,6 @@ class Code:
 
     shapes: Any
     executables: dict[Any, Any] = field(default_factory=dict)
-    #: The names of the executables by which a solve has agreed with a direct evaluation of F.
-    verified: set[str] = field(default_factory=set)
     interpreted_trials: int = 0
     solves: int = 0
     last_inputs: int | None = None
@@ -58,12 +57,12 @@ def configured(choice: Configurable, oracles: Oracles, x0: Any) -> tuple[Solver[
 
 def code_for(solver: Solver[Any], oracles: Oracles, x0: Any) -> Code:
     own_code = signature(first_step, solver, oracles, x0) if is_users_own(solver) else None
-    return _code(shapes_in((solver, oracles, x0)), own_code)
+    return _code(shapes_in((solver, oracles, x0)), own_code, is_plain())
 
 
 @lru_cache(maxsize=32)
-def _code(shapes: Any, own_code: Any) -> Code:
-    """`own_code` only tells two states of a user's own solver apart."""
+def _code(shapes: Any, own_code: Any, plain: bool) -> Code:
+    """`own_code` tells two states of a user's own solver apart, and `plain` two kinds of code."""
     return Code(shapes)
 
 
@@ -89,7 +88,7 @@ class Setup(NamedTuple):
         program = self.oracles.jacobian.c.program.fingerprint
         is_quick = program.cost * (self.x0.size + 4) <= QUICK_COST and not program.is_open_ended
         has_time = stop.seconds is None or stop.seconds >= _AMPLE_SECONDS
-        return self.solver.takes_few_steps and is_quick and has_time
+        return self.solver.takes_few_steps and is_quick and has_time and not is_plain()
 
     def is_in_a_loop(self) -> bool:
         """Count this solve, and say whether so many have gone before that compiling will pay.

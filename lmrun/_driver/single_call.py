@@ -14,19 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._fit.certificate import Verifier
 from .._fit.fit import Fit
 from .._fit.local_model import measured_at
 from .._fit.regularity import regularity
 from .._fit.review import Review
-from .._fit.verification import verify
 from .._model.callbacks import with_wide_callbacks
 from .._model.executables import Recorded
 from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel, on_calling_thread
-from .._model.xla import compiler_options
+from .._model.transformations import host_settings
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
 from ..machine import single_threaded_blas
 from ..oracles import Oracles
+from ..problem import Problem
 from ..result import Result
 from ..solver import Counts
 from ..stop import Status, Stop
@@ -72,6 +73,7 @@ class SingleCall:
         if SingleCall not in setup.code.executables:
             setup.code.executables[SingleCall] = self._compile()
         self.kernel: _Kernel = setup.code.executables[SingleCall]
+        self.verifier = Verifier.of_many_solves(oracles)
 
     def _compile(self) -> _Kernel:
         columns: dict[str, type] = {}
@@ -96,17 +98,25 @@ class SingleCall:
         def compiled(function: Callable[..., Array], **options: Any) -> Callable[..., Array]:
             # Code that is compiled ahead of time is slow to call if it has a callback.
             whole = with_wide_callbacks(on_calling_thread(function))
-            call = jax.jit(whole, compiler_options=compiler_options(**options))
+            call = jax.jit(whole, compiler_options=options)
             with deferred_interrupt():
                 jax.block_until_ready(call(*arguments))
             return call
 
         if fits_one_kernel(recorded.closed.jaxpr):
-            with suppress(jax.errors.JaxRuntimeError):
+            with suppress(Exception):
                 return _Kernel(compiled(as_one_kernel(recorded), **KERNEL_OPTIONS), columns, False)
         return _Kernel(compiled(recorded), columns, calls_out=True)
 
-    def result(self, x0: np.ndarray, data: Sequence[Any], started: float) -> Result | None:
+    def first_result(self) -> Result | None:
+        """For the setup's own data."""
+        oracles = self.setup.oracles
+        given = oracles.problem, oracles.given_args, self.setup.x0, oracles.jacobian.c.data
+        return self.result(*given, self.setup.started)
+
+    def result(
+        self, problem: Problem, given_args: Any, x0: Any, data: Sequence[Any], started: float
+    ) -> Result | None:
         """None if the driver must take this solve. `started` is when its preparation began."""
         inputs, called = self.varying.pack([x0, *data]), perf_counter()
         if self.kernel.calls_out:
@@ -115,15 +125,15 @@ class SingleCall:
         else:
             values = np.asarray(self.kernel.call(self.fixed, inputs))
         solve = _Solve(self, inputs, values, perf_counter() - called)
-        summary, ending = solve.summary, End(solve.summary.end).plain_ending(self.stop)
-        if ending is None:
+        summary, end = solve.summary, End(solve.summary.end)
+        if (ending := end.plain_ending(self.stop)) is None:
             return None
         is_reviewed = ending.status == Status.CONVERGED
-        if (
-            is_reviewed
-            and not summary.is_regular
-            and solve.reviewed(lambda r: r.overturns_convergence)
-        ):
+        if is_reviewed and not summary.is_regular and solve.is_overturned(end):
+            return None
+        own = self.setup.oracles.with_data(data).replace(problem=problem, given_args=given_args)
+        check = self.verifier.verify(own, solve.x, summary.objective, summary.first_objective)
+        if check.warnings or not check.agrees:
             return None
 
         def warnings() -> list[str]:
@@ -142,15 +152,9 @@ class SingleCall:
             counts=dict(zip(Counts._fields[1:], solve.counts[1:], strict=True)),
             trace=later(solve.trace),
             warnings=later(warnings),
-            _fit=later(lambda: Fit.of(solve.problem()[0], solve.x, None)),
+            _fit=later(lambda: Fit.of(solve.problem()[0], solve.x, check.c)),
+            route="single call",
         )
-
-    def checked_result(self) -> Result | None:
-        """For the setup's own data. The first solve by this code has the final check."""
-        setup = self.setup
-        result = self.result(setup.x0, setup.oracles.jacobian.c.data, setup.started)
-        if result is None or "single call" in setup.code.verified:
-            return result
         first = measured_at(setup.oracles, setup.x0)[0]
         check = verify(setup.oracles, result._fit.x, result.objective, first)
         if check.warnings or not check.agrees:
@@ -181,8 +185,11 @@ class _Solve:
     def reviewed(self, question: Callable[[Review], Any]) -> Any:
         objectives = self.summary.first_objective, self.summary.objective
         products = self.counts.jvps + self.counts.vjps
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with host_settings(), np.errstate(all="ignore"):
             return question(Review(*self.problem(), self.x, objectives, products))
+
+    def is_overturned(self, end: End) -> bool:
+        return self.reviewed(lambda review: review.overturns_convergence(end == End.STATIONARY))
 
     def trace(self) -> Any:
         """The steps share the call's seconds evenly."""
@@ -190,7 +197,7 @@ class _Solve:
         for step, values in enumerate(self.log, 1):
             row, _ = trace_row(columns, values[: len(columns)], self.seconds * step / len(self.log))
             if not row["accepted"]:
-                with jax.enable_x64(True):
+                with host_settings():
                     measured = measured_at(oracles, values[len(columns) :])
                 row["objective"], row["stationarity"] = map(float, measured)
             rows.append(row)

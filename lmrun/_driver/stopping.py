@@ -8,6 +8,8 @@ import numpy as np
 
 from .._fit.local_model import on_host, value_of_c
 from .._fit.singularities import non_finite_ending
+from .._fit.stationarity import is_stationary
+from .._fit.verification import Engine, direct_call
 from .._model.executables import on_demand
 from .._model.prepare import require_finite
 from ..errors import InputError, NonFiniteStart
@@ -15,7 +17,6 @@ from ..regularizers import Separable
 from ..solver import Verdict
 from ..stop import Ending
 from . import endings
-from .stationarity import is_stationary
 
 if TYPE_CHECKING:
     from .run import Candidate, Run
@@ -41,6 +42,8 @@ def ending_at(run: "Run", here: "Candidate", verdict: Verdict) -> Ending | None:
 
 def check_start(run: "Run", start: "Candidate", verdict: Verdict) -> None:
     if not math.isfinite(start.objective):
+        if run.oracles.jacobian.c.program.fingerprint.has_callbacks:  # one of them may have raised
+            direct_call(run.oracles, np.asarray(start.x), [], Engine.XLA)
         c, _ = on_host(run.oracles, value_of_c, start.x)
         require_finite("at x0, c(x)", c, run.oracles.outputs)
         raise NonFiniteStart(f"the objective at x0 is {start.objective}; it must be finite.")

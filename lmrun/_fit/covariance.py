@@ -14,6 +14,8 @@ from ..regularizers import Separable
 from .information import information_at
 from .local_model import Derivatives, on_host, value_of_c
 
+_SPARE_INLIERS = 5
+
 
 class Covariance(NamedTuple):
     #: The whole matrix, or for a large sparse problem perhaps its diagonal alone.
@@ -36,15 +38,23 @@ def estimate_covariance(
     require_formula(oracles, x, absolute)
     h, variables = oracles.h, oracles.variables
     free = np.broadcast_to(oracles.g.is_smooth_at(x), x.shape)  # type: ignore[attr-defined]
-    inverse, rank, undetermined, model, jacobian = information_at(
+    inverse, rank, undetermined, model, jacobian, counted = information_at(
         oracles, x, free, absolute, is_whole
     )
-    inverse = from_inverse(h, model, jacobian, inverse, rank, absolute)
+    inverse = from_inverse(h, model, jacobian, inverse, rank, counted, absolute)
     remarks: list[str] = []
-    if isinstance(h, Huber) and not np.mean(model.curvatures) > 0:
-        remarks.append("Too few residuals lie within the scale of the loss to estimate errors.")
+    if isinstance(h, Huber) and not _has_enough_inliers(model, rank, counted):
+        remarks.append(
+            "Too few residuals lie within the scale of the loss to estimate errors. Raise f_scale "
+            "to about the size of the noise."
+        )
     elif np.isnan(inverse).any():
         remarks.append("There are too few residuals to estimate their variance.")
+    if not absolute and (padding := np.sum(~counted)) and isinstance(h, Squares | Huber):
+        remarks.append(
+            f"Residuals that are exactly 0 and depend on no variable ({padding:,} here) are taken "
+            "for padding, and do not count as degrees of freedom."
+        )
     axes, held = inverse.ndim, held_variables(oracles.problem.fixed, variables)
     inverse[undetermined] = inverse[..., undetermined] = np.nan
     inverse[(undetermined,) * axes] = np.inf
@@ -76,8 +86,24 @@ def require_formula(oracles: Oracles, x: np.ndarray, absolute: bool) -> None:
         )
 
 
+def _has_enough_inliers(model: Derivatives, rank: Any, counted: Any) -> Any:
+    """Huber's estimate reads the density of the errors off the residuals within the loss's scale.
+
+    The fit itself draws about `rank` residuals there, so with few more than that it measures the
+    scale and not the errors.
+    """
+    inliers = (model.curvatures * counted).sum() / 2
+    return (inliers >= 2 * rank + _SPARE_INLIERS) | (inliers >= counted.sum() / 2)
+
+
 def from_inverse(
-    h: Loss, model: Derivatives, jacobian: Any, inverse: Any, rank: Any, absolute: bool
+    h: Loss,
+    model: Derivatives,
+    jacobian: Any,
+    inverse: Any,
+    rank: Any,
+    counted: Any,
+    absolute: bool,
 ) -> Any:
     """The covariance of the variables whose columns `jacobian` has, or NaN if too few residuals.
 
@@ -90,19 +116,22 @@ def from_inverse(
 
     if isinstance(h, Squares):
         weights = numpy.broadcast_to(h.weights, model.c.shape)
-        total, residuals = weights @ model.c**2, numpy.sum(weights != 0)
+        total, residuals = weights @ model.c**2, numpy.sum((weights != 0) & counted)
         variance = 1 if absolute else per_degree_of_freedom(total, residuals)
         return 2 * variance * inverse  # the Hessian of Σ wr² is 2W
     if isinstance(h, Huber):  # Huber's (1981) first estimate, with its correction for small samples
         psi, psi_slope = model.slopes / 2, model.curvatures / 2
-        mean = numpy.where(psi_slope.mean() > 0, psi_slope.mean(), np.nan)
+        residuals = counted.sum()
+        mean = (psi_slope * counted).sum() / residuals
+        mean = numpy.where(_has_enough_inliers(model, rank, counted), mean, np.nan)
         if absolute:
             return inverse / mean
-        correction = 1 + rank / len(psi) * psi_slope.var() / mean**2
-        return (correction / mean) ** 2 * per_degree_of_freedom(psi @ psi, len(psi)) * inverse
+        spread = ((psi_slope - mean) ** 2 * counted).sum() / residuals
+        correction = 1 + rank / residuals * spread / mean**2
+        return (correction / mean) ** 2 * per_degree_of_freedom(psi @ psi, residuals) * inverse
     if isinstance(h, Logistic | SoftmaxCrossEntropy):  # h is a mean over the examples
         return inverse / len(h.labels)
     if absolute:
         return inverse
     scores = (model.slopes[:, None] * jacobian) @ inverse
-    return scores.T @ scores * numpy.where(len(scores) > rank, 1, np.nan)
+    return scores.T @ scores * numpy.where(counted.sum() > rank, 1, np.nan)

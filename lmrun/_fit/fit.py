@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._model.layout import Layout
+from .._model.transformations import host_settings
 from .._model.variables import held_variables
 from ..errors import InputError
 from ..oracles import Oracles
@@ -42,7 +42,7 @@ class Fit:
     def c(self) -> np.ndarray:
         if self.known_c is None:
             assert self.oracles is not None
-            with jax.enable_x64(True):
+            with host_settings():
                 self.known_c = on_host(self.oracles, value_of_c, self.x)[0]
         return self.known_c
 
@@ -56,7 +56,7 @@ class Fit:
                     "Call covariance() first, and the pickle keeps it."
                 )
             try:
-                with jax.enable_x64(True), np.errstate(all="ignore"):
+                with host_settings(), np.errstate(all="ignore"):
                     found = estimate_covariance(self.oracles, self.x, absolute, is_whole)
             except InputError as error:
                 if is_whole and not self.is_small:  # the variances may fit where this does not

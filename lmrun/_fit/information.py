@@ -31,6 +31,13 @@ class Information(NamedTuple):
     undetermined: np.ndarray
     model: Derivatives
     jacobian: Any
+    #: The residuals that count as observations.
+    counted: np.ndarray
+
+
+def are_data(c: Any, jacobian: Any) -> Any:
+    """A residual that is exactly 0 and depends on no variable is padding, or a masked value."""
+    return (c != 0) | (abs(jacobian).sum(axis=1) > 0)
 
 
 def information_at(
@@ -48,9 +55,8 @@ def _dense(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> Information:
     _require_finite(jacobian := model.jacobian[:, free])
     is_robust = isinstance(oracles.h, Huber)
     spectrum = Spectrum.of(jacobian, model.accuracy) if is_robust else model.spectrum(free)
-    return Information(
-        spectrum.inverse_gram(), spectrum.rank, spectrum.undetermined, model, jacobian
-    )
+    found = spectrum.inverse_gram(), spectrum.rank, spectrum.undetermined
+    return Information(*found, model, jacobian, are_data(model.c, model.jacobian))
 
 
 def _sparse(
@@ -65,7 +71,8 @@ def _sparse(
 
     checks.require_memory("the covariance", 40 * x.size**2 * is_whole)
     slopes, curvatures = _derivatives_of_loss(h, c)
-    root = sparsity.jacobian_at(oracles, x)[:, free]
+    jacobian = sparsity.jacobian_at(oracles, x)
+    root, counted = jacobian[:, free], are_data(c, jacobian)
     _require_finite(root.data)
     if not isinstance(h, Huber):
         root.data *= np.repeat(np.sqrt(np.maximum(curvatures, 0)), np.diff(root.indptr))
@@ -73,7 +80,7 @@ def _sparse(
     if found.inflation > _MAX_INFLATION and x.size * (x.size + c.size) <= _MAX_DENSE_ENTRIES:
         return None
     model = Derivatives(objective, c, None, slopes, None, curvatures, None, None)
-    return Information(found.values, found.rank, found.undetermined, model, None)
+    return Information(found.values, found.rank, found.undetermined, model, None, counted)
 
 
 @on_demand

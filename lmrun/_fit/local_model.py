@@ -12,6 +12,14 @@ from .._model.executables import on_demand
 from ..oracles import Oracles
 from ..solver import EPSILON
 
+#: Up to these sizes J is formed unasked.
+_MAX_VARIABLES, _MAX_ENTRIES = 500, 5e7
+
+
+def is_small(oracles: Oracles, variables: int = _MAX_VARIABLES) -> bool:
+    size = oracles.variables.size
+    return size <= variables and size * oracles.outputs.size <= _MAX_ENTRIES
+
 
 def on_host(oracles: Oracles, function: Any, *arguments: Any) -> Any:
     """The results of `function(oracles, …)`, which may have called a black box that failed."""

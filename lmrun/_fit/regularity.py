@@ -1,7 +1,7 @@
 """The common case of a review, as traced code: a point at which J has full rank.
 
 Such a point is no saddle of the kind that `review.py` looks for, and its covariance needs no
-singular values. A solve that ends there can leave its review until someone asks for the warnings.
+singular values. The same factorisation shows that the model has nothing left to gain there. A solve that ends there can leave its review until someone asks for the warnings.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,9 @@ from ..linalg import inverse_root
 from ..losses import Huber
 from ..oracles import Oracles
 from ..regularizers import Separable
+from .certificate import is_plainly_stationary
 from .covariance import from_inverse
+from .information import are_data
 from .local_model import derivatives_at
 
 #: Of J with columns of length 1. This is far from where `Spectrum` would find a null space.
@@ -50,9 +52,16 @@ def regularity(oracles: Oracles, x: Array) -> Regularity:
     lower, upper = g.bounds
     has_influence = jnp.all((lengths > 0) | (lower == upper)) & jnp.isfinite(lengths).all()
     is_regular = has_influence & (jnp.abs(scaled).max() < limit)
+    counted = are_data(model.c, model.jacobian)
     inverse = scaled * jnp.outer(units, units)
+    # The factorisation has left out a robust loss's weights, so the gain is bounded by the least.
+    least_weight = model.weights.min() if isinstance(h, Huber) else 1.0
+    pulled = root.T @ (units * model.residual) if h.elementwise else units * model.residual
+    gain = pulled @ (pulled if h.elementwise else scaled @ pulled) / (2 * least_weight)
+    is_regular &= is_plainly_stationary(oracles, model, gain) & (free | (model.residual == 0)).all()
     covariances = [
-        from_inverse(h, model, model.jacobian, inverse, free.sum(), a) for a in (False, True)
+        from_inverse(h, model, model.jacobian, inverse, free.sum(), counted, absolute)
+        for absolute in (False, True)
     ]
     variances = jnp.stack([jnp.sum(matrix * jnp.eye(x.size), axis=1) for matrix in covariances])
     return Regularity(is_regular, jnp.where(free[None], variances, jnp.nan))

@@ -8,12 +8,12 @@ import numpy as np
 from ..oracles import Oracles
 from ..regularizers import Separable
 from ..solver import EPSILON
-from .local_model import LocalModel, Spectrum, gradient_at, on_host
+from .certificate import Finding, examine
+from .local_model import LocalModel, Spectrum, gradient_at, is_small, on_host
 from .saddles import lower_point
 
-#: The Jacobian is formed up to these sizes, and only if it costs no more than the run did or has
-#: at most `FEW_VARIABLES` columns.
-_MAX_VARIABLES, _MAX_ENTRIES, FEW_VARIABLES = 500, 5e7, 50
+#: A small Jacobian is formed only if it costs no more than the run did, or has so few columns.
+FEW_VARIABLES = 50
 #: A variable within this many standard errors of 0 may as well be 0.
 _SIGNIFICANCE = 3
 _SUSPECTS = 5
@@ -39,23 +39,25 @@ class Review:
         self.oracles, self.x0, self.x = oracles, x0, x
         self.g = cast(Separable, oracles.g)
         first, self.objective = objectives
+        self._first, self._products = first, products
         bound = oracles.lower_bound()
         self.gap = abs(self.objective) if bound is None else self.objective - bound
         self._is_exact_fit = self.gap <= 1e-20 * (first - self.objective)
         self._is_plain = self.g.l1 is None and self.g.l2 is None
         self.lower, self.upper = (np.broadcast_to(b, x.shape) for b in self.g.bounds)
-        is_small = x.size <= _MAX_VARIABLES and x.size * oracles.outputs.size <= _MAX_ENTRIES
-        is_cheap = is_small and x.size <= max(FEW_VARIABLES, products)
+        is_cheap = is_small(oracles) and x.size <= max(FEW_VARIABLES, products)
         self.model = LocalModel.at(oracles, x) if is_cheap else None
 
     @property
     def is_finite(self) -> bool:
         return self.model is None or self.model.is_finite
 
-    @property
-    def overturns_convergence(self) -> bool:
+    def overturns_convergence(self, claims_stationarity: bool) -> bool:
         """Whether the driver would not leave a run at this point as converged."""
-        return not self.is_finite or self.lower_point() is not None or self.is_in_an_open_valley
+        if not self.is_finite or self.lower_point() is not None or self.is_in_an_open_valley:
+            return True
+        at = self.oracles, self.x, self._first, self._products, self.model
+        return claims_stationarity and examine(*at).finding != Finding.STATIONARY
 
     @property
     def is_in_an_open_valley(self) -> bool:
@@ -160,8 +162,11 @@ class Review:
 
     def _without_influence(self) -> np.ndarray:
         assert self.model
-        effect = (self.model.influence * np.maximum(np.abs(self.x), 1)) ** 2
-        return (effect <= 1e-4 * EPSILON * abs(self.objective)) & (self.lower < self.upper)
+        sizes, size = np.maximum(np.abs(self.x), 1), abs(self.objective)
+        is_flat = (self.model.influence * sizes) ** 2 <= 1e-4 * EPSILON * size
+        # A loss may have slopes and no curvature.
+        pull = np.abs(self.model.slopes) @ np.abs(self.model.jacobian) * sizes
+        return is_flat & (pull <= EPSILON**0.5 * size) & (self.lower < self.upper)
 
     @cached_property
     def _ran_off(self) -> np.ndarray:

@@ -1,14 +1,15 @@
 """The final check: F at the returned point, by a path that shares nothing with the solver.
 
 The user's own function is called on plain arrays, as they would call it, so NumPy does what it
-would do for them. JAX's operations are recorded, and then run by the engine that the solver did not
-use: the interpreter after compiled code, and XLA after the interpreter.
+would do for them. Only what runs JAX's operations in it depends on the route: see `Engine`.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +20,16 @@ from jax.extend.core import Literal
 
 from .._model import arguments
 from .._model.callbacks import with_wide_callbacks
-from .._model.executables import Recorded
-from .._model.interpreter import apply, interpreted
+from .._model.executables import Recorded, on_demand
+from .._model.interpreter import UNOPTIMISED, apply, interpreted
 from .._model.layout import Layout
 from .._model.outputs import checked_output
-from .._model.tracing import trace
-from .._model.xla import UNOPTIMISED
+from .._model.stale_traces import bypassing_caches
+from .._model.tracing import Traced, own_copy, trace, trace_concrete
+from .._support.shortcuts import is_plain
+from ..floats import tolerance
 from ..oracles import Oracles
+from ..pytrees import numpy_for
 
 #: Run one operation at a time, a c that makes larger arrays than this might not fit in memory.
 _LARGEST_ARRAY = 20_000_000
@@ -33,6 +37,16 @@ _LARGEST_ARRAY = 20_000_000
 _RELATIVE, _NEGLIGIBLE = 1e-9, 1e-24
 #: To find how much rounding can change F, every operation gets an error of this many last digits.
 _ERROR_UNITS = 256
+#: The interpreter runs a `scan` of so many operations once in the time that XLA compiles it.
+_LONGEST_SCAN = 30_000
+
+
+class Engine(Enum):
+    """What runs JAX's operations in the user's function."""
+
+    EAGER = auto()  # JAX itself, one at a time; it compiles each kind of operation once
+    INTERPRETER = auto()
+    XLA = auto()
 
 
 class Verification(NamedTuple):
@@ -42,52 +56,107 @@ class Verification(NamedTuple):
     warnings: list[str]
 
 
-def verify(
-    oracles: Oracles, x: np.ndarray, claimed: float, first: float, was_interpreted: bool = False
-) -> Verification:
-    """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
-    warnings: list[str] = []
-    c = _flat(_direct_call(oracles, x, warnings, was_interpreted))
-    if c.size != oracles.outputs.size:
-        return Verification(False, np.nan, np.full(oracles.outputs.size, np.nan), warnings)
-    if _reads_masked_values(oracles, x, c):
-        warnings.append(
-            "c reads the masked entries of an array in args. Converting a masked array, as "
-            "jnp.array does, drops its mask."
+@dataclass(frozen=True)
+class Verifier:
+    """For one loss, one regularizer and one program, with any data."""
+
+    engine: Engine
+    #: F from c and x.
+    total: Callable[[np.ndarray, np.ndarray], float]
+
+    @classmethod
+    def of_one_solve(cls, oracles: Oracles, was_interpreted: bool) -> Self:
+        """With the engine that the solver did not use."""
+        return cls._with(oracles, Engine.XLA if was_interpreted else Engine.INTERPRETER)
+
+    @classmethod
+    def of_many_solves(cls, oracles: Oracles) -> Self:
+        """An eager call is the quickest, unless it compiles the body of a loop anew each time."""
+        has_bodies = oracles.jacobian.c.program.fingerprint.has_bodies
+        return cls._with(oracles, Engine.INTERPRETER if has_bodies else Engine.EAGER)
+
+    @classmethod
+    def _with(cls, oracles: Oracles, engine: Engine) -> Self:
+        def total(h: Any, g: Any, c: Array, x: Array) -> Array:
+            return h.value(c) + g.value(x)
+
+        terms = oracles.h, oracles.g
+        like = (
+            jax.ShapeDtypeStruct((a.size,), float) for a in (oracles.outputs, oracles.variables)
         )
-    total = Recorded(lambda h, g, c, x: h.value(c) + g.value(x), oracles.h, oracles.g, c, x)
-    evaluate = total.interpreted()
+        recorded = Recorded(total, *terms, *like)
+        evaluate = recorded.compiled() if is_plain() else recorded.interpreted()
+        leaves = jax.tree.leaves(terms)  # which are quicker to flatten than the terms
+        terms = terms if is_plain() else (leaves, ())
+        return cls(Engine.EAGER if is_plain() else engine, lambda *at: float(evaluate(*terms, *at)))
 
-    def objective_at(c: Any) -> float:
-        return float(evaluate(oracles.h, oracles.g, c, x))
+    def verify(self, oracles: Oracles, x: np.ndarray, claimed: float, first: float) -> Verification:
+        """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
+        warnings: list[str] = []
+        c = _flat(direct_call(oracles, x, warnings, self.engine))
+        if c.size != oracles.outputs.size:
+            return Verification(False, np.nan, np.full(oracles.outputs.size, np.nan), warnings)
+        if _reads_masked_values(oracles, x, c, self.engine):
+            warnings.append(
+                "c reads the masked entries of an array in args. Converting a masked array, as "
+                "jnp.array does, drops its mask."
+            )
+        objective = self.total(c, x)
+        difference = abs(objective - claimed)
+        allowed = _RELATIVE * abs(claimed) + _NEGLIGIBLE * min(abs(first), 1)
+        allowed += _ERROR_UNITS * oracles.h.resolution
+        if difference > allowed:
+            allowed += _rounding_error(oracles, x, c, lambda c: self.total(c, x))
+        return Verification(difference <= allowed, objective, c, warnings)
 
-    objective = objective_at(c)
-    difference = abs(objective - claimed)
-    allowed = _RELATIVE * abs(claimed) + _NEGLIGIBLE * min(abs(first), 1)
-    allowed += _ERROR_UNITS * oracles.h.resolution
-    if difference > allowed:
-        allowed += _rounding_error(oracles, x, c, objective_at)
-    return Verification(difference <= allowed, objective, c, warnings)
+
+def agrees_when_traced(oracles: Oracles, x: Array, claimed: Array, first: Array) -> Array:
+    """The same for a pure solve, in which the function gets `args` as they were given."""
+    problem = oracles.problem
+
+    def call(x: Array, *args: Any) -> Array:
+        returned = checked_output("c", problem.c(oracles.variables.unravel(x), *args), jnp)
+        return Layout.of(returned).ravel(returned)
+
+    try:
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        afresh = trace_concrete(call, [like], problem.c, oracles.given_args)
+    except Exception:  # it needs JAX's arrays, which the solve has given it
+        return jnp.array(True)
+    if afresh.outputs.size != oracles.outputs.size:
+        return jnp.array(False)
+    afresh, x, oracles = jax.lax.stop_gradient((afresh, x, oracles))
+    has_bodies = afresh.program.fingerprint.has_bodies
+    return _is_close(
+        oracles, (_compiled_call(afresh, x) if has_bodies else afresh(x)), x, claimed, first
+    )
+
+
+@jax.jit
+def _is_close(oracles: Oracles, c: Array, x: Array, claimed: Array, first: Array) -> Array:
+    def objective_at(c: Array) -> Array:
+        return oracles.h.value(c) + oracles.g.value(x)
+
+    allowed = tolerance(_RELATIVE) * jnp.abs(claimed) + _ERROR_UNITS * oracles.h.resolution
+    allowed += tolerance(_NEGLIGIBLE) * jnp.minimum(jnp.abs(first), 1)
+    rounding = _rounding_error(oracles, x, c, objective_at)
+    return jnp.abs(objective_at(c) - claimed) <= allowed + rounding
 
 
 def _flat(returned: Any) -> np.ndarray:
     return Layout.of(returned).ravel(returned, np)
 
 
-def _reads_masked_values(oracles: Oracles, x: np.ndarray, c: np.ndarray) -> bool:
+def _reads_masked_values(oracles: Oracles, x: np.ndarray, c: np.ndarray, engine: Engine) -> bool:
     if not any(map(np.ma.is_masked, arguments.leaves_of(oracles.given_args))):
         return False
     other = arguments.with_other_masked_values(oracles.given_args)
     changed = oracles.replace(given_args=other, problem=replace(oracles.problem, args=other))
-    return not np.allclose(_flat(_direct_call(changed, x, [], False)), c, 1e-9, 0, equal_nan=True)
+    return not np.allclose(_flat(direct_call(changed, x, [], engine)), c, 1e-9, 0, equal_nan=True)
 
 
-def _compiled_anew(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(with_wide_callbacks(function))  # a new function, which no cache has seen
-
-
-def _direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], by_xla: bool) -> Any:
-    """c(x), from the plainest arguments that the function accepts."""
+def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: Engine) -> Any:
+    """c(x), from the plainest arguments that the function accepts. A callback in it may raise."""
     problem, unravel = oracles.problem, oracles.variables.unravel
 
     def call(x: Any, args: Any, numpy: Any = np) -> Any:
@@ -97,25 +166,41 @@ def _direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], by_xla: b
     if oracles.jacobian.is_black_box:
         return call(x.copy(), problem.args)
     program = oracles.jacobian.c.program.fingerprint
-    # A callback may need threads in double precision, which only a compiled call arranges.
-    if not program.has_callbacks and program.largest <= _LARGEST_ARRAY:
-        read_only = np.broadcast_to(x, x.shape)  # `x *= 2` then fails, and is left to JAX
-        given = oracles.given_args
-        for point, args in ((read_only, given), (jnp.asarray(x), given), (read_only, problem.args)):
-            try:
-                return _run(partial(call, point, arguments.copied(args)), by_xla)
-            except Exception as error:
-                if isinstance(error, IndexError) and "out of bounds" in str(error) and not warnings:
-                    warnings.append(
-                        f"NumPy refuses an index in c: {error}. JAX takes the nearest entry "
-                        "instead, so check that indices start at 0."
-                    )
-    traced = trace(lambda x, *args: call(x, args, jnp), x, args=problem.args)
-    return jax.device_get(_compiled_anew(lambda c, x: c(x))(traced, x))
+    with nullcontext() if program.is_comparable else bypassing_caches():
+        # A callback may need threads in double precision, which only a compiled call arranges.
+        if not program.has_callbacks and program.largest <= _LARGEST_ARRAY:
+            read_only = np.broadcast_to(x, x.shape)  # `x *= 2` then fails, and is left to JAX
+            for as_array, args in (
+                (lambda: read_only, oracles.given_args),
+                (lambda: jnp.asarray(x), oracles.given_args),
+                (lambda: read_only, problem.args),
+            ):
+                try:
+                    return _run(partial(call, as_array(), arguments.copied(args)), engine)
+                except Exception as error:
+                    _note_index_error(error, warnings)
+        in_jax = partial(call, numpy=jnp)
+        try:
+            traced = trace_concrete(lambda x, *a: in_jax(x, a), [x], None, oracles.given_args)
+        except Exception:
+            traced = trace(lambda x, *a: in_jax(x, a), x, args=problem.args)
+    return jax.device_get(_compiled_call(jax.tree.map(own_copy, traced), x))
 
 
-def _run(function: Callable[[], Any], by_xla: bool) -> Any:
-    """Run one at a time, as a plain call would, each of JAX's operations is compiled by itself."""
+_compiled_call = jax.jit(with_wide_callbacks(Traced.__call__, may_raise=True))
+
+
+def _note_index_error(error: Exception, warnings: list[str]) -> None:
+    if isinstance(error, IndexError) and "out of bounds" in str(error) and not warnings:
+        warnings.append(
+            f"NumPy refuses an index in c: {error}. JAX takes the nearest entry instead, so check "
+            "that indices start at 0."
+        )
+
+
+def _run(function: Callable[[], Any], engine: Engine) -> Any:
+    if engine == Engine.EAGER:
+        return function()
     on_host: list[Any] = []
 
     def traced_part() -> list[Any]:
@@ -125,33 +210,34 @@ def _run(function: Callable[[], Any], by_xla: bool) -> Any:
 
     closed = Recorded(traced_part).closed
     run = partial(jax.core.eval_jaxpr, closed.jaxpr)
-    if by_xla and closed.out_avals:
+    if engine == Engine.XLA and closed.out_avals:
         code = jax.jit(run).lower(closed.consts).compile(UNOPTIMISED)
         values = iter(jax.device_get(code(closed.consts)))
     else:
-        values = iter(interpreted(closed, jax.tree.structure([0] * len(closed.out_avals)))())
+        outputs = jax.tree.structure([0] * len(closed.out_avals))
+        values = iter(interpreted(closed, outputs, _LONGEST_SCAN)())
     return on_host[0].unflatten(next(values) if leaf is None else leaf for leaf in on_host[1])
 
 
-def _rounding_error(
-    oracles: Oracles, x: np.ndarray, c: np.ndarray, objective_at: Callable[[Any], float]
-) -> float:
+def _rounding_error(oracles: Oracles, x: Any, c: Any, objective_at: Callable[[Any], Any]) -> Any:
     """How far F moves when all of c's operations are made less exact, at random.
 
     No fixed tolerance would do: a residual is a small difference of large terms, of which only the
     program knows, and a part of it may be in float32 or amplify errors.
     """
+    numpy, (exact, *others) = numpy_for(c), _disturbed(oracles.jacobian.c, x)
+    errors = [numpy.where(numpy.isfinite(other - exact), other - exact, 0) for other in others]
+    changes = numpy.array([abs(objective_at(c + error) - objective_at(c)) for error in errors])
+    return 4 * numpy.where(numpy.isfinite(changes), changes, 0).max()
 
-    def disturbed(traced: Any, x: Array, seed: Array) -> Array:
-        given = zip(traced.program.reads, [*traced.data, x], strict=True)
-        return _run_disturbed(traced.program.jaxpr, dict(given), seed)[0]
 
-    recorded = Recorded(disturbed, oracles.jacobian.c, x, np.float64(0))
-    evaluate = recorded.interpreted() if recorded.is_quick else _compiled_anew(recorded)
-    exact, *others = (np.asarray(evaluate(oracles.jacobian.c, x, seed)) for seed in np.arange(4.0))
-    errors = [np.where(np.isfinite(other - exact), other - exact, 0) for other in others]
-    changes = [abs(objective_at(c + error) - objective_at(c)) for error in errors]
-    return 4 * max((change for change in changes if np.isfinite(change)), default=0.0)
+@on_demand
+def _disturbed(c: Traced, x: Array) -> Array:
+    def evaluate(seed: Array) -> Array:
+        given = zip(c.program.reads, [*c.data, x], strict=True)
+        return _run_disturbed(c.program.jaxpr, dict(given), seed)[0]
+
+    return jax.lax.map(evaluate, jnp.arange(4.0))
 
 
 def _run_disturbed(jaxpr: Any, values: dict[Any, Any], seed: Array) -> list[Any]:

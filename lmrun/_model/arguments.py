@@ -11,6 +11,7 @@ import numpy as np
 from ..floats import float_type
 from .labelled import Labelled, is_pandas, labelled
 from .layout import is_number_list
+from .sparse_operand import sparse_operand
 
 Arguments = tuple[Any, ...]
 
@@ -58,8 +59,11 @@ def copied(args: Sequence[Any]) -> Arguments:
     return map_arguments(copy, args)
 
 
-def in_precision(args: Sequence[Any], dtype: Any) -> Arguments:
-    """With real and complex arrays in the precision of `dtype`. Lists of floats become arrays."""
+def in_precision(args: Sequence[Any], dtype: Any, keeps_masks: bool = False) -> Arguments:
+    """With real and complex arrays in the precision of `dtype`. Lists of floats become arrays.
+
+    A masked array with nothing masked becomes a plain one, which JAX can compute with.
+    """
     dtype = np.dtype(dtype)
     types = {"f": dtype, "c": np.promote_types(dtype, np.complex64)}
 
@@ -68,7 +72,7 @@ def in_precision(args: Sequence[Any], dtype: Any) -> Arguments:
             return leaf
         if _is_float_list(leaf) or isinstance(leaf, np.memmap):
             leaf = np.asarray(leaf)
-        if np.ma.isMaskedArray(leaf) and not np.ma.is_masked(leaf):
+        if np.ma.isMaskedArray(leaf) and not (keeps_masks or np.ma.is_masked(leaf)):
             leaf = leaf.data
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf if leaf.dtype == dtype else leaf.astype(dtype)  # bfloat16 too
@@ -87,8 +91,18 @@ def with_long_integers(args: Sequence[Any]) -> Arguments:
     return map_arguments(lambda leaf: _retyped(leaf, longer), args)
 
 
+def with_floats_for_integers(args: Sequence[Any]) -> Arguments:
+    """Some of JAX's derivative rules, such as that of `xlogy`, fail on integer counts."""
+
+    def real(old: Any) -> Any:
+        return float_type() if getattr(old, "kind", "") in ("i", "u") else None
+
+    return map_arguments(lambda leaf: _retyped(leaf, real), args)
+
+
 def with_labelled_arrays(args: Sequence[Any]) -> Arguments:
-    return map_arguments(labelled, args)
+    """With stand-ins for the objects of pandas and SciPy that JAX would refuse."""
+    return map_arguments(lambda leaf: sparse_operand(labelled(leaf)), args)
 
 
 def with_plain_arrays(args: Sequence[Any]) -> Arguments:
@@ -102,7 +116,7 @@ def with_plain_arrays(args: Sequence[Any]) -> Arguments:
         holds_numbers = array.dtype == object and all(isinstance(v, Number) for v in array.flat)
         return np.array(array.tolist()) if holds_numbers else array
 
-    return in_precision(map_arguments(plain, args, is_number_list), float_type())
+    return in_precision(map_arguments(plain, args, is_number_list), float_type(), True)
 
 
 def with_other_masked_values(args: Sequence[Any]) -> Arguments:

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .. import checks
 from ..errors import InputError
 from ..problem import Problem
 from ..pytrees import host_only
@@ -32,6 +33,8 @@ from .transformations import refuse_tracers
 #: Compiled code holds a model's number as data, so that it serves every model of the same shape.
 _models: WeakValueDictionary[int, "Model"] = WeakValueDictionary()
 _numbers = count()
+#: Of a dense Jacobian: two are kept, while the columns of a third are computed and joined.
+_COPIES = 4
 
 
 class _OutOfTime(Exception):
@@ -61,6 +64,9 @@ class Model:
             self.differences = Differences(self._evaluate_in_time, problem.jac, bounds, rounding)
             if problem.sparsity is not None:
                 self.sparsity = self._checked_sparsity(x0)
+            else:
+                what = f'jac="{problem.jac}" without a pattern in sparsity='
+                checks.require_memory(what, _COPIES * 8 * self.outputs.size * x0.size)
         _models[self.number] = self
 
     def _checked_sparsity(self, x0: np.ndarray) -> Any:
@@ -103,10 +109,6 @@ class Model:
 
     def matrix(self, x: np.ndarray) -> Any:
         return _remembered(self._matrices, x, self._differentiate, 2)
-
-    @property
-    def latest_matrix(self) -> Any:
-        return next(reversed(self._matrices.values()), None)
 
     def _differentiate(self, x: np.ndarray) -> Any:
         if self.differences and self.sparsity:
@@ -226,8 +228,12 @@ class BlackBoxJacobian(Jacobian):
         finally:
             model.deadline = math.inf
 
+    def given_sparse(self, x: Any) -> Any:
+        matrix = self.model.matrix(x) if callable(self.model.problem.jac) else None
+        return matrix if hasattr(matrix, "indptr") else None
+
     def raise_failure(self) -> None:
-        if (failure := self.model.failure) is not None:
+        if self.model and (failure := self.model.failure) is not None:
             self.model.failure = None
             raise failure
 

@@ -1,65 +1,70 @@
-"""Callbacks from compiled code to Python, in double precision.
+"""Callbacks from compiled code to Python: in double precision, and with failures as NaN.
 
 `jax.enable_x64` holds for one thread, and XLA runs callbacks on threads of its own. There JAX
 would round their arguments to float32 and refuse their float64 results. So 64-bit arrays cross as
 pairs of 32-bit words, and the callback switches to double precision by itself.
+
+A callback that raises, as diffrax's does when an integrator gives up, says that a trial point lies
+outside the model's domain. Its results become NaN, so that the solver rejects the trial.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, wraps
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .rewriting import as_operation, rewritten
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-#: Returns the shapes of the results too.
-make_jaxpr: Any = partial(jax.make_jaxpr, return_shape=True)
+from ..floats import float_type
+from .rewriting import as_operation, with_rule
 
 
-def with_wide_callbacks(function: Function) -> Function:
+def with_wide_callbacks(function: Callable[..., Any], may_raise: bool = False) -> Any:
     """`function`, to be compiled. Its callbacks can no longer be differentiated."""
-
-    @wraps(function)
-    def widened(*arguments: Any) -> Any:
-        # A new function each time, or JAX would serve the jaxpr of an earlier call.
-        closed, shapes = make_jaxpr(lambda *xs: function(*xs))(*arguments)
-        leaves = jax.tree.leaves(arguments)
-        values = jax.core.eval_jaxpr(rewritten(closed.jaxpr, _widened), closed.consts, *leaves)
-        return jax.tree.unflatten(jax.tree.structure(shapes), values)
-
-    return widened  # type: ignore[return-value]
+    return with_rule(function, partial(_widened, may_raise=may_raise))
 
 
-def _widened(eqn: Any) -> Any:
+def _widened(eqn: Any, may_raise: bool) -> Any:
     is_callback = eqn.primitive.name in ("pure_callback", "io_callback")
-    is_wide = is_callback and any(_is_wide(v.aval) for v in (*eqn.invars, *eqn.outvars))
-    return _through_words(eqn) if is_wide else None
+    return _through_words(eqn, may_raise) if is_callback else None
 
 
-def _through_words(eqn: Any) -> Any:
+def _through_words(eqn: Any, may_raise: bool) -> Any:
     """An operation that takes the place of the callback `eqn`."""
     inputs, outputs = [v.aval for v in eqn.invars], [v.aval for v in eqn.outvars]
     callback, name = eqn.params["callback"], eqn.primitive.name
+    is_double = float_type() == np.float64
 
     def on_host(*words: Any) -> list[Any]:
         arrays = [_host_array(*pair) for pair in zip(words, inputs, strict=True)]
-        with jax.enable_x64(True):
-            results = callback(*map(jnp.asarray, arrays))
+        with jax.enable_x64(is_double):
+            try:
+                results = callback(*map(jnp.asarray, arrays))
+            except Exception:
+                if may_raise or not any(map(_is_inexact, outputs)):
+                    raise
+                results = [np.full(a.shape, np.nan if _is_inexact(a) else 0) for a in outputs]
             return [_host_words(*pair) for pair in zip(results, outputs, strict=True)]
 
     def call(*arrays: Array) -> list[Array]:
         shapes = jax.eval_shape(lambda *xs: list(map(_to_words, xs)), *outputs)
-        params = {"callback": on_host, "result_avals": tuple(map(jax.typeof, shapes))}
+        params: dict[str, Any] = {
+            "callback": on_host,
+            "result_avals": tuple(map(jax.typeof, shapes)),
+        }
+        if "vmap_method" in eqn.params:  # `on_host` knows the shapes of a single call only
+            params["vmap_method"] = "sequential"
         words = eqn.primitive.bind(*map(_to_words, arrays), **eqn.params | params)
         return [_from_words(*pair) for pair in zip(words, outputs, strict=True)]
 
     call.__name__ = name
     return as_operation(call, eqn)
+
+
+def _is_inexact(like: Any) -> bool:
+    return jnp.issubdtype(like.dtype, jnp.inexact)
 
 
 def _is_wide(like: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property, lru_cache, partial, wraps
+from functools import cached_property, lru_cache, wraps
 from typing import Any
 
 import jax
@@ -10,13 +10,16 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from .._support.interrupts import deferred_interrupt
+from .._support.shortcuts import is_plain
 from ..floats import float_type
 from ..machine import without_garbage_collection
-from .callbacks import make_jaxpr, with_wide_callbacks
+from ..pytrees import has_tracers
+from .callbacks import with_wide_callbacks
 from .fingerprint import summary_of
 from .interpreter import interpreted
 from .kernels import KERNEL_OPTIONS, with_loops_as_kernels
-from .xla import compile_lowered, compiler_options
+from .rewriting import make_jaxpr
+from .transformations import standard_promotion
 
 #: NumPy does about this many operations in a few milliseconds.
 QUICK_COST = 5_000_000
@@ -55,30 +58,33 @@ class Recorded:
     def is_quick(self) -> bool:
         """Whether some calls of the interpreter are over sooner than the compiler."""
         summary = summary_of(self.closed.jaxpr)
-        return summary.cost <= QUICK_COST and not summary.is_open_ended
+        return summary.cost <= QUICK_COST and not (summary.is_open_ended or is_plain())
 
     def interpreted(self) -> Callable[..., Any]:
         return interpreted(self.closed, jax.tree.structure(self.outputs))
 
     def lowered(self, **options: Any) -> Callable[[], Callable[..., Any]]:
         """Do Python's part of compiling, and return XLA's. `options` are those of `jax.jit`."""
-        plain = self.closed.jaxpr
-        if (jaxpr := with_loops_as_kernels(plain)) is plain:
-            return partial(compile_lowered, self._lowered(plain, options))
-        lowered, is_double = self._lowered(jaxpr, options), float_type() == np.float64
+        plain, is_double = self.closed.jaxpr, float_type() == np.float64
+        lowered = None
+        with suppress(Exception):
+            if (jaxpr := with_loops_as_kernels(plain)) is not plain:
+                lowered = self._lowered(jaxpr, options)
+        if lowered is None:
+            return self._lowered(plain, options).compile
 
         def compile_or_do_without() -> Callable[..., Any]:
-            with suppress(jax.errors.JaxRuntimeError):
-                return compile_lowered(lowered, **KERNEL_OPTIONS)
-            with jax.enable_x64(is_double):  # this may be another thread
-                return compile_lowered(self._lowered(plain, options))
+            with suppress(Exception):
+                return lowered.compile(KERNEL_OPTIONS)
+            with jax.enable_x64(is_double), standard_promotion():  # this may be another thread
+                return self._lowered(plain, options).compile()
 
         return compile_or_do_without
 
     def compiled(self, **xla_options: Any) -> Callable[..., Any]:
         if not xla_options:
             return self.lowered()()
-        return compile_lowered(self._lowered(self.closed.jaxpr, {}), **xla_options)
+        return self._lowered(self.closed.jaxpr, {}).compile(xla_options)
 
     def _lowered(self, jaxpr: Jaxpr, options: dict[str, Any]) -> Any:
         def call(*arguments: Any) -> Any:
@@ -92,17 +98,20 @@ class Recorded:
 def on_demand(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function of the oracles that is called a few times, and returns NumPy arrays.
 
-    It is compiled only if the problem is too large for the interpreter.
+    It is compiled only if the problem is too large for the interpreter. In traced code it is
+    simply called.
     """
 
     @lru_cache(maxsize=32)
-    def executable(shapes: Any) -> Callable[..., Any]:
+    def executable(shapes: Any, plain: bool) -> Callable[..., Any]:
         recorded = Recorded(function, *abstract(shapes))
         return recorded.interpreted() if recorded.is_quick else _awaited(recorded.compiled())
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return executable(shapes_in(arguments))(*arguments)
+        if has_tracers(arguments):
+            return function(*arguments)
+        return executable(shapes_in(arguments), is_plain())(*arguments)
 
     return call
 
@@ -116,15 +125,12 @@ def _awaited(code: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compiled_on_demand(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for a function of the oracles, with the options and callbacks that solvers have."""
-
-    @cache
-    def jitted() -> Any:  # not at import, since finding the options starts the back end
-        return jax.jit(with_wide_callbacks(function), compiler_options=compiler_options())
+    """`jax.jit` for a function of the oracles, with the callbacks that solvers have."""
+    jitted = jax.jit(with_wide_callbacks(function))
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         with deferred_interrupt():
-            return jax.block_until_ready(jitted()(*arguments))
+            return jax.block_until_ready(jitted(*arguments))
 
     return call

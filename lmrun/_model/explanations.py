@@ -16,6 +16,10 @@ from .labelled import is_pandas, labelled
 
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 _BLACK_BOX = 'pass jac="3-point": the function is then called with NumPy arrays, and never traced.'
+_LEAK = (
+    "The function uses a JAX array that was stored during an earlier call, as by lru_cache or in "
+    "a global, and that is no longer valid. Store NumPy arrays instead, and clear that cache."
+)
 
 
 @contextmanager
@@ -43,6 +47,13 @@ def _explanation(error: BaseException, args: Sequence[Any]) -> str | None:
         return (
             f"JAX can differentiate c in neither mode ({_first_line(chain[1])}). Give the part "
             f"that lacks a derivative a jax.custom_jvp rule, or {_BLACK_BOX}"
+        )
+    if any(isinstance(e, jax.errors.UnexpectedTracerError) for e in chain):
+        return _LEAK
+    if "scipy.sparse" in text or any("scipy" in p and "sparse" in p for p in files):
+        return (
+            "JAX cannot compute with this sparse matrix of SciPy. Pass it in args, where it can "
+            f"multiply x with @; or {_BLACK_BOX}"
         )
     if "masked array" in text:
         return (
@@ -93,13 +104,11 @@ def explaining_callback_errors() -> Iterator[None]:
     """XLA reports an exception in a callback as its own error, with the traceback as the text."""
     try:
         yield
+    except jax.errors.UnexpectedTracerError:
+        raise InputError(_LEAK) from None
     except jax.errors.JaxRuntimeError as error:
         if "callback" not in str(error).lower():
             raise
         lines = [line for line in str(error).splitlines() if "Error: " in line]
         cause = lines[-1].rpartition("Error: ")[2][:300] if lines else _first_line(error)
-        raise InputError(
-            f"A callback in the function failed: {cause}\nA trial point can lie far from the "
-            "start. Keep it in range with bounds, or return NaN there (in diffrax: throw=False), "
-            "and the trial is rejected."
-        ) from None
+        raise InputError(f"A callback in the function failed: {cause}") from None

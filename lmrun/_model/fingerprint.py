@@ -27,6 +27,8 @@ _EVALUATED = {
     "remat2": ("jaxpr", "prevent_cse", "differentiated"),
     "checkpoint": ("jaxpr", "prevent_cse", "differentiated"),
 }
+#: Operations whose functions JAX traces once, and then finds again by their identity.
+_WITH_BODIES = set("checkpoint cond custom_linear_solve reduce remat2 scan while".split())
 _CONTEXT = "compute_type", "threefry_partitionable", "xla_metadata"
 
 
@@ -59,6 +61,12 @@ class Fingerprint:
     #: Somewhere integers or booleans become floats of less than double precision.
     narrows_integers: bool = field(compare=False)
     has_float32: bool = field(compare=False)
+    #: Tracing the same function again would give an equal fingerprint.
+    is_comparable: bool = field(compare=False)
+
+    @property
+    def has_bodies(self) -> bool:
+        return not self.primitives.isdisjoint(_WITH_BODIES)
 
     @property
     def has_rules(self) -> bool:
@@ -94,6 +102,7 @@ def fingerprint(jaxpr: Jaxpr, inputs: Sequence[Any]) -> Fingerprint:
         estimated_cost(jaxpr),
         reader.narrows_integers,
         reader.has_float32,
+        reader.is_comparable,
     )
 
 
@@ -107,11 +116,18 @@ def closed_fingerprint(closed: ClosedJaxpr) -> tuple[Any, ...]:
     return reader.value(closed), tuple(reader.nested)
 
 
+def operation_fingerprint(eqn: Any) -> tuple[Any, ...]:
+    """Of a single operation, as a function of its operands."""
+    reader, operands = _Reader(), tuple(v.aval for v in eqn.invars)
+    return eqn.primitive, reader.parameters(eqn), tuple(reader.nested), operands
+
+
 class _Reader:
     def __init__(self) -> None:
         self.primitives: set[str] = set()
         self.constants: list[Any] = []
         self.largest, self.narrows_integers, self.has_float32 = 0, False, False
+        self.is_comparable = True
         # A jaxpr may be called from many places: each distinct one is written out once.
         self.nested: dict[tuple[Any, ...], int] = {}
         self.seen: dict[Same, int] = {}
@@ -123,14 +139,14 @@ class _Reader:
         numbers = {variable: number for number, variable in enumerate(inputs)}
 
         def read(atom: Any) -> Any:
-            return (atom.aval, _contents(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+            return (atom.aval, contents(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
         operations = []
         for index, eqn in enumerate(jaxpr.eqns):
             self._note(eqn)
             context = self.value([getattr(eqn.ctx, name, None) for name in _CONTEXT])
             operands = tuple(map(read, eqn.invars))
-            operations.append((eqn.primitive, self._parameters(eqn), context, operands))
+            operations.append((eqn.primitive, self.parameters(eqn), context, operands))
             numbers |= {v: (index, place) for place, v in enumerate(eqn.outvars)}  # type: ignore[misc]
         return tuple(v.aval for v in inputs), tuple(operations), tuple(map(read, jaxpr.outvars))
 
@@ -143,9 +159,10 @@ class _Reader:
             is_short = getattr(old, "kind", None) in ("b", "i", "u") and old.itemsize < 8
             self.narrows_integers |= is_short and new in (np.float32, np.complex64)
 
-    def _parameters(self, eqn: Any) -> tuple[Any, ...]:
+    def parameters(self, eqn: Any) -> tuple[Any, ...]:
         names = _EVALUATED.get(eqn.primitive.name, eqn.params)
         calls_back = "callback" in eqn.primitive.name
+        self.is_comparable &= not calls_back
         return tuple(
             (name, _callback(value) if calls_back and name == "callback" else self.value(value))
             for name, value in sorted(eqn.params.items())
@@ -158,7 +175,7 @@ class _Reader:
         if isinstance(value, ClosedJaxpr | Jaxpr):
             return Jaxpr, self._nested(value)
         if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):
-            return _contents(value)
+            return contents(value)
         if isinstance(value, tuple | list):
             return type(value), tuple(map(self.value, value))
         if isinstance(value, Mapping):
@@ -167,6 +184,7 @@ class _Reader:
             return frozenset(map(self.value, value))
         if _is_jax_description(value):
             return type(value), value
+        self.is_comparable = False
         return object()
 
     def _nested(self, closed: Any) -> int:
@@ -174,17 +192,17 @@ class _Reader:
             jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
             self.constants += constants
             operations = self._operations(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
-            entry = operations, tuple(map(_contents, constants))
+            entry = operations, tuple(map(contents, constants))
             self.seen[Same(closed)] = self.nested.setdefault(entry, len(self.nested))
         return self.seen[Same(closed)]
 
 
-def _contents(array: Any) -> Any:
+def contents(array: Any) -> Any:
     """By the bytes, which tell 0.0 from −0.0 and find a NaN equal to itself."""
     if isinstance(array, jax.core.Tracer):
         return object()
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return str(array.dtype), _contents(jax.random.key_data(array))
+        return str(array.dtype), contents(jax.random.key_data(array))
     if not isinstance(array, int | float | complex | np.generic | np.ndarray | jax.Array):
         return object()
     array = np.asarray(array)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._support.recent import Recent
+from .._support.shortcuts import is_plain
 from .interpreter import apply
 from .numpy_rules import numpy_function
 from .tracing import Program, Traced, shapes_of, trace_abstract
@@ -29,6 +30,13 @@ _by_origin: Recent[_Seen] = Recent(64)
 
 def generalised_if_varying(function: Traced) -> Traced:
     """For a function of one vector."""
+    try:
+        return function if is_plain() else _generalised_if_varying(function)
+    except Exception:  # the function itself is sound
+        return function
+
+
+def _generalised_if_varying(function: Traced) -> Traced:
     program, seen = function.program, _by_origin.get(function.program.origin)
     if seen is None or not (seen.is_general or seen.program != program):
         _by_origin.keep(program.origin, _Seen(program, False))

@@ -10,13 +10,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from .._support.recent import Recent
 from .callbacks import with_wide_callbacks
 from .cost import estimated_cost
+from .fingerprint import operation_fingerprint
 from .numpy_rules import Function, numpy_function
-from .xla import UNOPTIMISED
 
 #: The primitives that only call a jaxpr, and the parameter that holds it.
 CALLS = {
@@ -28,22 +28,39 @@ CALLS = {
     "checkpoint": "jaxpr",
 }
 #: A `scan` of more operations than this in all, as in an ODE solver, is compiled by itself.
-_LONGEST_SCAN = 1000
+LONGEST_SCAN = 1000
+#: XLA's options for code that runs a few times only.
+UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 #: Up to this cost, optimising an operation's machine code takes longer than it saves in one solve.
 _UNOPTIMISED_COST = 1_000_000
 _compiled_operations: Recent[Function] = Recent(256)
 
 
-def interpreted(closed: Any, outputs: Any) -> Callable[..., Any]:
-    """A function of pytrees from a closed jaxpr, whose results have the tree `outputs`."""
-    routine = _Routine(closed, {})
+def interpreted(closed: Any, outputs: Any, longest_scan: int = LONGEST_SCAN) -> Callable[..., Any]:
+    """A function of pytrees from a closed jaxpr, whose results have the tree `outputs`.
+
+    From the first exception on it is left to XLA, which raises again if the program is at fault.
+    """
+    routine: Callable[..., Any] = _Routine(closed, {}, longest_scan)
 
     def call(*arguments: Any) -> Any:
-        leaves = zip(jax.tree.leaves(arguments), closed.in_avals, strict=True)
-        with np.errstate(all="ignore"):
-            return outputs.unflatten(routine(*(_on_host(*pair) for pair in leaves)))
+        nonlocal routine
+        leaves = [*map(_on_host, jax.tree.leaves(arguments), closed.in_avals)]
+        try:
+            with np.errstate(all="ignore"):
+                return outputs.unflatten(routine(*leaves))
+        except Exception:
+            if not isinstance(routine, _Routine):
+                raise
+        routine = _compiled(closed)
+        return outputs.unflatten(routine(*leaves))
 
     return call
+
+
+def _compiled(closed: Any) -> Callable[..., list[Any]]:
+    code = jax.jit(with_wide_callbacks(jaxpr_as_fun(closed)))
+    return lambda *leaves: [*map(_on_host, code(*leaves), closed.out_avals)]
 
 
 def apply(eqn: Any, *operands: Any) -> Any:
@@ -53,7 +70,7 @@ def apply(eqn: Any, *operands: Any) -> Any:
 
 def by_xla(eqn: Any) -> Function:
     """An operation that stands in several places, as a model's loop does, is compiled once."""
-    key = eqn.primitive, tuple(eqn.params.items()), tuple(v.aval for v in eqn.invars)
+    key = operation_fingerprint(eqn)
 
     def call(*operands: Any) -> Any:
         if (code := _compiled_operations.get(key)) is None:
@@ -78,9 +95,9 @@ def _on_host(value: Any, like: Any) -> Any:
 class _Routine:
     """A jaxpr as a list of functions on numbered slots. It is translated when it first runs."""
 
-    def __init__(self, closed: Any, known: dict[int, "_Routine"]) -> None:
+    def __init__(self, closed: Any, known: dict[int, "_Routine"], longest_scan: int) -> None:
         self.jaxpr, self.constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        self.known = known
+        self.known, self.longest_scan = known, longest_scan
 
     def __call__(self, *inputs: Any) -> list[Any]:
         blank, steps, results = self._translation
@@ -117,7 +134,7 @@ class _Routine:
 
     def _nested(self, closed: Any) -> "_Routine":
         if id(closed) not in self.known:
-            self.known[id(closed)] = _Routine(closed, self.known)
+            self.known[id(closed)] = _Routine(closed, self.known, self.longest_scan)
         return self.known[id(closed)]
 
     def _function(self, eqn: Any) -> Function:
@@ -130,7 +147,7 @@ class _Routine:
         if name == "while":
             test, body = self._nested(p["cond_jaxpr"]), self._nested(p["body_jaxpr"])
             return partial(_while, test, body, p["cond_nconsts"], p["body_nconsts"])
-        if name == "scan" and 0 < p["length"] * len(p["jaxpr"].eqns) <= _LONGEST_SCAN:
+        if name == "scan" and 0 < p["length"] * len(p["jaxpr"].eqns) <= self.longest_scan:
             order = range(p["length"])[:: -1 if p["reverse"] else 1]
             shared, carried = scan_operands(p)
             return partial(_scan, self._nested(p["jaxpr"]), shared, carried, order)

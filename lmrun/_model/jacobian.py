@@ -75,6 +75,9 @@ class Jacobian(Node, ABC):
         """Within it, work on the host gives up after `seconds`. It yields whether that happened."""
         return nullcontext(lambda: False)
 
+    def given_sparse(self, x: Any) -> Any:
+        """The sparse array that the user's `jac` returns at x, on the host, or else None."""
+
     def raise_failure(self) -> None:
         """Raise what the user's function raised while compiled code was calling it."""
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from .._support.shortcuts import is_plain
 from .fingerprint import summary_of
 from .interpreter import CALLS, apply
 from .numpy_rules import ELEMENTWISE
-from .rewriting import as_operation, rewritten
+from .rewriting import as_operation, rewritten, with_rule
 
 #: The request for a kernel is no stable interface. Raise this once the tests pass on a later JAX.
 _LAST_TRIED_JAX = 0, 12
@@ -41,6 +42,7 @@ def fits_one_kernel(jaxpr: Jaxpr) -> bool:
     is_supported = jax.default_backend() == "cpu" and jax.__version_info__[:2] <= _LAST_TRIED_JAX
     return (
         is_supported
+        and not is_plain()
         and summary.largest <= _LARGEST_IN_KERNEL
         and summary.primitives <= _IN_ONE_KERNEL
     )
@@ -60,16 +62,36 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         def with_every_operand_read(*arrays: Any) -> tuple[Any, list[Any]]:
             given = iter(arrays)
             operands = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves]
+            results = with_rule(function, _product_as_sum)(*structure.unflatten(operands))
             # XLA aborts the process if a kernel has an operand that nothing in it reads.
-            return function(*jax.tree.unflatten(structure, operands)), [
-                a[(0,) * a.ndim] for a in arrays
-            ]
+            return results, [a[(0,) * a.ndim] for a in arrays]
 
         outputs = jax.jit(with_every_operand_read)(*(a for a in leaves if a.size))
         marked = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
         return jax.lax.optimization_barrier(marked)[0]  # or JAX would drop those reads as unused
 
     return kernel
+
+
+def _product_as_sum(eqn: Any) -> Any:
+    """From JAX 0.12 on, XLA silently makes no kernel of a program with a matrix product."""
+    if eqn.primitive.name != "dot_general":
+        return None
+    summed, batch = eqn.params["dimension_numbers"]
+    dtype = eqn.outvars[0].aval.dtype
+
+    def ordered(array: jax.Array, side: int) -> jax.Array:
+        free = [axis for axis in range(array.ndim) if axis not in (*batch[side], *summed[side])]
+        return array.astype(dtype).transpose(*batch[side], *free, *summed[side])
+
+    def product(left: jax.Array, right: jax.Array) -> jax.Array:
+        first, last = len(batch[0]), len(summed[0])
+        rows, columns = (a.ndim - first - last for a in (left, right))
+        left = jnp.expand_dims(ordered(left, 0), range(first + rows, first + rows + columns))
+        right = jnp.expand_dims(ordered(right, 1), range(first, first + rows))
+        return jnp.sum(left * right, tuple(range(-last, 0)), dtype)
+
+    return as_operation(product, eqn)
 
 
 def on_calling_thread(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

@@ -19,6 +19,8 @@ Axes = Sequence[int]
 _IGNORED = {"accuracy", "out_sharding", "precision", "sharding", "weak_type", "use_magma"}
 _SAME_NAME = "abs cbrt ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt square tan"
 _SAME_NAME += " tanh acos acosh asin asinh atan atan2 atanh real imag"
+#: On the cut of a complex function, NumPy and XLA may take different sides.
+_WITH_BRANCH_CUTS = set("acos acosh asin asinh atan atanh log log1p pow rsqrt sqrt".split())
 _OPERATORS = "add sub mul neg eq ne lt le gt ge xor"
 _PLAIN_TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split()))
 
@@ -66,6 +68,8 @@ def _differs(name: str, first: Any, result: Any) -> bool:
     """XLA rounds an integer quotient towards 0, and saturates where it turns a float to one."""
     if name == "convert_element_type":
         return first.kind + result.kind in ("fi", "fu", "cf", "ci", "cu")
+    if first.kind == "c" and name in _WITH_BRANCH_CUTS:
+        return True
     if name == "dot_general":
         return first != result
     return name in ("div", "rem", "pow") and first.kind in "iu"
@@ -76,7 +80,8 @@ def _select(which: Any, *cases: Any) -> Any:
         return cases[min(max(int(which), 0), len(cases) - 1)]
     if which.dtype == bool:
         return np.where(which, cases[-1], cases[0])
-    return np.choose(which, cases, mode="clip")
+    chosen = np.clip(which, 0, len(cases) - 1)  # `np.choose` takes 64 cases at most
+    return np.take_along_axis(np.stack(cases), chosen[None], 0)[0]
 
 
 def _broadcast(shape: Axes, broadcast_dimensions: Axes) -> Function:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._support.shortcuts import is_plain
 from ..errors import InputError
 from ..floats import float_type
 from ..problem import Problem
@@ -68,15 +69,23 @@ def _best_reading(
     attempt = partial(
         _first_that_traces, partial(_trace_model, problem, variables, typical, may_generalise)
     )
-    best = attempt(given, (trace_abstract, trace_concrete))
+    # Given its values, the function does with its arguments just what it does for the user.
+    tracers = (trace_concrete, trace_abstract) if is_plain() else (trace_abstract, trace_concrete)
+    try:
+        best = attempt(given, tracers)
+    except Exception:
+        if not any(map(np.ma.isMaskedArray, arguments.leaves_of(problem.args))):
+            raise
+        given = arguments.in_precision(problem.args, float_type(), keeps_masks=True)
+        best = attempt(given, tracers)
     if not (given and any(_shortfalls(best)) and float_type() == np.float64):
         return best
     # NumPy itself does the arithmetic on short integers, unless they meet jax.numpy on their own.
     longer = arguments.with_long_integers(given)
-    for args, tracers in ((given, (trace_concrete,)), (longer, (trace_abstract, trace_concrete))):
+    for args, ways in ((given, (trace_concrete,)), (longer, tracers)):
         if any(_shortfalls(best)):
             with suppress(Exception):
-                best = min(best, attempt(args, tracers), key=_shortfalls)
+                best = min(best, attempt(args, ways), key=_shortfalls)
     return best
 
 
@@ -104,6 +113,7 @@ def _forms(given: Arguments) -> Iterator[Arguments]:
     yield arguments.with_labelled_arrays(given)
     if given:
         yield arguments.with_plain_arrays(given)
+        yield arguments.with_labelled_arrays(arguments.with_floats_for_integers(given))
 
 
 def _trace_model(

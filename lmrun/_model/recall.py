@@ -9,7 +9,7 @@ import numpy as np
 from .._support.recent import Recent
 from .arguments import data_of
 from .snapshots import snapshot
-from .tracing import Traced
+from .tracing import Traced, on_default_device
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ def data_for(function: Traced, data: Sequence[Any]) -> tuple[Any, ...]:
 
 def _cast(value: Any, dtype: Any) -> Any:
     if isinstance(value, jax.Array):
-        return value if value.dtype == dtype else value.astype(dtype)
+        return on_default_device(value if value.dtype == dtype else value.astype(dtype))
     return np.asarray(value, dtype)
 
 

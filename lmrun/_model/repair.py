@@ -44,6 +44,9 @@ class RepairedJacobian(Jacobian):
     def deadline(self, seconds: float) -> Any:
         return self.exact.deadline(seconds)
 
+    def given_sparse(self, x: Any) -> Any:
+        return self.exact.given_sparse(x)
+
     def raise_failure(self) -> None:
         self.exact.raise_failure()
 

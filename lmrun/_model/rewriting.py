@@ -1,10 +1,28 @@
 """Replacing operations in a jaxpr, at any depth."""
 
 from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr
+
+#: Returns the shapes of the results too.
+make_jaxpr: Any = partial(jax.make_jaxpr, return_shape=True)
+
+
+def with_rule(function: Callable[..., Any], rule: Callable[[Any], Any]) -> Callable[..., Any]:
+    """`function` for use under a trace, with its operations `rewritten` by `rule`."""
+
+    @wraps(function)
+    def changed(*arguments: Any) -> Any:
+        # A new function each time, or JAX would serve the jaxpr of an earlier call.
+        closed, shapes = make_jaxpr(lambda *xs: function(*xs))(*arguments)
+        leaves = jax.tree.leaves(arguments)
+        values = jax.core.eval_jaxpr(rewritten(closed.jaxpr, rule), closed.consts, *leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+    return changed
 
 
 def rewritten(value: Any, rule: Callable[[Any], Any]) -> Any:

@@ -21,6 +21,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._support.shortcuts import is_plain
 from .arguments import is_data
 from .fingerprint import Same
 
@@ -47,9 +48,9 @@ _IMPURE_NAMES = ("load", "from", "genfromtxt", "memmap", "datetime", "empty", "g
 #: What Python puts into a class, and what a model does not compute with once an object exists.
 _CLASS_MACHINERY = {"_abc_impl"} | {
     f"__{name}__"
-    for name in "abstractmethods annotations dataclass_fields dataclass_params dict doc "
-    "firstlineno init match_args module orig_bases parameters repr static_attributes "
-    "weakref".split()
+    for name in "abstractmethods annotate_func annotations annotations_cache dataclass_fields "
+    "dataclass_params dict doc firstlineno init match_args module orig_bases parameters repr "
+    "static_attributes weakref".split()
 }
 _MADE_BY_DATACLASS = {"__delattr__", "__eq__", "__hash__", "__replace__", "__setattr__"}
 _NAMED_TUPLE = _CLASS_MACHINERY | {*vars(namedtuple("Empty", ""))}
@@ -67,11 +68,13 @@ class _Unknown(Exception):
 
 def snapshot(value: Any, args: Sequence[Any] = ()) -> Hashable | None:
     """Of `value` and all that it leads to, and of `args` apart from the values of their data."""
+    if is_plain():
+        return None
     reader = _Reader()
     try:
         settings = tuple([getattr(jax.config, name, None) for name in _SETTING_NAMES])
         return reader.read(value), reader.read_argument(tuple(args)), settings
-    except _Unknown:
+    except Exception:  # `_Unknown`, or an object or a bytecode that the reader does not expect
         return None
 
 

@@ -18,9 +18,9 @@ from ..floats import float_type
 from ..machine import without_garbage_collection
 from ..pytrees import Node, static, strongly_typed
 from .arguments import copied, data_of, is_data, map_arguments
-from .callbacks import make_jaxpr
 from .fingerprint import Fingerprint, fingerprint
-from .rounded_constants import without_rounded_constants
+from .rewriting import make_jaxpr
+from .stale_traces import without_rounded_constants, without_stale_bodies
 from .vectorisation import vectorised
 
 Tape = tuple[Array, ...]
@@ -33,8 +33,7 @@ class Program:
 
     fingerprint: Fingerprint
     outputs: Any
-    #: The code of the user's function. Each function has its first solve checked, even if
-    #: another one has made the same program before.
+    #: The code of the user's function.
     origin: Any
     jaxpr: Jaxpr = field(repr=False, compare=False)
     #: The jaxpr's variables for the data, in the order of their first use, and for the inputs.
@@ -93,8 +92,10 @@ def trace_abstract(
 ) -> Traced:
     """The function gets tracers for the arrays and floats in `args`."""
     attempt = partial(_trace, function, inputs, source, args)
-    may_be_rounded = source is not None and float_type() == np.float64
-    return without_rounded_constants(attempt) if may_be_rounded else attempt()
+    if source is None:
+        return attempt()
+    traced = without_rounded_constants(attempt) if float_type() == np.float64 else attempt()
+    return without_stale_bodies(traced, attempt)
 
 
 def _trace(
@@ -155,9 +156,19 @@ def own_copy(value: Any) -> Any:
     `may_alias=False`.
     """
     if isinstance(value, jax.Array):
-        return strongly_typed(value)
+        return strongly_typed(on_default_device(value))
     copy = np.array(value, order="C")
     return copy if copy.size <= _SMALL_ARRAY else jax.device_put(copy)
+
+
+def on_default_device(array: Array) -> Array:
+    """Code that is compiled ahead of time takes no array that is sharded or lies elsewhere."""
+    if isinstance(array, jax.core.Tracer) or not array.committed:
+        return array
+    if isinstance(array.dtype, np.dtype):
+        return jax.device_put(np.asarray(array))
+    keys = jax.random.key_data(array)
+    return jax.random.wrap_key_data(on_default_device(keys), impl=jax.random.key_impl(array))
 
 
 @dataclass(frozen=True)

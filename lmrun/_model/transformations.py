@@ -1,5 +1,8 @@
-"""Refusing `jit`, `vmap` and `grad` around a solve that needs values."""
+"""The state of JAX that a solve needs: its settings, no transformation around it, and no fork."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -8,6 +11,20 @@ from jax.extend.core import get_opaque_trace_state
 
 from ..errors import InputError
 from ..pytrees import has_tracers
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """A function that keeps to JAX's strict rules gives the same values under the usual ones."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@contextmanager
+def host_settings() -> Iterator[None]:
+    """Those of a solve on the host. They hold for this thread alone."""
+    with jax.enable_x64(True), standard_promotion():
+        yield
 
 
 def refuse_tracers(tree: Any) -> None:
@@ -28,3 +45,15 @@ def refuse_staging() -> None:
 def _untransformed() -> Any:
     with jax.core.eval_context():
         return get_opaque_trace_state()
+
+
+def refuse_fork() -> None:
+    """A forked process has none of XLA's threads, and would wait for them for ever."""
+    if _first_process() != os.getpid():
+        raise InputError(
+            "this process was forked from one that had already solved, and JAX would hang in it. "
+            'Start workers by spawn: multiprocessing.get_context("spawn").Pool().'
+        )
+
+
+_first_process = cache(os.getpid)

@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr
 
-from .callbacks import make_jaxpr
+from .._support.shortcuts import is_plain
 from .dataflow import Entries, Graph, Operation
+from .rewriting import make_jaxpr
 
 #: A program with fewer operations compiles in about the time that any program needs.
 _FEWEST_OPERATIONS = 150
@@ -30,7 +31,7 @@ def vectorised(closed: Any, data: int) -> Any:
     Its first `data` arguments are data, and the others may be differentiated.
     """
     length = _length(closed.jaxpr)
-    if length < _FEWEST_OPERATIONS or closed.effects:
+    if length < _FEWEST_OPERATIONS or closed.effects or is_plain():
         return closed
     try:
         return _shortened(closed, data, length)

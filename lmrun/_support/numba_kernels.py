@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 _THREADS = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 _PARALLEL_WORK = 500_000  # below this, waking a thread costs more than it saves
@@ -12,14 +14,33 @@ _PARALLEL_WORK = 500_000  # below this, waking a thread costs more than it saves
 _pool = ThreadPoolExecutor(max(1, _THREADS - 1))
 
 
+class _TolerantCache(FunctionCache):
+    """A full disk or a torn file costs a compilation, and no more."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            with suppress(OSError):
+                self.flush()  # an empty index takes the place of the torn one
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def kernel(function: Callable[..., Any], signature: str | None = None) -> Any:
     """`function` as machine code, which is kept on disk."""
     # Reassociation lets LLVM vectorise the sums; full fastmath would also assume away NaN.
     options: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(signature, cache=True, **options)(function)
-    except RuntimeError:  # Numba found no folder that it may write to
-        return numba.njit(signature, **options)(function)
+    dispatcher: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # Numba found no folder that it may write to
+        dispatcher._cache = _TolerantCache(function)  # where `cache=True` would put Numba's own
+    if signature:
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+    return dispatcher
 
 
 def typed_kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:

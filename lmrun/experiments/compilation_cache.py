@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from .._support.files import cache_dir
+from .._support.shortcuts import is_plain
 
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
@@ -18,7 +19,7 @@ _UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'
 def use_compilation_cache() -> None:
     """Keep compiled code between processes, unless the user has configured that already."""
     folder = cache_dir() / "compiled"
-    if _configured_folder() is None and _is_writable(folder):
+    if _configured_folder() is None and not is_plain() and _is_writable(folder):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 

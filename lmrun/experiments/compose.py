@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import sys
+from argparse import ArgumentParser
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.resources import files
@@ -131,6 +132,8 @@ def run_hydra(task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> No
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # raise, rather than print and exit
         # Hydra would compose each job once more, to find what `compose` finds before any job runs.
         patch.object(Sweeper, "validate_batch_is_legal", lambda self, batch: None),
+        # From Python 3.14 on argparse wants text for each help, and Hydra 1.3 has a lazy object.
+        patch.object(ArgumentParser, "_check_help", lambda self, action: None, create=True),
     ):
         try:
             hydra.main("pkg://lmrun.conf", "config", version_base="1.3")(task)()

@@ -78,7 +78,8 @@ def supervise(job: Job, folder: Path, resume: bool, concurrency: int, limits: Li
     order = {"job": job, "folder": str(folder), "resume": resume, "concurrency": concurrency}
     with TemporaryDirectory() as scratch:
         report = Path(scratch, "error.json")
-        _watch_worker(order | {"report": str(report)}, job, folder, limits)
+        order |= {"report": str(report), "supervisor": os.getpid()}
+        _watch_worker(order, job, folder, limits)
         if report.exists():
             kind, text = json.loads(report.read_text())
             raise _ERRORS[kind](text)

@@ -48,6 +48,7 @@ def summary_of(
         "status": result.status,
         "message": result.message,
         "method": result.method,
+        "route": result.route,
         "objective": result.objective,
         "stationarity": result.stationarity,
         "iterations": result.iterations,

@@ -35,7 +35,8 @@ class Cholesky:
             lower = pattern.T.astype(float)
             self._analysis = rslab.analyze(lower, path="ldlt", ordering="amf", threads="ambient")
             entries, estimate = self._analysis.factor_nnz, self._analysis.estimate_memory()
-            self.operations, self.bytes = estimate["factor_flops"], estimate["transient_peak_bytes"]
+            plan = self._analysis.memory_plan()  # up to 2.5 times the estimate's peak
+            self.operations, self.bytes = estimate["factor_flops"], plan["peak_bytes"]
         if entries >= _DENSE_SHARE * dense_entries:
             self._method, self.operations, self.bytes = Cholesky._dense, size**3 / 12, 8 * size**2
             self._places = rows_of(pattern).astype(np.int64) * size + pattern.indices

@@ -1,13 +1,16 @@
 """B = JᵀWJ for a sparse J and a diagonal W, from one JVP for each colour."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._support.numba_kernels import in_parts, typed_kernel
+from ..checks import total_memory
 from .cholesky import Cholesky
 from .gram import Gram
+from .patterns import pattern_of, rows_of
 from .schur import SchurCholesky, independent_blocks
 from .shifts import Solve, with_enough_shift
 
@@ -20,7 +23,13 @@ _HOLDING = 1e40
 class Analysis:
     """All that depends on the pattern alone. Inside, the variables are in the order `order`."""
 
-    def __init__(self, pattern: csr_array, colours: np.ndarray) -> None:
+    def __init__(self, sparsity: Any, given: Callable[[np.ndarray], Any] | None = None) -> None:
+        """`given(x)` returns J, if that is a user's sparse array whose entries may move with x."""
+        self._given = given
+        self._analyse(sparsity)
+
+    def _analyse(self, sparsity: Any) -> None:
+        self.sparsity, (pattern, colours) = sparsity, sparsity
         order, sizes = independent_blocks(pattern)
         self.eliminated = sizes.sum() if _SCHUR_SHARE <= sizes.sum() / len(order) < 1 else 0
         self.order = order if self.eliminated else np.arange(len(order))
@@ -35,8 +44,26 @@ class Analysis:
         self._row_starts = pattern.indptr.astype(np.uint32)
         self._colours = colours[self.order][pattern.indices].astype(np.uint32)
 
-    def matrix(self, products: np.ndarray, weights: np.ndarray) -> "NormalMatrix":
-        """`products` has a row for each colour: the sum of the columns of J that have it."""
+    @property
+    def fits_in_memory(self) -> bool:
+        return self.bytes <= total_memory() / 2
+
+    def _follow(self, jacobian: csr_array) -> np.ndarray:
+        """Take on the pattern of this J, and return its products."""
+        jacobian.sum_duplicates()
+        known, shape = self.sparsity.pattern, jacobian.shape
+        pattern = pattern_of(jacobian.indices, jacobian.indptr, shape[1])
+        if (pattern != known).nnz:
+            self._analyse(type(self.sparsity).of(pattern))
+        colours = self.sparsity.colours
+        products = np.zeros((colours.max() + 1, shape[0]))
+        products[colours[jacobian.indices], rows_of(jacobian)] = jacobian.data
+        return products
+
+    def matrix(self, products: np.ndarray, weights: np.ndarray, x: np.ndarray) -> "NormalMatrix":
+        """At x. `products` has a row for each colour: the sum of the columns of J that have it."""
+        if self._given:
+            products = self._follow(self._given(np.array(x)))
         entries = np.empty(len(self._colours))
         arrays = self._row_starts, self._colours, products, np.sqrt(weights), entries
         in_parts(_decompress, len(entries), *arrays)
@@ -47,7 +74,7 @@ class NormalMatrix:
     """B itself. Vectors come and go in the variables' own order."""
 
     def __init__(self, analysis: Analysis, values: np.ndarray) -> None:
-        self._analysis, like = analysis, analysis.gram.pattern
+        self._cholesky, like = analysis.cholesky, analysis.gram.pattern
         self._order, self._diagonal_places = analysis.order, like.indptr[:-1]
         self._upper = csr_array((values, like.indices, like.indptr), like.shape)
         self.diagonal = self._in_own_order(values[self._diagonal_places])
@@ -72,7 +99,7 @@ class NormalMatrix:
     def _factorise(self, shift: np.ndarray) -> Solve:
         values = self._upper.data.copy()
         values[self._diagonal_places] += shift[self._order]
-        return self._analysis.cholesky.factorise(values)
+        return self._cholesky.factorise(values)
 
     def block(self, members: np.ndarray) -> "Block":
         return Block(self, members)

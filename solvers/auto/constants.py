@@ -122,6 +122,8 @@ REUSE_CONTRACTION, REUSE_TOLERANCE = 0.1, 0.25
 LARGE_RESIDUAL_PROGRESS, LARGE_RESIDUAL_MU = 0.03, 1e-3
 #: An update is skipped if the step shows less than this share of the curvature that B has.
 MIN_SECANT_CURVATURE = 0.1
+#: A banded or sparse B cannot resolve a curvature under this share of its diagonal.
+NORMAL_EQUATIONS_RESOLUTION = 1e-13
 
 # Sparse and stored Jacobians
 

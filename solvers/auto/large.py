@@ -52,11 +52,10 @@ def _obstacle(oracles: Oracles) -> str | None:
 
 def _sparse(oracles: Oracles, x0: Array, is_forced: bool) -> Method | None:
     most_colours = x0.size if is_forced else constants.SPARSE_MAX_COLOURS
-    if (sparsity := oracles.sparsity(x0, most_colours)) is None:
+    if (analysis := oracles.normal_equations(x0, most_colours)) is None:
         return None
-    from lmrun.sparse.normal_equations import Analysis  # which loads Numba
-
-    analysis, products = Analysis(*sparsity), sparsity.colours.max() + 1
+    sparsity = analysis.sparsity
+    products = sparsity.colours.max() + 1
     size = analysis.bytes + 8 * _COPIES * float(products) * oracles.outputs.size
     affordable = constants.SPARSE_OPERATIONS_PER_ENTRY * sparsity.pattern.nnz
     pays = analysis.operations <= max(affordable, constants.SPARSE_CHEAP_OPERATIONS)

@@ -7,7 +7,7 @@ of c and H the Hessian of h. The diagonal D carries the units of x and F, so μ 
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -49,6 +49,9 @@ class Trial(NamedTuple):
 
 class Method(Node, ABC):
     """A policy for steps. Its state has the fields `done` and `diagonal`, which estimates B's."""
+
+    #: B is written out, which squares the condition of J.
+    forms_normal_equations: ClassVar[bool] = False
 
     @property
     def can_pause(self) -> bool:

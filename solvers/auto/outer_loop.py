@@ -14,7 +14,7 @@ from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
 from lmrun.pytrees import first_of, strongly_typed
-from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver
+from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver, Verdict
 
 from ..damping import against_bound
 from . import constants
@@ -97,6 +97,8 @@ class OuterLoop(Solver[State]):
             lambda: after.verdict,
         )
         following = _next_feedback(feedback, before, outcome, is_refining=refinements > 0)
+        if self.method.forms_normal_equations:
+            verdict = jnp.where(_is_lost(trial, outcome, following), Verdict.STALLED, verdict)
         return strongly_typed(
             state._replace(
                 iterate=self._against_bound(after._replace(verdict=verdict)),
@@ -157,6 +159,19 @@ class OuterLoop(Solver[State]):
 
     def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:
         return migrated(version, saved, fresh)
+
+
+def _is_lost(trial: Trial, outcome: Outcome, feedback: Feedback) -> Array:
+    """Whether the run crawls along a direction that the normal equations have lost to rounding.
+
+    The driver then takes the step from products with J, as it does for its certificate.
+    """
+    resolution = tolerance(constants.NORMAL_EQUATIONS_RESOLUTION)
+    is_unresolved = (feedback.mu < resolution) & (
+        trial.predicted < resolution * trial.squared_length
+    )
+    has_gained = (outcome.iterate.event == Event.ACCEPTED) & ~outcome.is_refinement
+    return is_unresolved & has_gained & (feedback.progress**2 < constants.SLOW_DECREASE)
 
 
 def _next_feedback(

@@ -70,7 +70,9 @@ class Auto(Configurable):
 
         uses_hook = self.preconditioner and oracles.has_preconditioner
         is_open = asked == "auto" and not uses_hook
-        if asked == "banded" or (is_open and d > constants.BANDED_MIN_VARIABLES):
+        # The entries of a user's sparse array may leave a band, and the sparse method follows them.
+        is_large = is_open and d > constants.BANDED_MIN_VARIABLES
+        if asked == "banded" or (is_large and not oracles.has_sparse_jac(x0)):
             if (width := detect_bandwidth(oracles, x0)) is not None:
                 return BandedSteps(Banded(width))
             if asked == "banded":
@@ -86,8 +88,8 @@ class Auto(Configurable):
             if method := large.direct_method(oracles, x0, asked):
                 return method
 
-        is_large = d + oracles.data_size() >= constants.FLOAT32_MIN_NUMBERS
-        operators = oracles.cg_operators(self.float32 and is_large, uses_hook)
+        is_long = d + oracles.data_size() >= constants.FLOAT32_MIN_NUMBERS
+        operators = oracles.cg_operators(self.float32 and is_long, uses_hook)
         return ConjugateGradientSteps(operators, _secant_pairs(oracles))
 
 

@@ -50,10 +50,10 @@ def test_the_factorisation_agrees_with_dense_algebra(monkeypatch, kind, seed):
     seeds = sparsity.colours == np.arange(sparsity.colours.max() + 1)[:, None]
     assert (pattern @ seeds.T.astype(int)).max() == 1
 
-    analysis, exact = Analysis(*sparsity), jacobian.T * weights @ jacobian
+    analysis, exact = Analysis(sparsity), jacobian.T * weights @ jacobian
     assert bool(analysis.eliminated) == (kind == "bundle") or kind == "thin"
     matrix, (shift, v) = (
-        analysis.matrix(seeds @ jacobian.T, weights),
+        analysis.matrix(seeds @ jacobian.T, weights, None),
         random.random((2, len(exact))),
     )
     np.testing.assert_allclose(matrix.times(v), exact @ v, atol=1e-11)
@@ -94,7 +94,7 @@ def test_a_working_set_meets_the_optimality_conditions(seed):
         10 * random.normal(size=rows) @ a,
         np.full(size, 10 ** random.uniform(-3, 1)),
     )
-    matrix, limits = Stored(False).matrix(a.T, np.ones(rows)), Limits(1000, 3, 0.0, 2, 0.5)
+    matrix, limits = Stored(False).matrix(a.T, np.ones(rows), None), Limits(1000, 3, 0.0, 2, 0.5)
     with np.errstate(all="ignore"):
         model = HostModel(matrix, limits, center, gradient, damping, l1, l2, lower, upper)
         x, _, _, value, _, solves, _ = model.run(Search.at(start), 1000)

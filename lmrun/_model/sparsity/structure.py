@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csr_array
 
 from ...errors import InputError
 from ...sparse.patterns import rows_of
@@ -37,9 +37,13 @@ class Sparsity(NamedTuple):
 
         return cls(pattern, colour_columns(pattern))
 
-    def jacobian_at(self, oracles: "Oracles", x: np.ndarray) -> csr_array:
+    def products_at(self, oracles: "Oracles", x: np.ndarray) -> np.ndarray:
+        """Of J with the sum of the unit vectors of each colour."""
         seeds = (self.colours == colour for colour in range(self.colours.max() + 1))
-        return self.expanded(np.array([oracles.probe(x, seed).image for seed in seeds]))
+        return np.array([oracles.probe(x, seed).image for seed in seeds])
+
+    def jacobian_at(self, oracles: "Oracles", x: np.ndarray) -> csr_array:
+        return self.expanded(self.products_at(oracles, x))
 
     def expanded(self, products: np.ndarray) -> csr_array:
         """J, from its product with the sum of the unit vectors of each colour."""
@@ -53,9 +57,11 @@ def find_sparsity(oracles: "Oracles", x0: np.ndarray, most_colours: int) -> Spar
     jacobian, random = oracles.jacobian, np.random.default_rng(0)
     pattern = given = oracles.problem.sparsity
     x = near(x0, random)
-    if given is None:
-        is_black_box = jacobian.is_black_box
-        pattern = _stored_pattern(oracles, x) if is_black_box else detect_pattern(jacobian, x.size)
+    if oracles.has_sparse_jac(x0):  # whose pattern holds at this very point
+        x, matrix = x0, jacobian.given_sparse(x0)
+        pattern = given_pattern(matrix, matrix.shape)
+    elif given is None:
+        pattern = detect_pattern(jacobian, x.size)
     if pattern is None or not pattern.nnz:
         return None
     if not _has_sparse_square(pattern):
@@ -81,16 +87,6 @@ def _has_sparse_square(pattern: csr_array) -> bool:
         return True
     columns = np.random.default_rng(0).integers(d, size=_COLUMNS_SAMPLED)
     return (pattern[:, columns].T.tocsr() @ pattern).nnz * d / _COLUMNS_SAMPLED <= allowed
-
-
-def _stored_pattern(oracles: "Oracles", x: np.ndarray) -> csr_array | None:
-    """That of the sparse array which the user's `jac` returns near x0."""
-    if not callable(oracles.problem.jac):
-        return None
-    model: Any = getattr(oracles.jacobian, "exact", oracles.jacobian)
-    oracles.probe(x, x)
-    matrix = model.model.latest_matrix
-    return given_pattern(matrix, matrix.shape) if issparse(matrix) else None
 
 
 def wrong_rows(

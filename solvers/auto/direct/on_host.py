@@ -34,7 +34,7 @@ _SAME_JACOBIAN = 1e-12
 
 
 class Analysis(Protocol):
-    def matrix(self, products: np.ndarray, weights: np.ndarray) -> Matrix: ...
+    def matrix(self, products: np.ndarray, weights: np.ndarray, x: np.ndarray) -> Matrix: ...
 
 
 _analyses: WeakValueDictionary[int, Analysis] = WeakValueDictionary()
@@ -198,7 +198,7 @@ def _matrix(number: Any, products: np.ndarray, weights: Weights, is_new: bool = 
     key, last = (int(number), *(array.tobytes() for array in weights)), _last[0]
     if is_new or last is None or last[0] != key:
         _last[0] = last = None  # so that two are never held at once
-        _last[0] = last = key, _analyses[int(number)].matrix(products, weights.diagonal)
+        _last[0] = last = key, _analyses[int(number)].matrix(products, weights.diagonal, weights.x)
     return last[1]
 
 

@@ -200,6 +200,8 @@ def _paused_at(state: State, x: Array) -> State:
 
 
 class BandedSteps(DirectSteps):
+    forms_normal_equations = True
+
     @property
     def max_refinements(self) -> int:
         return constants.REFINEMENTS_BANDED

@@ -11,6 +11,8 @@ from .policy import DirectSteps
 
 
 class SparseSteps(DirectSteps):
+    forms_normal_equations = True
+
     @property
     def max_refinements(self) -> int:
         return constants.REFINEMENTS_ON_HOST

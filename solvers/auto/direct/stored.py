@@ -17,7 +17,7 @@ class Stored:
 
     by_rows: bool
 
-    def matrix(self, products: np.ndarray, weights: Vector) -> "Columns":
+    def matrix(self, products: np.ndarray, weights: Vector, x: Vector) -> "Columns":
         columns = products.T if self.by_rows else products
         return Columns(np.multiply(columns, np.sqrt(weights), order="C"))
 

@@ -1,0 +1,128 @@
+"""Linear solves for derivatives: scaled, checked by their residual, and NaN if that check fails.
+
+The operator is a Hessian, or close to one, and may be singular. A direction that it leaves
+undetermined gets no change.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
+
+from .floats import epsilon, tolerance
+from .oracles import Operator
+from .pytrees import once_if, strongly_typed
+
+#: The matrix is formed up to the first size, and up to the second if the iteration has failed.
+MAX_DENSE, _MAX_DENSE_AT_NEED = 500, 2500
+#: The relative residual at which an iteration ends, and the one that passes the check.
+_TARGET, _ACCEPTED = 1e-13, 1e-6
+#: A direction is undetermined if its effect on c is under this many rounding errors,
+_NULL_ERRORS = 8
+#: or in an iteration if its curvature is under this share of a single variable's.
+_NULL_CURVATURE = 1e-20
+_COLUMNS_AT_ONCE, _GMRES_VECTORS, _GMRES_RESTARTS = 32, 50, 200
+
+
+def checked_solve(
+    times: Operator, right: Array, is_symmetric: bool, diagonal: Callable[[], Array]
+) -> Array:
+    """It can be differentiated and transposed. `diagonal()` estimates that of a large operator."""
+    units = None if right.size <= MAX_DENSE else _units(lax.stop_gradient(diagonal()))
+
+    def solve(times: Operator, right: Array) -> Array:
+        size = jnp.abs(right).max()
+        unit_right = right / jnp.where(size > 0, size, 1)
+        if units is None:
+            found = _dense(times, unit_right, is_symmetric)
+        else:
+            found = _large(times, unit_right, is_symmetric, units)
+        return jnp.where(size == 0, 0, size * found)
+
+    return lax.custom_linear_solve(times, right, solve, solve, symmetric=is_symmetric)
+
+
+def _units(diagonal: Array) -> Array:
+    return lax.rsqrt(jnp.where(diagonal != 0, jnp.abs(diagonal), 1))
+
+
+def _unless_wrong(solution: Array, residual: Array, right: Array) -> Array:
+    is_right = jnp.linalg.norm(residual) <= tolerance(_ACCEPTED) * jnp.linalg.norm(right)
+    return jnp.where(is_right, solution, jnp.nan)
+
+
+def _dense(times: Operator, right: Array, is_symmetric: bool) -> Array:
+    """By two decompositions, since a Hessian that is written out has squared the condition of J.
+
+    The first only finds a basis in which the operator is close to the identity. Applied to that
+    basis, through J and then Jᵀ, the operator gives back the digits that its own entries had lost.
+    """
+
+    def applied(basis: Array) -> Array:
+        return lax.map(times, basis.T, batch_size=_COLUMNS_AT_ONCE).T
+
+    def decomposed(matrix: Array) -> tuple[Array, Array, Array]:
+        return jnp.linalg.svd(jnp.nan_to_num(matrix), hermitian=is_symmetric)
+
+    matrix = applied(jnp.eye(right.size, dtype=right.dtype))
+    units = _units(jnp.diag(matrix))[:, None]
+    left, values, rows = decomposed(units * matrix * units.T)
+    lengths = lax.rsqrt(jnp.maximum(values, epsilon() * jnp.maximum(values[0], 1)))
+    basis = units * rows.T * lengths
+    tests = basis if is_symmetric else units * left * lengths
+
+    left, values, rows = decomposed(tests.T @ applied(basis))
+    is_kept = values > _NULL_ERRORS**2 * epsilon()
+
+    def seen(vector: Array) -> Array:
+        return is_kept * (vector @ tests @ left)
+
+    solution = basis @ (seen(right) / jnp.where(is_kept, values, 1) @ rows)
+    return _unless_wrong(solution, seen(times(solution) - right), seen(right))
+
+
+def _large(times: Operator, right: Array, is_symmetric: bool, units: Array) -> Array:
+    def scaled(v: Array) -> Array:
+        return units * times(units * v)
+
+    def iterated(right: Array) -> Array:
+        found = (_cg if is_symmetric else _gmres)(scaled, right)
+        return units * _unless_wrong(found, scaled(found) - right, right)
+
+    def without_null_part() -> Array:
+        """No solution exists for the part of the right side that lies in the null space."""
+        rest = units * right - _cg(scaled, scaled(units * right))
+        is_null = rest @ scaled(rest) <= tolerance(_NULL_CURVATURE) * (rest @ rest)
+        return jnp.where(is_null, iterated(units * right - rest), jnp.nan)
+
+    first = iterated(units * right)
+    has_failed = jnp.isnan(first).any() & jnp.isfinite(right).all()
+    if right.size <= _MAX_DENSE_AT_NEED:
+        return once_if(has_failed, partial(_dense, times, right, is_symmetric), first)
+    return once_if(has_failed, without_null_part, first) if is_symmetric else first
+
+
+def _gmres(times: Operator, right: Array) -> Array:
+    limits = {"restart": _GMRES_VECTORS, "maxiter": _GMRES_RESTARTS}
+    return gmres(times, right, tol=tolerance(_TARGET), **limits)[0]
+
+
+def _cg(times: Operator, right: Array) -> Array:
+    """Unlike JAX's, it ends at a direction without curvature, and does not leap along it."""
+    target = tolerance(_TARGET) ** 2 * (right @ right)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, direction, count, _ = state
+        image, before = times(direction), residual @ residual
+        curvature = direction @ image
+        is_curved = curvature > tolerance(_NULL_CURVATURE) * (direction @ direction)
+        length = jnp.where(is_curved, before / curvature, 0)
+        solution, residual = solution + length * direction, residual - length * image
+        after = residual @ residual
+        goes_on = is_curved & (after > target) & (count < 10 * right.size)
+        return solution, residual, residual + after / before * direction, count + 1, goes_on
+
+    start = strongly_typed((0 * right, right, right, 0, target > 0))
+    return lax.while_loop(lambda state: state[-1], step, start)[0]

@@ -1,0 +1,242 @@
+"""The search for a step by which the Gauss–Newton model of F would still gain something.
+
+Conjugate gradients solve Bu = −slope for B = JᵀHJ, until the gain is significant or the residual is
+lost in the gradient's own rounding. B is only ever applied as Jᵀ(H(Ju)), which keeps the directions
+that forming it would lose. A factorisation serves as the preconditioner, so its errors cost
+iterations and cannot hide a direction. All of this runs traced and on the host.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.executables import on_demand
+from .._model.probing import has_diagonal_hessian, probe
+from ..floats import epsilon, extreme, tolerance
+from ..oracles import Operator, Oracles
+from ..pytrees import has_tracers, numpy_for, strongly_typed
+from ..regularizers import Separable
+from .local_model import Derivatives, LocalModel, derivatives_at, is_small, on_host
+
+#: Limits on the iterations: with a factorisation, before looking for one, and without one. The last
+#: grows to twice the products that the run has made.
+_WITH_A_FACTOR, _FIRST_TRY, _LAST_TRY = 1000, 200, 2000
+#: Where nothing cheaper has settled the question, J is formed up to this many variables.
+_MAX_DENSE_VARIABLES = 2000
+#: A sparse factorisation may take this many products with J, and this many operations.
+_MAX_COLOURS, _MAX_OPERATIONS = 1000, 1e12
+_DIAGONAL_SAMPLES = 8
+#: A variable with this factor on its curvature does not move.
+_HOLDING = 1e40
+
+
+class Slope(NamedTuple):
+    """F at one point, to the first order."""
+
+    x: Any
+    c: Any
+    objective: Any
+    #: The distance to the lower bound, or |F| if none is known.
+    gap: Any
+    #: The shortest subgradient of F, or for a g that is not separable the gradient mapping.
+    vector: Any
+    #: The variables that no bound and no kink of g holds.
+    free: Any
+    #: The curvature of g.
+    ridge: Any
+
+
+class System(NamedTuple):
+    """B and the curvature of g, on the free variables."""
+
+    times: Operator
+    diagonal: Any
+    precondition: Operator
+    iterations: Any
+
+
+class Search(NamedTuple):
+    step: Any
+    #: The decrease of the model by that step.
+    gain: Any
+    residual: Any
+    direction: Any
+    alignment: Any  # of the residual with its preconditioned self
+    iterations: Any
+    #: The step is the model's minimiser, as far as rounding lets anyone tell.
+    is_settled: Any
+
+    @classmethod
+    def at(cls, slope: Slope) -> Self:
+        zero = 0 * slope.vector
+        return cls(zero, 0.0, -slope.vector, zero, 1.0, 0, False)
+
+
+def search(
+    slope: Slope, system: System, accuracy: Any, enough: Any, may_go_on: Callable[[], bool]
+) -> Search:
+    """Iterate until the gain is `enough`. `accuracy` is the relative error of a product with J."""
+    numpy, diagonal = numpy_for(slope), system.diagonal
+    noise = accuracy * numpy.sqrt(2 * slope.gap)
+    floor = numpy.maximum(noise, epsilon() * _length(slope.vector, diagonal))
+
+    def step(last: Search) -> Search:
+        preconditioned = slope.free * system.precondition(last.residual)
+        alignment = last.residual @ preconditioned
+        direction = preconditioned + alignment / last.alignment * last.direction
+        image = slope.free * system.times(direction)
+        least = (epsilon() / 10 * _length(diagonal * direction, diagonal)) ** 2
+        length = alignment / numpy.maximum(direction @ image, least)
+        residual, gain = last.residual - length * image, last.gain + length * alignment / 2
+        is_settled = _length(residual, diagonal) <= floor
+        found = last.step + length * direction, gain, residual, direction, alignment
+        return Search(*found, last.iterations + 1, is_settled)
+
+    def is_open(last: Search) -> Any:
+        return ~last.is_settled & (last.gain < enough) & (last.iterations < system.iterations)
+
+    found = Search.at(slope)._replace(is_settled=_length(slope.vector, diagonal) <= floor)
+    if has_tracers(slope):
+        return lax.while_loop(is_open, step, strongly_typed(found))
+    while is_open(found) and may_go_on():
+        found = step(found)
+    return found
+
+
+def _length(gradient: Any, diagonal: Any) -> Any:
+    """In units in which each variable has the curvature 1."""
+    numpy = numpy_for(gradient)
+    return numpy.linalg.norm(gradient / numpy.sqrt(diagonal))
+
+
+@on_demand
+def _gradient_mapping(oracles: Oracles, x: Array, objective: Array, gradient: Array) -> Array:
+    """For a step that is short in the problem's own units."""
+    steepness = jnp.linalg.norm(gradient)
+    reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(objective) / steepness)
+    step = jnp.where((steepness > 0) & (reach > 0), tolerance(1e-6) * reach / steepness, 1.0)
+    moved = x - step * gradient
+    return gradient + (moved - oracles.g.prox(moved, step)) / step
+
+
+def slope_at(oracles: Oracles, x: Any, model: Derivatives | None) -> Slope:
+    if model is None:
+        c, objective, gradient, vector = on_host(oracles, _first_order, x)
+    else:
+        c, objective, vector = model.c, model.objective, model.residual
+        gradient = model.slopes @ model.jacobian
+    g, bound = oracles.g, oracles.lower_bound()
+    gap = abs(objective if bound is None else objective - bound)
+    if not isinstance(g, Separable):
+        return Slope(x, c, objective, gap, _gradient_mapping(oracles, x, objective, gradient), 1, 0)
+    g = g if has_tracers(x) else jax.device_get(g)
+    free, ridge = g.is_smooth_at(x) | (vector != 0), 0 if g.l2 is None else 2 * g.l2
+    return Slope(x, c, objective, gap, vector, free, ridge)
+
+
+@on_demand
+def _first_order(oracles: Oracles, x: Array) -> tuple[Array, ...]:
+    point = oracles.evaluate(x)
+    gradient = oracles.gradient(point)
+    return point.c, point.objective, gradient, oracles.g.residual(x, gradient)
+
+
+def model_if_small(oracles: Oracles, x: Any) -> Derivatives | None:
+    if not is_small(oracles):
+        return None
+    return derivatives_at(oracles, x) if has_tracers(x) else LocalModel.at(oracles, x)
+
+
+def systems(
+    oracles: Oracles, slope: Slope, model: Derivatives | None, products: Any
+) -> Iterator[System]:
+    """The same B with one preconditioner after another, from the cheapest. Traced code has one."""
+    if model is not None:
+        yield _dense(slope, model)
+        return
+    numpy, x = numpy_for(slope), slope.x
+    if oracles.is_known_to_be_sparse and (system := _sparse(oracles, slope)):
+        yield system
+        return
+    diagonal = _positive(slope, on_host(oracles, _sampled_diagonal, x) + slope.ridge)
+    limit = numpy.maximum(_LAST_TRY, 2 * products)
+    jacobi = System(_by_products(oracles, slope), diagonal, lambda r: r / diagonal, limit)
+    if not has_tracers(slope):
+        yield jacobi._replace(iterations=_FIRST_TRY)
+        if system := _sparse(oracles, slope):
+            yield system
+            return
+        if is_small(oracles, _MAX_DENSE_VARIABLES):
+            yield _dense(slope, LocalModel.at(oracles, x))
+            return
+    yield jacobi
+
+
+def _positive(slope: Slope, diagonal: Any) -> Any:
+    """With less curvature than this, a variable could lower F by more than the gap."""
+    numpy = numpy_for(slope)
+    diagonal = numpy.maximum(diagonal, slope.vector**2 / (2 * slope.gap + extreme(1e-300)))
+    return numpy.where(diagonal > 0, diagonal, 1)
+
+
+def _by_products(oracles: Oracles, slope: Slope) -> Operator:
+    return lambda v: on_host(oracles, probe, slope.x, v).gauss_newton + slope.ridge * v
+
+
+def _dense(slope: Slope, model: Derivatives) -> System:
+    numpy, jacobian = numpy_for(slope), model.jacobian
+    curved = model.curved if model.weights is None else model.weights[:, None] * jacobian
+    matrix = jacobian.T @ curved + numpy.eye(slope.x.size) * slope.ridge
+    diagonal = _positive(slope, numpy.diag(matrix))
+    units = slope.free / numpy.sqrt(diagonal)
+    values, vectors = numpy.linalg.eigh(numpy.nan_to_num(units[:, None] * matrix * units))
+    values = numpy.maximum(values, 4 * epsilon() * numpy.maximum(values[-1], 1))
+    return System(
+        times=lambda v: (curved @ v) @ jacobian + slope.ridge * v,
+        diagonal=diagonal,
+        precondition=lambda r: units * (vectors @ ((units * r) @ vectors / values)),
+        iterations=min(_WITH_A_FACTOR, 20 * slope.x.size),
+    )
+
+
+def _sparse(oracles: Oracles, slope: Slope) -> System | None:
+    if not has_diagonal_hessian(oracles.h, slope.c):
+        return None
+    analysis = oracles.normal_equations(slope.x, _MAX_COLOURS)
+    if analysis is None or analysis.operations > _MAX_OPERATIONS or not analysis.fits_in_memory:
+        return None
+    products = analysis.sparsity.products_at(oracles, slope.x)
+    matrix = analysis.matrix(products, np.maximum(_weights(oracles, slope.c), 0), slope.x)
+    diagonal = _positive(slope, matrix.diagonal + slope.ridge)
+    shift = np.where(slope.free, diagonal - matrix.diagonal, _HOLDING * diagonal)
+    return System(
+        _by_products(oracles, slope), diagonal, lambda r: matrix.solve(shift, r), _WITH_A_FACTOR
+    )
+
+
+@on_demand
+def _weights(oracles: Oracles, c: Array) -> Array:
+    majorant = oracles.h.majorant(c)
+    return oracles.h.curvature(c, jnp.ones_like(c)) if majorant is None else majorant
+
+
+@on_demand
+def _sampled_diagonal(oracles: Oracles, x: Array) -> Array:
+    point = oracles.evaluate(x)
+    return sampled_diagonal(oracles.h, point.c, lambda v: oracles.vjp(point, v), x)
+
+
+def sampled_diagonal(h: Any, c: Array, vjp: Operator, x: Array) -> Array:
+    """About diag(JᵀHJ), from random products. Each of them follows the units of x exactly."""
+    majorant = h.majorant(c)
+
+    def add(index: Array, total: Array) -> Array:
+        noise = jax.random.uniform(jax.random.key(index, impl="rbg"), c.shape, c.dtype, -1, 1)
+        weighted = h.curvature_root(c, noise) if majorant is None else jnp.sqrt(majorant) * noise
+        return total + 3 * vjp(weighted) ** 2 / _DIAGONAL_SAMPLES
+
+    return lax.fori_loop(0, _DIAGONAL_SAMPLES, add, jnp.zeros_like(x))
