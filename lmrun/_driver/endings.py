@@ -86,7 +86,7 @@ def mismatch(claimed: float, direct: float) -> Ending:
     return Ending(
         Status.NON_FINITE,
         f"The result cannot be trusted: the solver has F = {claimed:.10g} at x, and a direct call "
-        f"of the function gives {direct:.10g}. Check that it returns the same values on every call, "
-        "for NumPy's arrays as for JAX's, and that each custom derivative rule returns the "
+        f"of the function gives {direct:.10g}. Check that it returns the same values on every "
+        "call, for NumPy's arrays as for JAX's, and that each custom derivative rule returns the "
         "function's own value.",
     )

@@ -155,12 +155,6 @@ class SingleCall:
             _fit=later(lambda: Fit.of(solve.problem()[0], solve.x, check.c)),
             route="single call",
         )
-        first = measured_at(setup.oracles, setup.x0)[0]
-        check = verify(setup.oracles, result._fit.x, result.objective, first)
-        if check.warnings or not check.agrees:
-            return None
-        setup.code.verified.add("single call")
-        return result
 
 
 class _Solve:

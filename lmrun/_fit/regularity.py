@@ -1,7 +1,8 @@
 """The common case of a review, as traced code: a point at which J has full rank.
 
 Such a point is no saddle of the kind that `review.py` looks for, and its covariance needs no
-singular values. The same factorisation shows that the model has nothing left to gain there. A solve that ends there can leave its review until someone asks for the warnings.
+singular values. The same factorisation shows that the model has nothing left to gain there. A solve
+that ends so can leave its review until someone asks for the warnings.
 """
 
 from typing import NamedTuple

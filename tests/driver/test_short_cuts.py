@@ -1,0 +1,141 @@
+"""Each short cut can be turned off, and none can turn a sound model into an error."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from lmrun import least_squares, least_squares_many
+from lmrun._model import numpy_rules
+
+T = np.linspace(0, 3, 20)
+Y = 2 * np.exp(-0.8 * T) + 0.05 * np.random.default_rng(0).normal(size=(8, 20))
+
+
+def decay(p, y):
+    return p[0] * jnp.exp(-p[1] * T) - y
+
+
+def test_plain_solves_give_equal_bits_whatever_went_before(monkeypatch):
+    def plain():
+        with monkeypatch.context() as patch:
+            patch.setenv("LMRUN_PLAIN", "1")
+            result = least_squares(decay, [1, 1], (Y[0],))
+            fits = least_squares_many(decay, [1, 1], (Y[:2],))
+        assert {result.route, *fits.route} == {"plain"}
+        assert fits.x[0].tobytes() == result.x.tobytes()
+        return result.x.tobytes(), result.objective, result.standard_errors().tobytes()
+
+    before = plain()
+    assert [least_squares(decay, [1, 1], (y,)).route for y in Y][-1] == "single call"
+    assert plain() == before
+
+
+def broken(*arguments, **options):
+    raise RuntimeError("a fault in a short cut")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "short_cut",
+    [
+        "lmrun._model.interpreter.numpy_function",
+        "lmrun._model.snapshots._names_read",
+        "lmrun._model.generalisation._general_program",
+        "lmrun._model.kernels.with_rule",
+        "lmrun._driver.single_call.Packing",
+        "lmrun._batch.chunks.run_to_end",
+    ],
+)
+def test_an_exception_in_a_short_cut_falls_back(monkeypatch, short_cut):
+    calls = []
+    monkeypatch.setattr(short_cut, lambda *a, **k: calls.append(1) or broken())
+    t = np.linspace(1, 2, len(short_cut))  # a shape for which no code exists yet
+
+    def fit(rate):
+        return least_squares(lambda p: jnp.exp(p * t) - jnp.exp(rate * t), 0.0)
+
+    for rate in np.linspace(0.1, 0.6, 6).tolist():
+        assert fit(rate).x == pytest.approx(rate)
+    fits = least_squares_many(lambda p, y: p * t - y, 0.0, (np.outer([1, 2], t),))
+    np.testing.assert_allclose(fits.x, [1, 2])
+    assert calls
+
+
+def test_a_wrong_value_from_the_interpreter_ends_in_a_plain_solve(monkeypatch):
+    monkeypatch.setitem(numpy_rules.ELEMENTWISE, "cbrt", np.sqrt)
+    result = least_squares(lambda p: jnp.cbrt(p) - 2, 1.0)
+    assert (result.success, result.route) == (True, "plain")
+    assert result.x == pytest.approx(8)
+
+
+def keys_from_a_scan():
+    keys = lax.scan(lambda key, _: tuple(jax.random.split(key)), jax.random.key(0), length=3)[1]
+    return jax.vmap(jax.random.normal)(keys)
+
+
+def long_switch():
+    branches = [lambda k=k: 1.0 * k for k in range(70)]
+    return jax.vmap(lambda index: lax.switch(index, branches))(jnp.array([3, 69]))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda a: a * keys_from_a_scan(),
+        lambda a: a * long_switch(),
+        lambda a: jnp.sqrt(-(a + 0j)),
+        lambda a: jnp.log(-(a + 0j)),
+    ],
+    ids=["keys from a scan", "a long switch", "a root on its cut", "a logarithm on its cut"],
+)
+def test_the_interpreter_lacks_no_case(x64, model):
+    y = np.asarray(model(jnp.array(2.0)))
+    result = least_squares(lambda a: model(jnp.asarray(a)) - y, 1.0)
+    assert (result.success, result.route) == (True, "interpreted")
+    assert result.x == pytest.approx(2)
+
+
+@pytest.mark.slow
+def test_xla_grants_the_request_for_one_kernel():
+    """XLA declines in silence, but for its log. The loops of one that it grants are no tasks."""
+    code = """if True:
+        import numpy as np, jax.numpy as jnp, lmrun
+        t = np.linspace(1, 3, 200)
+        for k in range(5):
+            result = lmrun.least_squares(lambda p, y: p[0] * t ** p[1] - y, [1, 1], (t + k,))
+        assert result.route == "single call"
+    """
+    logs = {"TF_CPP_MIN_LOG_LEVEL": "0", "TF_CPP_VMODULE": "thunk_emitter=3,cpu_compiler=3"}
+    command = [sys.executable, "-P", "-c", code]
+    done = subprocess.run(command, env=os.environ | logs, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
+    assert "with_every_operand_read" in done.stderr
+    assert "as a call thunk" not in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("damage", ["an empty index", "a torn file", "a full disk"])
+def test_numbas_cache_may_be_broken(tmp_path, damage):
+    (tmp_path / "loops.py").write_text("def double(x):\n    return 2 * x\n")
+    code = "from lmrun._support.numba_kernels import kernel; import loops\n"
+    code += "assert kernel(loops.double)(2) == kernel(loops.double, 'f8(f8)')(2.0) == 4"
+
+    def run(prelude=""):
+        subprocess.run([sys.executable, "-c", prelude + code], cwd=tmp_path, check=True)
+
+    if damage == "a full disk":
+        run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1, 1))\n")
+        return
+    run()
+    files = list(tmp_path.rglob("*.nbi" if "index" in damage else "*.nbc"))
+    assert files
+    for file in files:
+        file.write_bytes(b"")
+    run()
+    assert all(file.stat().st_size for file in files)

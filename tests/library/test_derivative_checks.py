@@ -1,0 +1,80 @@
+"""The derivative of a solution is right, or it is NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lmrun
+from lmrun import Stop
+from lmrun.regularizers import Ball
+
+pure = lmrun.functional.least_squares
+
+
+@pytest.mark.parametrize(
+    ("is_double", "first", "options"),
+    [
+        (False, 2015, {}),
+        pytest.param(True, 2e9, {}, marks=pytest.mark.slow),
+        pytest.param(True, 2e5, {"regularizer": Ball(1e9)}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_line_far_from_the_origin_loses_no_direction(is_double, first, options):
+    t = first + np.arange(6.0)
+
+    def slope(y):
+        start = np.array([1.0, -first]) if options else np.zeros(2)
+        stop = Stop(iterations=500)
+        return pure(lambda p: p[0] * t + p[1] - y, start, stop=stop, **options).x[0]
+
+    with jax.enable_x64(is_double):
+        y = jnp.array([0.0, 1.1, 1.9, 3.2, 3.9, 5])
+        for mode in (jax.grad, jax.jacfwd):
+            np.testing.assert_allclose(mode(slope)(y), (t - t.mean()) / 17.5, rtol=1e-2)
+
+
+@pytest.mark.parametrize("size", [501, pytest.param(3000, marks=pytest.mark.slow)])
+def test_many_variables_in_mixed_units(x64, size):
+    unit = np.logspace(-3, 3, size)
+
+    def total(y):
+        return unit @ pure(lambda x: unit * x - y, np.zeros(size)).x
+
+    np.testing.assert_allclose(jax.grad(total)(jnp.ones(size)), 1, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("size", "is_double"), [(50, True), (600, True), (600, False), (2600, True)]
+)
+def test_a_free_gauge(size, is_double):
+    def ends(y):
+        x = pure(lambda x: jnp.diff(x) - y, np.zeros(size), stop=Stop(iterations=50)).x
+        return x[np.array([0, -1])]
+
+    with jax.enable_x64(is_double):
+        first, last = jax.jacrev(ends)(jnp.ones(size - 1))  # neither is determined by itself
+    np.testing.assert_allclose(last - first, 1, rtol=1e-5 if is_double else 2e-2)
+
+
+@pytest.mark.slow
+def test_a_linear_solve_that_fails_gives_nan(x64):
+    def first(y):  # the condition of its Hessian is beyond an iteration in float64
+        residual = lambda x: jnp.diff(jnp.pad(x, (3, 0)), 3) - y  # noqa: E731
+        return pure(residual, np.zeros(2600)).x[-1]
+
+    assert np.isnan(jax.grad(first)(jnp.zeros(2600))).all()
+
+
+def test_a_failed_fit_spoils_no_other_gradient():
+    t = np.linspace(1, 2, 5)
+    rows = np.array([[1.0], [np.nan], [3.0]]) * t
+
+    def total(gain, masks):
+        fits = jax.vmap(lambda y: pure(lambda x: x * t - gain * y, 0.0))(rows)
+        return jnp.where(fits.success | ~masks, fits.x + fits.objective, 0).sum()
+
+    gradient = jax.jit(jax.grad(total))
+    assert gradient(2.0, True) == pytest.approx(4, rel=1e-4)
+    assert np.isnan(gradient(2.0, False))

@@ -1,0 +1,17 @@
+"""A sample of the generated models. benchmarks/generated.py runs a thousand."""
+
+import models
+import pytest
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, len(models.CORES)))]
+)
+def test_every_route_agrees_with_numpy_and_scipy(seed):
+    family, routes = models.Family(seed), set()
+    for member in (0, 3):  # the second has other scales, and another value in a global
+        comparisons = list(models.compare(family.model(member)))
+        assert {c.outcome for c in comparisons} == {"agrees"}, comparisons
+        routes |= {c.ran for c in comparisons}
+    assert routes >= {"batch", "functional", "plain"}
+    assert ("compiled" if family.core.size > 50 or seed == 2 else "single call") in routes
