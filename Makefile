@@ -7,6 +7,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Known-good versions. `make PINS= ...` takes the newest instead.
 PINS ?= -c constraints.txt
+TEST_EXTRAS ?= dev,cutest,joblib,slurm,ray
 # Extra arguments, as in `make solve ARGS="solver=auto"` or `make bench ARGS=wave`.
 ARGS ?=
 
@@ -36,7 +37,7 @@ bench: $(VENV)/.bench
 install: $(VENV)/.base
 
 $(VENV)/.base: TARGET := .
-$(VENV)/.test: TARGET := .[dev,cutest,joblib,slurm,ray]
+$(VENV)/.test: TARGET := .[$(TEST_EXTRAS)]
 $(VENV)/.bench: TARGET := .[bench]
 $(VENV)/.base $(VENV)/.test $(VENV)/.bench: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install $(PINS) -e '$(TARGET)'

@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import sys
 from contextlib import suppress
@@ -36,6 +37,19 @@ def short_garbage_collections():
     yield
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def fallbacks(request, monkeypatch):
+    """A short cut that fails still ends in the right answer, so a test would not see its fault."""
+    failures, formatter = [], logging.Formatter()
+
+    def note(message, short_cut, exc_info):
+        failures.append(f"{short_cut}: {formatter.formatException(sys.exc_info())}")
+
+    monkeypatch.setattr(logging.getLogger("lmrun.short_cuts"), "debug", note)
+    yield failures
+    assert not failures or request.node.get_closest_marker("falls_back"), failures[0]
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -22,7 +21,7 @@ from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel
 from .._model.prepare import prepare, projected
 from .._model.repair import RepairedJacobian
 from .._model.variables import held_variables, holding
-from .._support.shortcuts import is_plain
+from .._support.shortcuts import falling_back, is_plain
 from ..oracles import Oracles
 from ..problem import Problem
 from ..regularizers import Separable
@@ -93,9 +92,12 @@ class Chunks:
             return residual(x, *filled(cast_arguments(rows.args, float), row))
 
         for c, args in ((with_shared_data, (row, *rows.args)), (with_shared_values, (row,))):
-            with suppress(Exception):  # single solves will find a way, or say what is wrong
+            try:
                 oracles, x0, _ = prepare(replace(problem, c=c, args=args))
-                if oracles.jacobian.c.program.sources is not None:
+            except Exception:  # single solves will find a way, or say what is wrong
+                continue
+            if oracles.jacobian.c.program.sources is not None:
+                with falling_back("the batch"):
                     return cls(rows, oracles, np.asarray(x0), choice, stop)
         return None
 
@@ -151,7 +153,7 @@ class Chunks:
             return size, Recorded(chunk, self.shared, *stacked).compiled(**options)
 
         if fits_one_kernel(recorded.closed.jaxpr):
-            with suppress(Exception):
+            with falling_back("the kernel"):
                 return compiled(as_one_kernel(recorded), size, None, **KERNEL_OPTIONS)
         # Without the kernel, `vmap` spreads the cost of each of XLA's tasks over several fits.
         lanes = min(_MAX_LANES, size, _LANE_NUMBERS // (products * program.largest + 1))

@@ -17,6 +17,7 @@ from .._fit.review import Review
 from .._model.prepare import require_finite
 from .._model.transformations import host_settings
 from .._model.variables import flatten_start, held_variables
+from .._support.shortcuts import falling_back
 from ..errors import InputError, NonFiniteStart
 from ..machine import single_threaded_blas, usable_cores
 from ..problem import Problem
@@ -63,12 +64,15 @@ class Work:
         """`report` gets the number of fits that have just ended."""
         chunks = Chunks.of(self._example(), self.rows, self.solver, self.stop)
         self.deadline = monotonic() + (np.inf if self.seconds is None else self.seconds)
-        left = self._run_chunks(chunks, report) if chunks else []
-        if chunks and not self._passes_check(chunks, left):
+        left = None
+        if chunks:
+            with falling_back("the batch"):
+                unsettled = self._run_chunks(chunks, report)
+                self._check(chunks, unsettled)
+                left = unsettled
+        if left is None:
             self._forget_chunks()
-            chunks, report = None, lambda ended: None
-        if not chunks:
-            left = self._try_some(report)
+            chunks, left = None, self._try_some(report)
         for index in left:
             if monotonic() < self.deadline:
                 self._solve_alone(index, are_all_alone=not chunks)
@@ -154,7 +158,7 @@ class Work:
                 return True
             return not (has_stalled or review.overturns_convergence(found.end == End.STATIONARY))
 
-    def _passes_check(self, chunks: Chunks, left: list[int]) -> bool:
+    def _check(self, chunks: Chunks, left: list[int]) -> None:
         """The final check, on a sample of the fits that the chunks have settled."""
         is_settled = np.isfinite(self.objective)
         if len(left) < is_settled.sum():
@@ -164,17 +168,16 @@ class Work:
             oracles, x = chunks.as_the_user_calls_it(index)[0], self.x[index]
             check = verifier.verify(oracles, x, self.objective[index], self.first_objective[index])
             if not check.agrees:
-                return False
+                raise ArithmeticError(f"the function gives another F for fit {index}")
             self.warnings = self.warnings or check.warnings
             for absolute in () if place else (False, True):
                 try:
                     require_formula(oracles, x, absolute)
                 except InputError as error:
                     self.refusals[absolute] = str(error)
-        return True
 
     def _forget_chunks(self) -> None:
-        """Their program is not what the function does with NumPy's rows."""
+        """Nothing that they have found can be trusted."""
         for array in (self.x, self.objective, self.stationarity, self.variances):
             array.fill(np.nan)
         self.iterations.fill(0)

@@ -6,7 +6,6 @@ solve that fails its final check is made once more, with every short cut off.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from time import perf_counter
 
@@ -19,7 +18,7 @@ from .._model.tracing import origin_of
 from .._model.transformations import refuse_staging, refuse_tracers
 from .._model.variables import flatten_start
 from .._support.recent import Recent
-from .._support.shortcuts import is_plain, plainly
+from .._support.shortcuts import falling_back, is_plain, note_failure, plainly
 from ..problem import Problem
 from ..regularizers import Separable
 from ..result import Result
@@ -60,6 +59,7 @@ def _driven(
     result = run.finish(monitor, every_iteration)
     if not run.has_failed_check or is_plain() or setup.oracles.jacobian.is_black_box:
         return result
+    note_failure("the final check")
     if stop.seconds is not None:
         stop = replace(stop, seconds=max(stop.seconds - result.seconds, 0))
     with plainly():
@@ -74,14 +74,14 @@ def solve_unwatched(problem: Problem, solver: Configurable, stop: Stop) -> Resul
     if _functions_in_loops.get(origin_of(problem.c)):
         key, x0, args = _key(problem, solver, stop)
         if call := _calls.get(key.value):
-            with suppress(Exception):  # the driver then takes over, or says what is wrong
+            with falling_back("the single call"):
                 data = data_for(call.setup.oracles.jacobian.c, data_of(args))
                 if result := call.result(replace(problem, args=args), args, x0, data, started):
                     return result
 
     setup = Setup.of(problem, solver, may_generalise=True)
     if setup.is_small(stop) and _suits_single_call(setup, problem) and setup.is_in_a_loop():
-        with suppress(Exception):
+        with falling_back("the single call"):
             call = SingleCall(setup, stop)
             if result := call.first_result():
                 _functions_in_loops.keep(origin_of(problem.c), True)

@@ -5,7 +5,6 @@ someone asks for them. A solve that does not end plainly is left to the driver, 
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -25,6 +24,7 @@ from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel, on_
 from .._model.transformations import host_settings
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
+from .._support.shortcuts import falling_back
 from ..machine import single_threaded_blas
 from ..oracles import Oracles
 from ..problem import Problem
@@ -104,7 +104,7 @@ class SingleCall:
             return call
 
         if fits_one_kernel(recorded.closed.jaxpr):
-            with suppress(Exception):
+            with falling_back("the kernel"):
                 return _Kernel(compiled(as_one_kernel(recorded), **KERNEL_OPTIONS), columns, False)
         return _Kernel(compiled(recorded), columns, calls_out=True)
 

@@ -1,7 +1,6 @@
 """A function of pytrees, traced once for the shapes of its arguments, and then made to run."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property, lru_cache, wraps
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from .._support.interrupts import deferred_interrupt
-from .._support.shortcuts import is_plain
+from .._support.shortcuts import falling_back, is_plain
 from ..floats import float_type
 from ..machine import without_garbage_collection
 from ..pytrees import has_tracers
@@ -67,14 +66,14 @@ class Recorded:
         """Do Python's part of compiling, and return XLA's. `options` are those of `jax.jit`."""
         plain, is_double = self.closed.jaxpr, float_type() == np.float64
         lowered = None
-        with suppress(Exception):
+        with falling_back("the kernel"):
             if (jaxpr := with_loops_as_kernels(plain)) is not plain:
                 lowered = self._lowered(jaxpr, options)
         if lowered is None:
             return self._lowered(plain, options).compile
 
         def compile_or_do_without() -> Callable[..., Any]:
-            with suppress(Exception):
+            with falling_back("the kernel"):
                 return lowered.compile(KERNEL_OPTIONS)
             with jax.enable_x64(is_double), standard_promotion():  # this may be another thread
                 return self._lowered(plain, options).compile()

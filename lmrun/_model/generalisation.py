@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._support.recent import Recent
-from .._support.shortcuts import is_plain
+from .._support.shortcuts import falling_back, is_plain
 from .interpreter import apply
 from .numpy_rules import numpy_function
 from .tracing import Program, Traced, shapes_of, trace_abstract
@@ -30,10 +30,9 @@ _by_origin: Recent[_Seen] = Recent(64)
 
 def generalised_if_varying(function: Traced) -> Traced:
     """For a function of one vector."""
-    try:
+    with falling_back("constant hoisting"):
         return function if is_plain() else _generalised_if_varying(function)
-    except Exception:  # the function itself is sound
-        return function
+    return function
 
 
 def _generalised_if_varying(function: Traced) -> Traced:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from .._support.recent import Recent
+from .._support.shortcuts import note_failure
 from .callbacks import with_wide_callbacks
 from .cost import estimated_cost
 from .fingerprint import operation_fingerprint
@@ -52,6 +53,7 @@ def interpreted(closed: Any, outputs: Any, longest_scan: int = LONGEST_SCAN) -> 
         except Exception:
             if not isinstance(routine, _Routine):
                 raise
+            note_failure("the interpreter")
         routine = _compiled(closed)
         return outputs.unflatten(routine(*leaves))
 

@@ -13,6 +13,7 @@ import sys
 from abc import ABCMeta
 from collections import namedtuple
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import is_dataclass
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -21,7 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._support.shortcuts import is_plain
+from .._support.shortcuts import falling_back, is_plain
 from .arguments import is_data
 from .fingerprint import Same
 
@@ -71,11 +72,10 @@ def snapshot(value: Any, args: Sequence[Any] = ()) -> Hashable | None:
     if is_plain():
         return None
     reader = _Reader()
-    try:
+    with falling_back("the snapshot"), suppress(_Unknown):
         settings = tuple([getattr(jax.config, name, None) for name in _SETTING_NAMES])
         return reader.read(value), reader.read_argument(tuple(args)), settings
-    except Exception:  # `_Unknown`, or an object or a bytecode that the reader does not expect
-        return None
+    return None
 
 
 class _Reader:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr
 
-from .._support.shortcuts import is_plain
+from .._support.shortcuts import falling_back, is_plain
 from .dataflow import Entries, Graph, Operation
 from .rewriting import make_jaxpr
 
@@ -33,10 +33,9 @@ def vectorised(closed: Any, data: int) -> Any:
     length = _length(closed.jaxpr)
     if length < _FEWEST_OPERATIONS or closed.effects or is_plain():
         return closed
-    try:
+    with falling_back("the loop vectoriser"):  # as on a primitive's unhashable parameters
         return _shortened(closed, data, length)
-    except Exception:  # such as a primitive's unhashable parameters; the model itself is sound
-        return closed
+    return closed
 
 
 def _shortened(closed: Any, data: int, length: int) -> Any:

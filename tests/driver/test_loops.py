@@ -47,6 +47,7 @@ def test_a_single_call_gives_all_that_the_driver_gives(compilations, driven):
     y = Y[7].copy()
     quick = fit(least_squares, y)
     assert not (compilations or driven)
+    assert quick.route == "single call"
     y[:] = 0  # what is computed on demand must not see this
 
     slow = fit(by_the_driver, Y[7])
@@ -80,8 +81,12 @@ def test_a_single_call_leaves_a_saddle_to_the_driver():
     def residual(p, y):
         return jnp.array([p[0] * p[1] - y, 0.1 * (p[0] - p[1]) ** 2])
 
-    for y in np.arange(1.0, 8):
-        assert least_squares(residual, [0.0, 0.0], (y,)).objective < 1e-20
+    for y in np.arange(1.0, 6):
+        ordinary = least_squares(residual, [1.0, 2.0], (y,))
+    assert ordinary.route == "single call"
+    at_a_saddle = least_squares(residual, [0.0, 0.0], (y,))
+    assert at_a_saddle.route != "single call"
+    assert at_a_saddle.objective < 1e-20
 
 
 LOOPS = {
@@ -102,6 +107,7 @@ def test_the_natural_loops_neither_compile_nor_grow(compilations, loop):
             result = LOOPS[loop](i)
             model = result.x[0] * np.exp(-result.x[1] * T) + result.x[2]
             assert result.objective == pytest.approx(np.sum((model - data) ** 2), 1e-12, 1e-20)
+            assert i < 6 or result.route == "single call"
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
@@ -170,10 +176,14 @@ def test_a_snapshot_shows_every_change_that_a_function_can_see(monkeypatch):
 
 @pytest.mark.slow
 def test_a_loop_follows_those_changes(monkeypatch):
+    routes = []
     for place, (function, set_level) in enumerate(changing_functions(monkeypatch)):
         for level in [1.0] * 9 * (place == 0) + [1.0, 1.0, 2.0, 3.0]:  # 9 reach the single call
             set_level(level)
-            assert least_squares(function, 0.0).x == pytest.approx(level)
+            result = least_squares(function, 0.0)
+            assert result.x == pytest.approx(level)
+            routes.append(result.route)
+    assert routes[10] == "single call"  # just before the first change
 
 
 def test_what_cannot_be_vouched_for_has_no_snapshot(tmp_path):
@@ -211,6 +221,6 @@ def test_a_long_first_solve_changes_to_compiled_code_on_its_way(monkeypatch, com
     assert "jit(_advance)" not in compilations
     monkeypatch.setattr(setup, "INTERPRETED_TRIALS", 5)
     mixed = least_squares(lambda x: valley(x), [-1.2, 1])
-    assert "jit(_advance)" in compilations
+    assert (interpreted.route, mixed.route) == ("interpreted", "compiled")
     np.testing.assert_allclose(mixed.x, 1, rtol=1e-14)
     np.testing.assert_allclose(*(r.trace["objective"][:9] for r in (mixed, interpreted)), rtol=1e-7)

@@ -52,10 +52,10 @@ def broken(*arguments, **options):
         "lmrun._batch.chunks.run_to_end",
     ],
 )
-def test_an_exception_in_a_short_cut_falls_back(monkeypatch, short_cut):
-    calls = []
-    monkeypatch.setattr(short_cut, lambda *a, **k: calls.append(1) or broken())
-    t = np.linspace(1, 2, len(short_cut))  # a shape for which no code exists yet
+@pytest.mark.falls_back
+def test_an_exception_in_a_short_cut_falls_back(monkeypatch, fallbacks, short_cut):
+    monkeypatch.setattr(short_cut, broken)
+    t = np.linspace(1, 2, sum(short_cut.encode()) % 97 + 2)  # a shape that has no code yet
 
     def fit(rate):
         return least_squares(lambda p: jnp.exp(p * t) - jnp.exp(rate * t), 0.0)
@@ -64,9 +64,10 @@ def test_an_exception_in_a_short_cut_falls_back(monkeypatch, short_cut):
         assert fit(rate).x == pytest.approx(rate)
     fits = least_squares_many(lambda p, y: p * t - y, 0.0, (np.outer([1, 2], t),))
     np.testing.assert_allclose(fits.x, [1, 2])
-    assert calls
+    assert any("a fault in a short cut" in failure for failure in fallbacks)
 
 
+@pytest.mark.falls_back
 def test_a_wrong_value_from_the_interpreter_ends_in_a_plain_solve(monkeypatch):
     monkeypatch.setitem(numpy_rules.ELEMENTWISE, "cbrt", np.sqrt)
     result = least_squares(lambda p: jnp.cbrt(p) - 2, 1.0)

@@ -157,6 +157,7 @@ def test_a_body_that_jax_has_cached_follows_its_globals(x64, monkeypatch, body):
     assert np.abs(residual(result.x)).max() < 1e-8
 
 
+@pytest.mark.falls_back
 def test_every_solve_of_a_loop_is_checked():
     def residual(p, y, sigma):
         return (p - y) / sigma if isinstance(sigma, np.ndarray) else p - y
@@ -175,6 +176,7 @@ def sorting(p, y):
     return p * T - y
 
 
+@pytest.mark.falls_back
 def test_a_batch_checks_a_row_of_each_kind():
     rows = np.arange(1.0, 31)[:, None] * T
     assert set(least_squares_many(sorting, 0.0, (rows,)).route) == {"batch"}

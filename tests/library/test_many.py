@@ -42,6 +42,7 @@ def test_many_fits_agree_with_scipy_and_bad_rows_spoil_no_other(compilations, ca
     assert np.flatnonzero(~fits.success).tolist() == [0, 300, 599]
     assert repr(fits) == "600 fits: 597 converged, 3 non_finite"
     assert np.isnan([fits.x[0], fits.standard_errors()[0]]).all()
+    assert set(fits.route) == {"batch"}
     assert "NaN in this fit's data" in fits.message[0]
     rows[:] = 0  # the errors must not read the data again
 

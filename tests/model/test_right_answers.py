@@ -14,6 +14,7 @@ import lmrun
 from lmrun import Stop, least_squares
 from lmrun._model.callbacks import with_wide_callbacks
 from lmrun._model.kernels import KERNEL_OPTIONS
+from lmrun._support.shortcuts import is_plain
 from lmrun.iterate import Iterate
 from lmrun.losses import Loss, Smooth
 from lmrun.regularizers import Custom, Regularizer
@@ -32,12 +33,16 @@ def nested_loops(k):
     return lax.scan(step, k, length=12)[1]
 
 
-@pytest.mark.parametrize("solver", ["auto", "proposed"])
-def test_nested_loops_are_compiled_correctly(x64, solver):
-    data = np.asarray(nested_loops(0.9))
-    result = least_squares(lambda k: nested_loops(k) - data, 0.5, solver=solver)
-    assert result.success
-    assert result.x == pytest.approx(0.9, rel=1e-10)
+@pytest.mark.parametrize(("solver", "route"), [("auto", "single call"), ("proposed", "compiled")])
+def test_nested_loops_are_compiled_correctly(x64, solver, route):
+    def residual(k, data):
+        return nested_loops(k) - data
+
+    for rate in np.linspace(0.6, 0.9, 4):
+        result = least_squares(residual, 0.5, (np.asarray(nested_loops(rate)),), solver=solver)
+        assert result.success
+        assert result.x == pytest.approx(rate, rel=1e-10)
+    assert result.route == route
 
 
 @pytest.mark.slow
@@ -103,8 +108,8 @@ def test_a_rebuilt_closure_is_never_served_old_data(make):
 
     for y in (FIRST, SECOND):
         model = make(y)
-        result = least_squares(residual, [0.0, 0.0])
-        assert result.success
+        result = least_squares(residual, [0.0, 0.0], stop=Stop(seconds=60))
+        assert (result.success, result.route) == (True, "compiled")
         np.testing.assert_allclose(result.x, y)
 
 
@@ -221,6 +226,7 @@ def rule_with_another_value():
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "pg"])
 @pytest.mark.parametrize("make", [counting, noisy, other_when_traced, rule_with_another_value])
+@pytest.mark.falls_back
 def test_a_disagreement_with_a_direct_call_is_a_failure(make, solver):
     for _ in range(2):  # a failed check is not remembered as a passed one
         result = least_squares(make(), 5.0, solver=solver)
@@ -229,6 +235,7 @@ def test_a_disagreement_with_a_direct_call_is_a_failure(make, solver):
 
 
 @pytest.mark.slow
+@pytest.mark.falls_back
 def test_the_final_check_catches_a_miscompilation(x64, monkeypatch):
     faulty = {"xla_cpu_copy_insertion_use_region_analysis": True}
     data, code = np.asarray(nested_loops(0.9)), jax.jit(nested_loops).lower(0.9)
@@ -238,12 +245,16 @@ def test_the_final_check_catches_a_miscompilation(x64, monkeypatch):
         is_faulty = False
     if not is_faulty:
         pytest.skip("this version of XLA does not have the fault")
-    monkeypatch.setattr("lmrun._model.xla._OPTIONS", faulty)
-    monkeypatch.setattr("lmrun._driver.setup.INTERPRETED_TRIALS", 0)
-    result = least_squares(lambda k: 1 * (nested_loops(k) - data), 0.5, stop=Stop(iterations=20))
-    assert "a direct call" in result.message
-    assert not result.success
-    assert result.objective == pytest.approx(np.sum((nested_loops(result.x) - data) ** 2))
+    compile_ = jax.stages.Lowered.compile
+
+    def miscompile(lowered, options=None):
+        return compile_(lowered, options if is_plain() else faulty)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", miscompile)
+    stop = Stop(iterations=20, seconds=60)
+    result = least_squares(lambda k: 1 * (nested_loops(k) - data), 0.5, stop=stop)
+    assert (result.success, result.route) == (True, "plain")
+    assert result.x == pytest.approx(0.9)
 
 
 T = np.linspace(0.1, 3, 40)

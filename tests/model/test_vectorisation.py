@@ -162,6 +162,7 @@ FOREIGN = {
 
 
 @pytest.mark.parametrize("name", FOREIGN)
+@pytest.mark.falls_back
 def test_another_librarys_primitive_keeps_its_meaning(name):
     def model(x):
         return jnp.stack([jnp.exp(FOREIGN[name](jnp.sin(x[i]) * 1.2)) * i for i in range(N)])
@@ -175,6 +176,7 @@ def test_a_looped_fit_agrees_with_scipy_for_each_data_set():
     def residuals(p, y, exp=jnp.exp):
         return [p[0] * exp(-p[1] * t) + p[2] - y[i] for i, t in enumerate(TIMES)]
 
+    assert both_ways(lambda y, p: jnp.array(residuals(p, y)), TIMES, np.ones(3))[2] <= 0.5
     random = np.random.default_rng(1)
     for y in 2 * np.exp(-1.3 * TIMES) + random.normal(0.5, 0.02, (2, N)):
         result = lmrun.least_squares(lambda *a: jnp.array(residuals(*a)), [1, 1, 0], args=(y,))
