@@ -6,6 +6,7 @@ undetermined gets no change.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +19,7 @@ from .pytrees import once_if, strongly_typed
 #: The matrix is formed up to the first size, and up to the second if the iteration has failed.
 MAX_DENSE, _MAX_DENSE_AT_NEED = 500, 2500
 #: The relative residual at which an iteration ends, and the one that passes the check.
-_TARGET, _ACCEPTED = 1e-13, 1e-6
+_TARGET, _ACCEPTED = 1e-13, 1e-5
 #: A direction is undetermined if its effect on c is under this many rounding errors,
 _NULL_ERRORS = 8
 #: or in an iteration if its curvature is under this share of a single variable's.
@@ -39,6 +40,8 @@ def checked_solve(
             found = _dense(times, unit_right, is_symmetric)
         else:
             found = _large(times, unit_right, is_symmetric, units)
+        if not is_symmetric:  # it is I − P + …, which loses what is below the last digit of v
+            found = _unless_wrong(found, epsilon() * found, unit_right)
         return jnp.where(size == 0, 0, size * found)
 
     return lax.custom_linear_solve(times, right, solve, solve, symmetric=is_symmetric)
@@ -63,13 +66,16 @@ def _dense(times: Operator, right: Array, is_symmetric: bool) -> Array:
     def applied(basis: Array) -> Array:
         return lax.map(times, basis.T, batch_size=_COLUMNS_AT_ONCE).T
 
-    def decomposed(matrix: Array) -> tuple[Array, Array, Array]:
-        return jnp.linalg.svd(jnp.nan_to_num(matrix), hermitian=is_symmetric)
+    def decomposed(matrix: Array) -> Any:
+        if not is_symmetric:
+            return jnp.linalg.svd(jnp.nan_to_num(matrix))
+        values, vectors = jnp.linalg.eigh(jnp.nan_to_num(matrix))
+        return vectors, jnp.abs(values), (vectors * jnp.where(values < 0, -1, 1)).T
 
     matrix = applied(jnp.eye(right.size, dtype=right.dtype))
     units = _units(jnp.diag(matrix))[:, None]
     left, values, rows = decomposed(units * matrix * units.T)
-    lengths = lax.rsqrt(jnp.maximum(values, epsilon() * jnp.maximum(values[0], 1)))
+    lengths = lax.rsqrt(jnp.maximum(values, epsilon() * jnp.maximum(values.max(), 1)))
     basis = units * rows.T * lengths
     tests = basis if is_symmetric else units * left * lengths
 
@@ -87,15 +93,15 @@ def _large(times: Operator, right: Array, is_symmetric: bool, units: Array) -> A
     def scaled(v: Array) -> Array:
         return units * times(units * v)
 
-    def iterated(right: Array) -> Array:
-        found = (_cg if is_symmetric else _gmres)(scaled, right)
+    def iterated(right: Array, target: float = _TARGET) -> Array:
+        found = _cg(scaled, right, target) if is_symmetric else _gmres(scaled, right)
         return units * _unless_wrong(found, scaled(found) - right, right)
 
     def without_null_part() -> Array:
         """No solution exists for the part of the right side that lies in the null space."""
         rest = units * right - _cg(scaled, scaled(units * right))
         is_null = rest @ scaled(rest) <= tolerance(_NULL_CURVATURE) * (rest @ rest)
-        return jnp.where(is_null, iterated(units * right - rest), jnp.nan)
+        return jnp.where(is_null, iterated(units * right - rest, _ACCEPTED / 100), jnp.nan)
 
     first = iterated(units * right)
     has_failed = jnp.isnan(first).any() & jnp.isfinite(right).all()
@@ -109,11 +115,11 @@ def _gmres(times: Operator, right: Array) -> Array:
     return gmres(times, right, tol=tolerance(_TARGET), **limits)[0]
 
 
-def _cg(times: Operator, right: Array) -> Array:
+def _cg(times: Operator, right: Array, share: float = _TARGET) -> Array:
     """Unlike JAX's, it ends at a direction without curvature, and does not leap along it."""
-    target = tolerance(_TARGET) ** 2 * (right @ right)
+    target = tolerance(share) ** 2 * (right @ right)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         solution, residual, direction, count, _ = state
         image, before = times(direction), residual @ residual
         curvature = direction @ image

@@ -79,11 +79,12 @@ def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...
     rule = _on_a_face if isinstance(terms.g, Separable) else _at_a_fixed_point
     step = rule(terms, x, change_of, axes)
     _, rise = jax.jvp(lambda moved, z: with_leaves(moved).objective(z), (here, x), (changes, step))
-    lacking = _nan_if_used(is_finite, sum(jnp.sum(change.real) for change in given.values()), axes)
+    any_change = sum(hidden(jnp.sum(change.real), axes) for change in given.values())
+    lacking = _nan_if_used(is_finite, any_change, axes)
     return (x, objective), (step + lacking, rise + lacking)
 
 
-def _nan_if_used(is_finite: Array, change: Array, axes: Axes) -> Array:
+def _nan_if_used(is_finite: Array, change: Any, axes: Axes) -> Array:
     """0, but NaN for a failed solve whose derivative is asked for, in either mode."""
 
     def solve(_: Any, v: Array) -> Array:

@@ -19,6 +19,7 @@ from ._fit.verification import agrees_when_traced
 from ._implicit import Terms, as_minimiser
 from ._model.callbacks import with_wide_callbacks
 from ._model.devices import hidden, revealed, varying_axes, with_variation_hidden
+from ._model.explanations import explaining_callback_errors
 from ._model.layout import Layout
 from ._model.prepare import prepare_traced
 from ._model.signatures import is_users_own, signature
@@ -62,6 +63,7 @@ class Solution(NamedTuple):
 
 
 @standard_promotion()
+@explaining_callback_errors()
 def solve(
     problem: Problem, solver: str | Configurable = "auto", stop: Stop | None = None
 ) -> Solution:

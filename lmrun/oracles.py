@@ -153,9 +153,8 @@ class Oracles(Node):
 
     def has_sparse_jac(self, x: Any) -> bool:
         """Whether the user's `jac` returns a sparse array, whose pattern may change with x."""
-        return (
-            self.problem.sparsity is None and self.jacobian.given_sparse(np.asarray(x)) is not None
-        )
+        may_have = callable(self.problem.jac) and self.problem.sparsity is None
+        return may_have and self.jacobian.given_sparse(np.asarray(x)) is not None
 
     def normal_equations(self, x: Any, most_colours: int) -> "Analysis | None":
         """What factorises JᵀHJ for a diagonal H. None unless that is sparse."""

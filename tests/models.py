@@ -152,7 +152,7 @@ class Family:
 
     def model(self, member):
         random, size = np.random.default_rng([self.seed, 1 + member]), self.core.size
-        if member % 4 == 3:
+        if member == 3:
             STATE["rate"] = random.uniform(0.5, 1.5, 1)
         elif member == 0:
             STATE["rate"] = np.ones(1)

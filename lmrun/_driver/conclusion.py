@@ -68,7 +68,7 @@ def goes_on_after_review(run: "Run") -> bool:
 
 def _goes_on_after_examination(run: "Run", x: np.ndarray, model: Any) -> bool:
     """The solver has found no further step. The other endings rest on a goal or on a bound."""
-    if run.ending not in (endings.VERDICTS[v] for v in (Verdict.STATIONARY, Verdict.STALLED)):
+    if run.ending not in [endings.VERDICTS[v] for v in (Verdict.STATIONARY, Verdict.STALLED)]:
         return False
     last, started, before = run.rows[-1], perf_counter(), run.unclocked_seconds
 

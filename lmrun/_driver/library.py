@@ -18,7 +18,7 @@ from .._model.tracing import origin_of
 from .._model.transformations import refuse_staging, refuse_tracers
 from .._model.variables import flatten_start
 from .._support.recent import Recent
-from .._support.shortcuts import falling_back, is_plain, note_failure, plainly
+from .._support.shortcuts import falling_back, note_failure, second_try
 from ..problem import Problem
 from ..regularizers import Separable
 from ..result import Result
@@ -57,12 +57,12 @@ def _driven(
     # A time limit is meant for compiled code: the interpreter would spend it on far fewer steps.
     run = Run(problem, solver, stop, setup, setup.is_small(stop) and stop.seconds is None)
     result = run.finish(monitor, every_iteration)
-    if not run.has_failed_check or is_plain() or setup.oracles.jacobian.is_black_box:
+    if not run.has_failed_check or setup.oracles.jacobian.is_black_box:
         return result
     note_failure("the final check")
     if stop.seconds is not None:
         stop = replace(stop, seconds=max(stop.seconds - result.seconds, 0))
-    with plainly():
+    with second_try():
         return Run(problem, solver, stop).finish(monitor, every_iteration)
 
 

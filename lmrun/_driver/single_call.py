@@ -22,6 +22,7 @@ from .._model.callbacks import with_wide_callbacks
 from .._model.executables import Recorded
 from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel, on_calling_thread
 from .._model.transformations import host_settings
+from .._model.xla import compiler_options
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
 from .._support.shortcuts import falling_back
@@ -98,7 +99,7 @@ class SingleCall:
         def compiled(function: Callable[..., Array], **options: Any) -> Callable[..., Array]:
             # Code that is compiled ahead of time is slow to call if it has a callback.
             whole = with_wide_callbacks(on_calling_thread(function))
-            call = jax.jit(whole, compiler_options=options)
+            call = jax.jit(whole, compiler_options=compiler_options() | options)
             with deferred_interrupt():
                 jax.block_until_ready(call(*arguments))
             return call

@@ -43,7 +43,7 @@ def ending_at(run: "Run", here: "Candidate", verdict: Verdict) -> Ending | None:
 def check_start(run: "Run", start: "Candidate", verdict: Verdict) -> None:
     if not math.isfinite(start.objective):
         if run.oracles.jacobian.c.program.fingerprint.has_callbacks:  # one of them may have raised
-            direct_call(run.oracles, np.asarray(start.x), [], Engine.XLA)
+            direct_call(run.oracles, np.asarray(start.x), [], Engine.COMPILED)
         c, _ = on_host(run.oracles, value_of_c, start.x)
         require_finite("at x0, c(x)", c, run.oracles.outputs)
         raise NonFiniteStart(f"the objective at x0 is {start.objective}; it must be finite.")

@@ -7,6 +7,7 @@ iterations and cannot hide a direction. All of this runs traced and on the host.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -213,9 +214,8 @@ def _sparse(oracles: Oracles, slope: Slope) -> System | None:
     matrix = analysis.matrix(products, np.maximum(_weights(oracles, slope.c), 0), slope.x)
     diagonal = _positive(slope, matrix.diagonal + slope.ridge)
     shift = np.where(slope.free, diagonal - matrix.diagonal, _HOLDING * diagonal)
-    return System(
-        _by_products(oracles, slope), diagonal, lambda r: matrix.solve(shift, r), _WITH_A_FACTOR
-    )
+    precondition: Any = partial(matrix.solve, shift)
+    return System(_by_products(oracles, slope), diagonal, precondition, _WITH_A_FACTOR)
 
 
 @on_demand

@@ -39,7 +39,13 @@ class Spectrum(NamedTuple):
     def of(cls, matrix: np.ndarray, accuracy: float) -> Self:
         lengths = np.linalg.norm(matrix, axis=0)
         lengths[lengths == 0] = 1
-        _, values, vectors = np.linalg.svd(np.linalg.qr(matrix / lengths, mode="r"))
+        root = np.linalg.qr(matrix / lengths, mode="r")
+        try:
+            _, values, vectors = np.linalg.svd(root)
+        except np.linalg.LinAlgError:  # divide and conquer can fail on many equal singular values
+            from scipy.linalg import svd
+
+            _, values, vectors = svd(root, lapack_driver="gesvd")
         threshold = max(max(matrix.shape) * EPSILON, 10 * accuracy) * values.max(initial=0)
         return cls(lengths, values[values > threshold], vectors)
 

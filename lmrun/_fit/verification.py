@@ -21,11 +21,12 @@ from jax.extend.core import Literal
 from .._model import arguments
 from .._model.callbacks import with_wide_callbacks
 from .._model.executables import Recorded, on_demand
-from .._model.interpreter import UNOPTIMISED, apply, interpreted
+from .._model.interpreter import apply, interpreted
 from .._model.layout import Layout
 from .._model.outputs import checked_output
 from .._model.stale_traces import bypassing_caches
 from .._model.tracing import Traced, own_copy, trace, trace_concrete
+from .._model.xla import UNOPTIMISED
 from .._support.shortcuts import is_plain
 from ..floats import tolerance
 from ..oracles import Oracles
@@ -37,8 +38,9 @@ _LARGEST_ARRAY = 20_000_000
 _RELATIVE, _NEGLIGIBLE = 1e-9, 1e-24
 #: To find how much rounding can change F, every operation gets an error of this many last digits.
 _ERROR_UNITS = 256
-#: The interpreter runs a `scan` of so many operations once in the time that XLA compiles it.
-_LONGEST_SCAN = 30_000
+#: The interpreter runs a `scan` of so many operations, or a program of this cost, once in the time
+#: that XLA takes to compile it.
+_LONGEST_SCAN, _INTERPRETED_COST = 30_000, 400_000
 
 
 class Engine(Enum):
@@ -46,7 +48,7 @@ class Engine(Enum):
 
     EAGER = auto()  # JAX itself, one at a time; it compiles each kind of operation once
     INTERPRETER = auto()
-    XLA = auto()
+    COMPILED = auto()  # as one program, for which x is a tracer
 
 
 class Verification(NamedTuple):
@@ -63,32 +65,35 @@ class Verifier:
     engine: Engine
     #: F from c and x.
     total: Callable[[np.ndarray, np.ndarray], float]
+    #: The solver was interpreted too, so XLA has to confirm the interpreter's arithmetic.
+    asks_xla: bool = False
 
     @classmethod
     def of_one_solve(cls, oracles: Oracles, was_interpreted: bool) -> Self:
-        """With the engine that the solver did not use."""
-        return cls._with(oracles, Engine.XLA if was_interpreted else Engine.INTERPRETER)
+        return replace(cls._with(oracles, Engine.INTERPRETER), asks_xla=was_interpreted)
 
     @classmethod
     def of_many_solves(cls, oracles: Oracles) -> Self:
         """An eager call is the quickest, unless it compiles the body of a loop anew each time."""
-        has_bodies = oracles.jacobian.c.program.fingerprint.has_bodies
-        return cls._with(oracles, Engine.INTERPRETER if has_bodies else Engine.EAGER)
+        program = oracles.jacobian.c.program.fingerprint
+        if not program.has_bodies:
+            return cls._with(oracles, Engine.EAGER)
+        is_short = program.cost <= _INTERPRETED_COST
+        return cls._with(oracles, Engine.INTERPRETER if is_short else Engine.COMPILED)
 
     @classmethod
     def _with(cls, oracles: Oracles, engine: Engine) -> Self:
-        def total(h: Any, g: Any, c: Array, x: Array) -> Array:
+        def total(terms: list[Any], c: Array, x: Array) -> Array:
+            h, g = jax.tree.unflatten(structure, terms)
             return h.value(c) + g.value(x)
 
-        terms = oracles.h, oracles.g
+        terms, structure = jax.tree.flatten((oracles.h, oracles.g))  # once, since it is slow
         like = (
             jax.ShapeDtypeStruct((a.size,), float) for a in (oracles.outputs, oracles.variables)
         )
-        recorded = Recorded(total, *terms, *like)
+        recorded = Recorded(total, terms, *like)
         evaluate = recorded.compiled() if is_plain() else recorded.interpreted()
-        leaves = jax.tree.leaves(terms)  # which are quicker to flatten than the terms
-        terms = terms if is_plain() else (leaves, ())
-        return cls(Engine.EAGER if is_plain() else engine, lambda *at: float(evaluate(*terms, *at)))
+        return cls(Engine.EAGER if is_plain() else engine, lambda *at: float(evaluate(terms, *at)))
 
     def verify(self, oracles: Oracles, x: np.ndarray, claimed: float, first: float) -> Verification:
         """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
@@ -102,12 +107,16 @@ class Verifier:
                 "jnp.array does, drops its mask."
             )
         objective = self.total(c, x)
+        if self.asks_xla:
+            second = self.total(np.asarray(_unoptimised_call(oracles.jacobian.c, x)), x)
+            is_nearer = abs(second - claimed) <= abs(objective - claimed)
+            objective = objective if is_nearer else second
         difference = abs(objective - claimed)
         allowed = _RELATIVE * abs(claimed) + _NEGLIGIBLE * min(abs(first), 1)
         allowed += _ERROR_UNITS * oracles.h.resolution
         if difference > allowed:
             allowed += _rounding_error(oracles, x, c, lambda c: self.total(c, x))
-        return Verification(difference <= allowed, objective, c, warnings)
+        return Verification(bool(difference <= allowed), objective, c, warnings)
 
 
 def agrees_when_traced(oracles: Oracles, x: Array, claimed: Array, first: Array) -> Array:
@@ -134,13 +143,14 @@ def agrees_when_traced(oracles: Oracles, x: Array, claimed: Array, first: Array)
 
 @jax.jit
 def _is_close(oracles: Oracles, c: Array, x: Array, claimed: Array, first: Array) -> Array:
-    def objective_at(c: Array) -> Array:
-        return oracles.h.value(c) + oracles.g.value(x)
-
+    """Only what NumPy has computed from the data is rounded otherwise than in the solver."""
+    function, inputs = jax.tree.map(lambda a: _with_errors(a, 1, 1), (oracles.jacobian.c, x))
+    error = jnp.nan_to_num(function(inputs) - oracles.jacobian.c(x), posinf=0, neginf=0)
+    rounding = jnp.abs(oracles.h.gradient(c)) @ jnp.abs(error)
+    rounding += jnp.abs(error @ oracles.h.curvature(c, error))
     allowed = tolerance(_RELATIVE) * jnp.abs(claimed) + _ERROR_UNITS * oracles.h.resolution
     allowed += tolerance(_NEGLIGIBLE) * jnp.minimum(jnp.abs(first), 1)
-    rounding = _rounding_error(oracles, x, c, objective_at)
-    return jnp.abs(objective_at(c) - claimed) <= allowed + rounding
+    return jnp.abs(oracles.h.value(c) + oracles.g.value(x) - claimed) <= allowed + rounding
 
 
 def _flat(returned: Any) -> np.ndarray:
@@ -168,7 +178,8 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
     program = oracles.jacobian.c.program.fingerprint
     with nullcontext() if program.is_comparable else bypassing_caches():
         # A callback may need threads in double precision, which only a compiled call arranges.
-        if not program.has_callbacks and program.largest <= _LARGEST_ARRAY:
+        is_too_large = program.largest > _LARGEST_ARRAY
+        if not (engine == Engine.COMPILED or program.has_callbacks or is_too_large):
             read_only = np.broadcast_to(x, x.shape)  # `x *= 2` then fails, and is left to JAX
             for as_array, args in (
                 (lambda: read_only, oracles.given_args),
@@ -188,6 +199,7 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
 
 
 _compiled_call = jax.jit(with_wide_callbacks(Traced.__call__, may_raise=True))
+_unoptimised_call = jax.jit(with_wide_callbacks(Traced.__call__), compiler_options=UNOPTIMISED)
 
 
 def _note_index_error(error: Exception, warnings: list[str]) -> None:
@@ -209,13 +221,8 @@ def _run(function: Callable[[], Any], engine: Engine) -> Any:
         return [leaf for leaf in leaves if isinstance(leaf, Tracer)]
 
     closed = Recorded(traced_part).closed
-    run = partial(jax.core.eval_jaxpr, closed.jaxpr)
-    if engine == Engine.XLA and closed.out_avals:
-        code = jax.jit(run).lower(closed.consts).compile(UNOPTIMISED)
-        values = iter(jax.device_get(code(closed.consts)))
-    else:
-        outputs = jax.tree.structure([0] * len(closed.out_avals))
-        values = iter(interpreted(closed, outputs, _LONGEST_SCAN)())
+    outputs = jax.tree.structure([0] * len(closed.out_avals))
+    values = iter(interpreted(closed, outputs, _LONGEST_SCAN)())
     return on_host[0].unflatten(next(values) if leaf is None else leaf for leaf in on_host[1])
 
 
@@ -240,6 +247,14 @@ def _disturbed(c: Traced, x: Array) -> Array:
     return jax.lax.map(evaluate, jnp.arange(4.0))
 
 
+def _with_errors(array: Array, seed: Any, place: float) -> Array:
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array
+    phases = seed * (place + 2.4 * jnp.arange(array.size).reshape(array.shape))
+    error = _ERROR_UNITS * float(jnp.finfo(array.dtype).eps) * jnp.sin(phases)
+    return array * (1 + error).astype(array.dtype)
+
+
 def _run_disturbed(jaxpr: Any, values: dict[Any, Any], seed: Array) -> list[Any]:
     """Evaluate `jaxpr` with an error on every operand. The seed 0 leaves them exact."""
 
@@ -247,12 +262,10 @@ def _run_disturbed(jaxpr: Any, values: dict[Any, Any], seed: Array) -> list[Any]
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     def disturbed(atom: Any, place: float) -> Any:
-        kind = atom.aval
-        if not jnp.issubdtype(kind.dtype, jnp.inexact):
+        kind = atom.aval.dtype
+        if not jnp.issubdtype(kind, jnp.inexact):
             return read(atom)
-        phases = seed * (place + 2.4 * jnp.arange(kind.size).reshape(kind.shape))
-        error = _ERROR_UNITS * float(jnp.finfo(kind.dtype).eps) * jnp.sin(phases)
-        return read(atom) * (1 + error).astype(kind.dtype)
+        return _with_errors(jnp.asarray(read(atom), kind), seed, place)
 
     for index, eqn in enumerate(jaxpr.eqns):
         if eqn.primitive.name == "jit":

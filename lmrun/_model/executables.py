@@ -1,7 +1,7 @@
 """A function of pytrees, traced once for the shapes of its arguments, and then made to run."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache, wraps
+from functools import cached_property, lru_cache, partial, wraps
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from .interpreter import interpreted
 from .kernels import KERNEL_OPTIONS, with_loops_as_kernels
 from .rewriting import make_jaxpr
 from .transformations import standard_promotion
+from .xla import compiler_options
 
 #: NumPy does about this many operations in a few milliseconds.
 QUICK_COST = 5_000_000
@@ -65,25 +66,25 @@ class Recorded:
     def lowered(self, **options: Any) -> Callable[[], Callable[..., Any]]:
         """Do Python's part of compiling, and return XLA's. `options` are those of `jax.jit`."""
         plain, is_double = self.closed.jaxpr, float_type() == np.float64
-        lowered = None
+        lowered, for_xla = None, compiler_options()
         with falling_back("the kernel"):
             if (jaxpr := with_loops_as_kernels(plain)) is not plain:
                 lowered = self._lowered(jaxpr, options)
         if lowered is None:
-            return self._lowered(plain, options).compile
+            return partial(self._lowered(plain, options).compile, for_xla)
 
         def compile_or_do_without() -> Callable[..., Any]:
             with falling_back("the kernel"):
-                return lowered.compile(KERNEL_OPTIONS)
+                return lowered.compile(for_xla | KERNEL_OPTIONS)
             with jax.enable_x64(is_double), standard_promotion():  # this may be another thread
-                return self._lowered(plain, options).compile()
+                return self._lowered(plain, options).compile(for_xla)
 
         return compile_or_do_without
 
     def compiled(self, **xla_options: Any) -> Callable[..., Any]:
         if not xla_options:
             return self.lowered()()
-        return self._lowered(self.closed.jaxpr, {}).compile(xla_options)
+        return self._lowered(self.closed.jaxpr, {}).compile(compiler_options() | xla_options)
 
     def _lowered(self, jaxpr: Jaxpr, options: dict[str, Any]) -> Any:
         def call(*arguments: Any) -> Any:

@@ -106,8 +106,9 @@ def explaining_callback_errors() -> Iterator[None]:
         yield
     except jax.errors.UnexpectedTracerError:
         raise InputError(_LEAK) from None
-    except jax.errors.JaxRuntimeError as error:
-        if "callback" not in str(error).lower():
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second on a repeated call
+        is_from_xla = isinstance(error, jax.errors.JaxRuntimeError) or "CpuCallback" in str(error)
+        if not (is_from_xla and "callback" in str(error).lower()):
             raise
         lines = [line for line in str(error).splitlines() if "Error: " in line]
         cause = lines[-1].rpartition("Error: ")[2][:300] if lines else _first_line(error)

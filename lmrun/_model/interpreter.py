@@ -18,6 +18,7 @@ from .callbacks import with_wide_callbacks
 from .cost import estimated_cost
 from .fingerprint import operation_fingerprint
 from .numpy_rules import Function, numpy_function
+from .xla import UNOPTIMISED
 
 #: The primitives that only call a jaxpr, and the parameter that holds it.
 CALLS = {
@@ -30,8 +31,6 @@ CALLS = {
 }
 #: A `scan` of more operations than this in all, as in an ODE solver, is compiled by itself.
 LONGEST_SCAN = 1000
-#: XLA's options for code that runs a few times only.
-UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 #: Up to this cost, optimising an operation's machine code takes longer than it saves in one solve.
 _UNOPTIMISED_COST = 1_000_000
 _compiled_operations: Recent[Function] = Recent(256)
@@ -149,7 +148,14 @@ class _Routine:
         if name == "while":
             test, body = self._nested(p["cond_jaxpr"]), self._nested(p["body_jaxpr"])
             return partial(_while, test, body, p["cond_nconsts"], p["body_nconsts"])
-        if name == "scan" and 0 < p["length"] * len(p["jaxpr"].eqns) <= self.longest_scan:
+        has_keys = name == "scan" and any(
+            not isinstance(v.aval.dtype, np.dtype) for v in eqn.outvars
+        )
+        if (
+            name == "scan"
+            and not has_keys
+            and 0 < p["length"] * len(p["jaxpr"].eqns) <= self.longest_scan
+        ):
             order = range(p["length"])[:: -1 if p["reverse"] else 1]
             shared, carried = scan_operands(p)
             return partial(_scan, self._nested(p["jaxpr"]), shared, carried, order)

@@ -62,7 +62,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         def with_every_operand_read(*arrays: Any) -> tuple[Any, list[Any]]:
             given = iter(arrays)
             operands = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves]
-            results = with_rule(function, _product_as_sum)(*structure.unflatten(operands))
+            results = with_rule(function, _product_as_sum)(*jax.tree.unflatten(structure, operands))
             # XLA aborts the process if a kernel has an operand that nothing in it reads.
             return results, [a[(0,) * a.ndim] for a in arrays]
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._support.shortcuts import is_plain
+from .._support.shortcuts import is_second_try
 from ..errors import InputError
 from ..floats import float_type
 from ..problem import Problem
@@ -70,7 +70,7 @@ def _best_reading(
         _first_that_traces, partial(_trace_model, problem, variables, typical, may_generalise)
     )
     # Given its values, the function does with its arguments just what it does for the user.
-    tracers = (trace_concrete, trace_abstract) if is_plain() else (trace_abstract, trace_concrete)
+    tracers = (trace_abstract, trace_concrete)[:: -1 if is_second_try() else 1]
     try:
         best = attempt(given, tracers)
     except Exception:

@@ -25,7 +25,7 @@ MOVED = {
     "prepare": ["_model.prepare"],
     "tables": ["_support.tables"],
     "tracing": ["_model.tracing"],
-    "xla": ["_model.executables"],
+    "xla": ["_model.xla", "_model.executables"],
     "runs.compose": ["experiments.compose"],
     "runs.config": ["runs.job_config", "experiments.instantiation"],
     "runs.figures": ["experiments.figures"],

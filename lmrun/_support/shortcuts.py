@@ -6,12 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_is_forced = ContextVar("lmrun_plain", default=False)
+_is_second_try = ContextVar("lmrun_second_try", default=False)
 _log = logging.getLogger("lmrun.short_cuts")
 
 
 def is_plain() -> bool:
-    return _is_forced.get() or os.environ.get("LMRUN_PLAIN", "0") not in ("", "0")
+    return is_second_try() or os.environ.get("LMRUN_PLAIN", "0") not in ("", "0")
+
+
+def is_second_try() -> bool:
+    return _is_second_try.get()
 
 
 def note_failure(short_cut: str) -> None:
@@ -20,7 +24,7 @@ def note_failure(short_cut: str) -> None:
 
 @contextmanager
 def falling_back(short_cut: str) -> Iterator[None]:
-    """After an exception the code behind the block takes over, and raises if the model is at fault."""
+    """After an exception, the code behind the block takes over."""
     try:
         yield
     except Exception:
@@ -28,10 +32,10 @@ def falling_back(short_cut: str) -> Iterator[None]:
 
 
 @contextmanager
-def plainly() -> Iterator[None]:
-    """As with `LMRUN_PLAIN=1`, for this thread alone."""
-    token = _is_forced.set(True)
+def second_try() -> Iterator[None]:
+    """After a failed final check: a plain solve, in which `args` are never tracers."""
+    token = _is_second_try.set(True)
     try:
         yield
     finally:
-        _is_forced.reset(token)
+        _is_second_try.reset(token)

@@ -28,7 +28,7 @@ def save(folder: Path, run: Run) -> None:
     """Call when the state is that of the trace's last row, and the trace is on disk."""
     arrays = _named_arrays({"state": run.state, "best": run.best, "best_iterate": run.best_iterate})
     header = {"format_version": CHECKPOINT_VERSION, "jax": jax.__version__, "rows": len(run.rows)}
-    header |= {"repaired": run.is_repaired, "saddle_escapes": run.saddle_escapes}
+    header |= {"repaired": run.is_repaired, "saddle_escapes": run.restarts}
     with atomic(folder / CHECKPOINT) as file:
         np.savez(file, header=json.dumps(header | {"pacer": asdict(run.pacer)}), **arrays)
 
@@ -39,7 +39,7 @@ def restore(folder: Path, run: Run) -> None:
     header, arrays = _read(path)
     if header.get("repaired") and not run.is_repaired:
         run.repair()
-    run.saddle_escapes = header.get("saddle_escapes", 0)
+    run.restarts = header.get("saddle_escapes", 0)
     rows = _rows(folder, header["rows"], run.rows[0])
 
     version, restarts_subproblem = header["format_version"], False

@@ -102,22 +102,23 @@ def test_the_interpreter_lacks_no_case(x64, model):
     assert result.x == pytest.approx(2)
 
 
-@pytest.mark.slow
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="an earlier XLA never declines")
 def test_xla_grants_the_request_for_one_kernel():
-    """XLA declines in silence, but for its log. The loops of one that it grants are no tasks."""
+    """XLA declines in silence, but for its log. The second loop shows that the log says so."""
     code = """if True:
-        import numpy as np, jax.numpy as jnp, lmrun
-        t = np.linspace(1, 3, 200)
-        for k in range(5):
-            result = lmrun.least_squares(lambda p, y: p[0] * t ** p[1] - y, [1, 1], (t + k,))
-        assert result.route == "single call"
+        import sys, numpy as np, lmrun
+        from lmrun._model import kernels
+        for t in (np.linspace(1, 3, 200), np.linspace(1, 3, 201)):
+            for k in range(4):
+                result = lmrun.least_squares(lambda p, y: p[0] * t ** p[1] - y, [1, 1], (t + k,))
+            print(result.route, file=sys.stderr, flush=True)
+            kernels._product_as_sum = lambda eqn: None
     """
-    logs = {"TF_CPP_MIN_LOG_LEVEL": "0", "TF_CPP_VMODULE": "thunk_emitter=3,cpu_compiler=3"}
+    logs = {"TF_CPP_MIN_LOG_LEVEL": "0", "TF_CPP_VMODULE": "thunk_emitter=3"}
     command = [sys.executable, "-P", "-c", code]
     done = subprocess.run(command, env=os.environ | logs, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-2000:]
-    assert "with_every_operand_read" in done.stderr
-    assert "as a call thunk" not in done.stderr
+    ours, control, _ = done.stderr.split("single call")
+    assert ("as a call thunk" in ours, "as a call thunk" in control) == (False, True)
 
 
 @pytest.mark.slow

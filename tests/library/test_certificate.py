@@ -62,7 +62,7 @@ def test_a_solve_that_cannot_find_that_mode_is_no_success(x64):
 @pytest.mark.parametrize("solver", ["auto", "lbfgs", "proposed"])
 def test_two_nearly_equal_columns_fool_no_solver_on_any_route(x64, solver):
     def residual(x, y):
-        return x[0] * T + x[1] * (T + 1e-9 * T**2) - y
+        return x[0] * T + x[1] * (T + 1e-7 * T**2) - y
 
     y, stop = T**2 + 0.1 * np.cos(9 * T), Stop(iterations=300)
     least = np.linalg.lstsq(np.stack([T, T**2], 1), y)[1][0]

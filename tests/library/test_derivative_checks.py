@@ -17,7 +17,7 @@ pure = lmrun.functional.least_squares
     [
         (False, 2015, {}),
         pytest.param(True, 2e9, {}, marks=pytest.mark.slow),
-        pytest.param(True, 2e5, {"regularizer": Ball(1e9)}, marks=pytest.mark.slow),
+        pytest.param(True, 100, {"regularizer": Ball(1e9)}, marks=pytest.mark.slow),
     ],
 )
 def test_a_line_far_from_the_origin_loses_no_direction(is_double, first, options):
@@ -31,7 +31,18 @@ def test_a_line_far_from_the_origin_loses_no_direction(is_double, first, options
     with jax.enable_x64(is_double):
         y = jnp.array([0.0, 1.1, 1.9, 3.2, 3.9, 5])
         for mode in (jax.grad, jax.jacfwd):
-            np.testing.assert_allclose(mode(slope)(y), (t - t.mean()) / 17.5, rtol=1e-2)
+            np.testing.assert_allclose(jax.jit(mode(slope))(y), (t - t.mean()) / 17.5, rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_curvature_that_the_rounding_of_a_prox_hides_gives_nan(x64):
+    t = 2e5 + np.arange(6.0)
+
+    def slope(y):
+        options = {"regularizer": Ball(1e9), "stop": Stop(iterations=5)}
+        return pure(lambda p: p[0] * t + p[1] - y, np.array([1.0, -2e5]), **options).x[0]
+
+    assert np.isnan(jax.jit(jax.grad(slope))(jnp.arange(6.0))).all()
 
 
 @pytest.mark.parametrize("size", [501, pytest.param(3000, marks=pytest.mark.slow)])
@@ -41,7 +52,7 @@ def test_many_variables_in_mixed_units(x64, size):
     def total(y):
         return unit @ pure(lambda x: unit * x - y, np.zeros(size)).x
 
-    np.testing.assert_allclose(jax.grad(total)(jnp.ones(size)), 1, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(jnp.ones(size)), 1, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -54,7 +65,9 @@ def test_a_free_gauge(size, is_double):
         return x[np.array([0, -1])]
 
     with jax.enable_x64(is_double):
-        first, last = jax.jacrev(ends)(jnp.ones(size - 1))  # neither is determined by itself
+        first, last = jax.jit(jax.jacrev(ends))(
+            jnp.ones(size - 1)
+        )  # neither is determined by itself
     np.testing.assert_allclose(last - first, 1, rtol=1e-5 if is_double else 2e-2)
 
 
@@ -64,7 +77,7 @@ def test_a_linear_solve_that_fails_gives_nan(x64):
         residual = lambda x: jnp.diff(jnp.pad(x, (3, 0)), 3) - y  # noqa: E731
         return pure(residual, np.zeros(2600)).x[-1]
 
-    assert np.isnan(jax.grad(first)(jnp.zeros(2600))).all()
+    assert np.isnan(jax.jit(jax.grad(first))(jnp.zeros(2600))).all()
 
 
 def test_a_failed_fit_spoils_no_other_gradient():

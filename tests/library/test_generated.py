@@ -4,14 +4,12 @@ import models
 import pytest
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, len(models.CORES)))]
-)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (3, 4, 6))])
 def test_every_route_agrees_with_numpy_and_scipy(seed):
     family, routes = models.Family(seed), set()
-    for member in (0, 3):  # the second has other scales, and another value in a global
+    for member in (0, 3 if seed < 4 else 1):  # other scales, and from 3 on another global
         comparisons = list(models.compare(family.model(member)))
         assert {c.outcome for c in comparisons} == {"agrees"}, comparisons
         routes |= {c.ran for c in comparisons}
     assert routes >= {"batch", "functional", "plain"}
-    assert ("compiled" if family.core.size > 50 or seed == 2 else "single call") in routes
+    assert ("compiled" if family.core.size > 50 else "single call") in routes

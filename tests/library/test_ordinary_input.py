@@ -164,6 +164,7 @@ def test_a_sparse_matrix_in_a_closure_is_named():
         least_squares(lambda x: matrix @ x, np.ones(3))
 
 
+@pytest.mark.falls_back
 def test_a_cached_jax_array_is_named_as_the_cause():
     grid = lru_cache(lambda: jnp.linspace(0, 1, 12))
     for solve in (least_squares, lmrun.functional.least_squares, least_squares):

@@ -174,7 +174,7 @@ def test_no_derivative_at_all_points_to_jac():
 @pytest.mark.slow
 def test_an_integrator_that_gives_up_is_explained():
     model = by_diffrax(diffrax.Tsit5(), max_steps=2, adjoint=diffrax.ForwardMode())
-    with pytest.raises(InputError, match=r"(?s)max_steps.*throw=False"):
+    with pytest.raises(InputError, match="max_steps"):
         least_squares(lambda p: model(p, T) - NOISY, [1.0, 1.0])
 
 

@@ -14,6 +14,7 @@ import lmrun
 from lmrun import Stop, least_squares
 from lmrun._model.callbacks import with_wide_callbacks
 from lmrun._model.kernels import KERNEL_OPTIONS
+from lmrun._model.xla import compiler_options
 from lmrun._support.shortcuts import is_plain
 from lmrun.iterate import Iterate
 from lmrun.losses import Loss, Smooth
@@ -54,7 +55,7 @@ def test_compiler_options_change_no_value_beyond_rounding(x64, seed):
         return function(x), jax.grad(lambda x: jnp.sum(function(x) ** 2))(x)
 
     lowered = jax.jit(with_wide_callbacks(with_gradient)).lower(x)
-    ours, plain = lowered.compile(KERNEL_OPTIONS)(x), lowered.compile()(x)
+    ours, plain = lowered.compile(compiler_options() | KERNEL_OPTIONS)(x), lowered.compile()(x)
     np.testing.assert_allclose(ours, plain, rtol=1e-14)
 
 

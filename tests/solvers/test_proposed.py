@@ -114,7 +114,7 @@ def test_inner_output_is_in_s_and_accepted_steps_descend(x64, seed, loss, check_
 
 def test_rho_grows_by_alpha_exactly_when_the_decrease_is_not_sufficient(x64):
     problem, solver, outcomes = Rosenbrock(4, -1).build(), Proposed(1e-4, alpha=3, theta=0.2), []
-    for before, after in pairwise(states(problem, solver, 25)):
+    for before, after in pairwise(states(problem, solver, 19)):  # until just before rounding
         x_k, x = np.array(before.iterate.point.x), np.array(after.inner.x)
         holds = rosen(x) <= rosen(x_k) - 0.4 * after.mu * np.sum((x - x_k) ** 2)
         np.testing.assert_array_equal(after.iterate.point.x, x if holds else x_k)
