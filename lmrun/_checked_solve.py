@@ -17,7 +17,7 @@ from .oracles import Operator
 from .pytrees import once_if, strongly_typed
 
 #: The matrix is formed up to the first size, and up to the second if the iteration has failed.
-MAX_DENSE, _MAX_DENSE_AT_NEED = 500, 2500
+_MAX_DENSE, _MAX_DENSE_AT_NEED = 500, 2500
 #: The relative residual at which an iteration ends, and the one that passes the check.
 _TARGET, _ACCEPTED = 1e-13, 1e-5
 #: A direction is undetermined if its effect on c is under this many rounding errors,
@@ -31,7 +31,7 @@ def checked_solve(
     times: Operator, right: Array, is_symmetric: bool, diagonal: Callable[[], Array]
 ) -> Array:
     """It can be differentiated and transposed. `diagonal()` estimates that of a large operator."""
-    units = None if right.size <= MAX_DENSE else _units(lax.stop_gradient(diagonal()))
+    units = None if right.size <= _MAX_DENSE else _units(lax.stop_gradient(diagonal()))
 
     def solve(times: Operator, right: Array) -> Array:
         size = jnp.abs(right).max()

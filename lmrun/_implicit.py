@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ._checked_solve import checked_solve
 from ._fit.descent import sampled_diagonal
-from ._model.devices import Axes, hidden, revealed
+from ._model.devices import Axes, hidden, with_closure_hidden
 from ._model.transformations import standard_promotion
 from .losses import Loss
 from .oracles import Operator
@@ -80,18 +80,17 @@ def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...
     step = rule(terms, x, change_of, axes)
     _, rise = jax.jvp(lambda moved, z: with_leaves(moved).objective(z), (here, x), (changes, step))
     any_change = sum(hidden(jnp.sum(change.real), axes) for change in given.values())
-    lacking = _nan_if_used(is_finite, any_change, axes)
+    lacking = _nan_if_used(is_finite, any_change)
     return (x, objective), (step + lacking, rise + lacking)
 
 
-def _nan_if_used(is_finite: Array, change: Any, axes: Axes) -> Array:
+def _nan_if_used(is_finite: Array, change: Any) -> Array:
     """0, but NaN for a failed solve whose derivative is asked for, in either mode."""
 
     def solve(_: Any, v: Array) -> Array:
-        return jnp.where(revealed(is_finite, axes) | (v == 0), jnp.zeros_like(v), jnp.nan)
+        return jnp.where(is_finite | (v == 0), jnp.zeros_like(v), jnp.nan)
 
-    flag = lax.custom_linear_solve(lambda v: v, revealed(change, axes), solve, symmetric=True)
-    return hidden(flag, axes)
+    return lax.custom_linear_solve(lambda v: v, change, solve, symmetric=True)
 
 
 def _on_a_face(terms: Any, x: Array, change_of: Callable[..., Array], axes: Axes) -> Array:
@@ -142,8 +141,5 @@ def _at_a_fixed_point(terms: Terms, x: Array, change_of: Callable[..., Array], a
 def _solve(
     times: Operator, right: Array, axes: Axes, is_symmetric: bool, diagonal: Callable[[], Array]
 ) -> Array:
-    def with_true_types(v: Array) -> Array:
-        return revealed(times(hidden(v, axes)), axes)
-
-    given = revealed(right, axes), is_symmetric, lambda: revealed(diagonal(), axes)
-    return hidden(checked_solve(with_true_types, *given), axes)
+    operator = with_closure_hidden(times, right) if axes else times
+    return checked_solve(operator, right, is_symmetric, diagonal)

@@ -173,6 +173,9 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
         with np.errstate(all="ignore"):
             return checked_output("c (the residual)", problem.c(unravel(x), *args), numpy)
 
+    def call_on(as_array: Any, x: np.ndarray, args: Any) -> Any:
+        return call(as_array(x), arguments.copied(args))
+
     if oracles.jacobian.is_black_box:
         return call(x.copy(), problem.args)
     program = oracles.jacobian.c.program.fingerprint
@@ -181,13 +184,14 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
         is_too_large = program.largest > _LARGEST_ARRAY
         if not (engine == Engine.COMPILED or program.has_callbacks or is_too_large):
             read_only = np.broadcast_to(x, x.shape)  # `x *= 2` then fails, and is left to JAX
+            given = oracles.given_args
             for as_array, args in (
-                (lambda: read_only, oracles.given_args),
-                (lambda: jnp.asarray(x), oracles.given_args),
-                (lambda: read_only, problem.args),
+                (np.asarray, given),
+                (jnp.asarray, given),
+                (np.asarray, problem.args),
             ):
                 try:
-                    return _run(partial(call, as_array(), arguments.copied(args)), engine)
+                    return _run(partial(call_on, as_array, read_only, args), engine)
                 except Exception as error:
                     _note_index_error(error, warnings)
         in_jax = partial(call, numpy=jnp)

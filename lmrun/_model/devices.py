@@ -64,6 +64,19 @@ def hidden(tree: Any, axes: Axes) -> Any:
     return _map_tracers(hide, tree) if axes else tree
 
 
+def with_closure_hidden(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+    """For `custom_linear_solve`, which makes all its operands vary if one of them does."""
+    closed = jax.make_jaxpr(function)(like)
+    types, none = [_axes_of(constant) for constant in closed.consts], frozenset[Any]()
+    pairs = zip(closed.consts, types, strict=True)
+    constants = [_retype.bind(c, axes=none, before=axes) if axes else c for c, axes in pairs]
+
+    def call(v: Any) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, [*map(revealed, constants, types)], v)[0]
+
+    return call
+
+
 def _map_tracers(function: Callable[[Any], Any], tree: Any) -> Any:
     return jax.tree.map(lambda x: function(x) if isinstance(x, jax.core.Tracer) else x, tree)
 

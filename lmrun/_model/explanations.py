@@ -13,13 +13,10 @@ from ..errors import InputError, users_line
 from .arguments import leaves_of
 from .jacobian import NoDerivative
 from .labelled import is_pandas, labelled
+from .transformations import LEAKED_TRACER
 
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 _BLACK_BOX = 'pass jac="3-point": the function is then called with NumPy arrays, and never traced.'
-_LEAK = (
-    "The function uses a JAX array that was stored during an earlier call, as by lru_cache or in "
-    "a global, and that is no longer valid. Store NumPy arrays instead, and clear that cache."
-)
 
 
 @contextmanager
@@ -49,7 +46,7 @@ def _explanation(error: BaseException, args: Sequence[Any]) -> str | None:
             f"that lacks a derivative a jax.custom_jvp rule, or {_BLACK_BOX}"
         )
     if any(isinstance(e, jax.errors.UnexpectedTracerError) for e in chain):
-        return _LEAK
+        return LEAKED_TRACER
     if "scipy.sparse" in text or any("scipy" in p and "sparse" in p for p in files):
         return (
             "JAX cannot compute with this sparse matrix of SciPy. Pass it in args, where it can "
@@ -105,7 +102,7 @@ def explaining_callback_errors() -> Iterator[None]:
     try:
         yield
     except jax.errors.UnexpectedTracerError:
-        raise InputError(_LEAK) from None
+        raise InputError(LEAKED_TRACER) from None
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second on a repeated call
         is_from_xla = isinstance(error, jax.errors.JaxRuntimeError) or "CpuCallback" in str(error)
         if not (is_from_xla and "callback" in str(error).lower()):

@@ -12,6 +12,11 @@ from jax.extend.core import get_opaque_trace_state
 from ..errors import InputError
 from ..pytrees import has_tracers
 
+LEAKED_TRACER = (
+    "The function uses a JAX array that was stored during an earlier call, as by lru_cache or in "
+    "a global, and that is no longer valid. Store NumPy arrays instead, and clear that cache."
+)
+
 
 @contextmanager
 def standard_promotion() -> Iterator[None]:
@@ -28,6 +33,8 @@ def host_settings() -> Iterator[None]:
 
 
 def refuse_tracers(tree: Any) -> None:
+    if has_tracers(tree) and get_opaque_trace_state() == _untransformed():
+        raise InputError(LEAKED_TRACER)
     if has_tracers(tree):
         raise InputError(
             "this solve cannot run under jit, vmap or grad. Use lmrun.functional.least_squares or "
