@@ -42,11 +42,11 @@ class Terms(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def as_minimiser(axes: Axes, terms: Terms, x: Array, is_finite: Array) -> tuple[Array, Array]:
+def as_minimiser(axes: Axes, terms: Terms, x: Array, is_sound: Array) -> tuple[Array, Array]:
     """x, which must minimise `terms`, and F there, with the derivatives that this gives them.
 
-    `axes` are those along which the problem's variation between devices is hidden. `is_finite` is
-    false for a solve that has met a NaN.
+    `axes` are those along which the problem's variation between devices is hidden. `is_sound` is
+    false for a solve that has met a NaN or has failed its certificate.
     """
     return x, terms.objective(x)
 
@@ -54,7 +54,7 @@ def as_minimiser(axes: Axes, terms: Terms, x: Array, is_finite: Array) -> tuple[
 @partial(as_minimiser.defjvp, symbolic_zeros=True)
 @standard_promotion()
 def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-    terms, _, is_finite = primals
+    terms, _, is_sound = primals
     x, objective = as_minimiser(axes, *primals)  # for higher derivatives
     leaves, structure = jax.tree.flatten(terms)
     # Only what is perturbed: the derivative by an array of data may be infinite, and 0·∞ is NaN.
@@ -66,7 +66,7 @@ def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...
     if not given:
         return (x, objective), (jnp.zeros_like(x), jnp.zeros_like(objective))
     # In reverse mode, this keeps the NaN of a failed solve from what it shares with others.
-    changes = {at: jnp.where(is_finite, change, 0) for at, change in given.items()}
+    changes = {at: jnp.where(is_sound, change, 0) for at, change in given.items()}
 
     def with_leaves(moved: dict[int, Array]) -> Terms:
         return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values())
@@ -80,15 +80,15 @@ def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...
     step = rule(terms, x, change_of, axes)
     _, rise = jax.jvp(lambda moved, z: with_leaves(moved).objective(z), (here, x), (changes, step))
     any_change = sum(hidden(jnp.sum(change.real), axes) for change in given.values())
-    lacking = _nan_if_used(is_finite, any_change)
+    lacking = _nan_if_used(is_sound, any_change)
     return (x, objective), (step + lacking, rise + lacking)
 
 
-def _nan_if_used(is_finite: Array, change: Any) -> Array:
+def _nan_if_used(is_sound: Array, change: Any) -> Array:
     """0, but NaN for a failed solve whose derivative is asked for, in either mode."""
 
     def solve(_: Any, v: Array) -> Array:
-        return jnp.where(is_finite | (v == 0), jnp.zeros_like(v), jnp.nan)
+        return jnp.where(is_sound | (v == 0), jnp.zeros_like(v), jnp.nan)
 
     return lax.custom_linear_solve(lambda v: v, change, solve, symmetric=True)
 

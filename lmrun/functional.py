@@ -94,7 +94,8 @@ def solve(
 
     terms = Terms(oracles.jacobian.c, oracles.h, oracles.g)
     is_finite = jnp.isfinite(found.objective) & jnp.isfinite(found.stationarity)
-    x, objective = as_minimiser(axes, terms, found.x, is_finite)
+    is_sound = is_finite & agrees & (found.end != End.UNCERTIFIED)
+    x, objective = as_minimiser(axes, terms, found.x, is_sound)
     shaped = _like_start(x, oracles.variables, problem.x0)
     counted = found.stationarity, found.counts.iteration
     return revealed(Solution(shaped, objective, *counted, *_status(found.end, agrees)), axes)

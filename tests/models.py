@@ -85,7 +85,7 @@ def _persistent_body(random):
 
 def _python_loop(random):
     """Long enough for the loop vectoriser."""
-    size, count = int(random.integers(4, 12)), int(random.integers(30, 50))
+    size, count = int(random.integers(3, 7)), int(random.integers(24, 30))
     formulas = [
         lambda p, i, j, w, xp: w * p[i] * xp.cos(p[j] / 2),
         lambda p, i, j, w, xp: xp.where(p[i] > -w, p[i] ** 2, -p[j]) + p[j] / w,

@@ -16,7 +16,9 @@ from .._fit.local_model import measured_at
 from .._fit.regularity import regularity
 from .._fit.review import FEW_VARIABLES
 from .._model.arguments import cast_arguments
+from .._model.batched_lapack import FACTORISATIONS, one_matrix_at_a_time
 from .._model.executables import Recorded
+from .._model.fingerprint import summary_of
 from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel
 from .._model.prepare import prepare, projected
 from .._model.repair import RepairedJacobian
@@ -142,6 +144,7 @@ class Chunks:
         program, data = self.oracles.jacobian.c.program.fingerprint, self.oracles.jacobian.c.data
         one = self.x0, [data[at] for at in self.slots]
         recorded = Recorded(self._fit, self.shared, *one)
+        calls_lapack = not FACTORISATIONS.isdisjoint(summary_of(recorded.closed.jaxpr).primitives)
         products = min(self.x0.size, FEW_VARIABLES) + 4
         size = int(np.clip(_CHUNK_COST // (products * program.cost + 1), 1, _MAX_FITS))
 
@@ -150,7 +153,8 @@ class Chunks:
                 return lax.map(lambda own: fit(shared, *own), (starts, rows), batch_size=lanes)
 
             stacked = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), one)
-            return size, Recorded(chunk, self.shared, *stacked).compiled(**options)
+            whole = one_matrix_at_a_time(chunk) if calls_lapack else chunk
+            return size, Recorded(whole, self.shared, *stacked).compiled(**options)
 
         if fits_one_kernel(recorded.closed.jaxpr):
             with falling_back("the kernel"):

@@ -97,12 +97,13 @@ class Rows:
     def arguments(self, index: int) -> Arguments:
         return filled(self.args, [array[index] for array in self.arrays])
 
-    def sample(self, is_eligible: np.ndarray) -> list[int]:
-        """Fits from all over the data, and for each mapped array one with each kind of row."""
+    def sample(self, is_eligible: np.ndarray, objectives: np.ndarray) -> list[int]:
+        """Fits from all over the data, the worst, and for each array one with each kind of row."""
         eligible = np.flatnonzero(is_eligible)
         if not eligible.size:
             return []
         chosen = set(eligible[np.linspace(0, eligible.size - 1, _SPREAD).astype(int)].tolist())
+        chosen.add(int(eligible[objectives[eligible].argmax()]))
         for array in self.arrays[: self.data_count]:
             first_of_kind: dict[int, int] = {}
             rows_at_once = max(1, _NUMBERS_AT_ONCE // max(array[0].size, 1))

@@ -10,7 +10,7 @@ import numpy as np
 from .._driver import endings
 from .._driver.library import solve_unwatched, solve_watched
 from .._driver.pure_loop import End
-from .._fit.certificate import Verifier
+from .._fit.certificate import Verifier, engine_for_many_solves
 from .._fit.covariance import require_formula
 from .._fit.fit import Fit
 from .._fit.review import Review
@@ -163,8 +163,8 @@ class Work:
         is_settled = np.isfinite(self.objective)
         if len(left) < is_settled.sum():
             is_settled[left] = False
-        verifier = Verifier.of_many_solves(chunks.oracles)
-        for place, index in enumerate(self.rows.sample(is_settled)):
+        verifier = Verifier.of(chunks.oracles, engine_for_many_solves(chunks.oracles))
+        for place, index in enumerate(self.rows.sample(is_settled, self.objective)):
             oracles, x = chunks.as_the_user_calls_it(index)[0], self.x[index]
             check = verifier.verify(oracles, x, self.objective[index], self.first_objective[index])
             if not check.agrees:

@@ -4,7 +4,6 @@ It has the rules of `stopping.py`, in their order, and applies them to the outer
 needs the host is left to its callers: the clock, repairing derivatives, and the review.
 """
 
-from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
 
@@ -45,6 +44,7 @@ class End(IntEnum):
     WRONG_BOUND = 11
     LOG_IS_FULL = 12
     MISMATCH = 13  # the final check has failed
+    UNCERTIFIED = 14  # the test of stationarity has failed
 
     @property
     def status(self) -> Status:
@@ -67,6 +67,7 @@ _STATUSES = {
     End.TARGET: Status.TARGET_REACHED,
     End.ITERATION_LIMIT: Status.ITERATION_LIMIT,
     End.STALLED: Status.STALLED,
+    End.UNCERTIFIED: Status.STALLED,
     End.DIVERGED: Status.DIVERGED,
 }
 _ENDINGS = {
@@ -139,19 +140,15 @@ def run_to_end(
 
 def certified(oracles: Oracles, outcome: Outcome) -> Outcome:
     """A solve that has found no further step is stationary only if the certificate says so."""
-
-    def passes(test: Callable[[], Array], is_needed: Array) -> Array:
-        return once_if(is_needed, test, jnp.array(False))
-
     x, products = outcome.x, outcome.counts.jvps + outcome.counts.vjps
     has_stalled, is_claimed = outcome.end == End.STALLED, outcome.end == End.STATIONARY
-    is_shown = passes(
-        lambda: (
-            examine(oracles, x, outcome.first_objective, products).finding == Finding.STATIONARY
-        ),
-        is_claimed | passes(lambda: is_stationary(oracles, x), has_stalled),
+    finding = once_if(
+        has_stalled | is_claimed,
+        lambda: examine(oracles, x, outcome.first_objective, products).finding.astype(int),
+        jnp.array(Finding.STATIONARY, int),
     )
-    rules = [(is_shown, End.STATIONARY), (is_claimed, End.STALLED)]
+    turns_upwards = once_if(has_stalled, lambda: is_stationary(oracles, x), jnp.array(False))
+    rules = [(finding != Finding.STATIONARY, End.UNCERTIFIED), (turns_upwards, End.STATIONARY)]
     return outcome._replace(end=first_of(rules, outcome.end))
 
 

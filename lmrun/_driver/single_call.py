@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._fit.certificate import Verifier
+from .._fit.certificate import Verifier, engine_for_many_solves
 from .._fit.fit import Fit
 from .._fit.local_model import measured_at
 from .._fit.regularity import regularity
@@ -71,10 +71,11 @@ class SingleCall:
         leaves, self._structure = jax.tree.flatten((setup.solver, oracles.with_data(()), goals))
         self._fixed = Packing(leaves)
         self.fixed = jax.device_put(self._fixed.pack(leaves))
-        if SingleCall not in setup.code.executables:
-            setup.code.executables[SingleCall] = self._compile()
-        self.kernel: _Kernel = setup.code.executables[SingleCall]
-        self.verifier = Verifier.of_many_solves(oracles)
+        known = setup.code.executables
+        if SingleCall not in known:
+            known[SingleCall] = self._compile(), engine_for_many_solves(oracles)
+        self.kernel, engine = known[SingleCall]
+        self.verifier = Verifier.of(oracles, engine)
 
     def _compile(self) -> _Kernel:
         columns: dict[str, type] = {}

@@ -8,8 +8,9 @@
 Compiled solves first ask `is_plainly_stationary`, which spares most of them the search.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import IntEnum
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,9 +23,12 @@ from ..floats import epsilon, tolerance
 from ..losses import Loss, Smooth
 from ..oracles import Oracles
 from ..pytrees import has_tracers, numpy_for
-from .descent import Search, Slope, System, model_if_small, search, slope_at, systems
+from ..regularizers import Separable
+from .descent import Search, Slope, System, model_if_small, random_slope, search, slope_at, systems
+from .faces import feasible_search
 from .local_model import Derivatives, on_host, product_at, value_of_c
 from .verification import Verifier as Verifier
+from .verification import engine_for_many_solves as engine_for_many_solves
 
 #: A decrease of F is significant from this share of its distance to the lower bound.
 SIGNIFICANT = 1e-8
@@ -34,19 +38,33 @@ _EXACT_FIT, _EXACT_FIT_ROUNDING = 1e-20, 1e6
 #: F bears the model out if it falls by between these multiples of what was predicted.
 _LEAST_RATIO, _MOST_RATIO = 0.5, 2.0
 _LENGTHS = 1, 0.3, 0.1, 1e-2, 1e-3, 1e-4
+#: A singular value of J is close to rounding within this factor of the errors of a product.
+_NEAR_ROUNDING = 100
+#: A system with at most this many more residuals than variables, as for its ends, counts as square.
+_SPARE_RESIDUALS = 8
 
 
 class Finding(IntEnum):
     STATIONARY = 0
     DESCENT = 1  # F is lower nearby
     KINK = 2  # the gradient of h jumps here, so that the model says nothing
-    UNRESOLVED = 3  # the search did not settle
+    UNRESOLVED = 3  # the search did not settle, or rounding may hide a gain from it
 
 
 class Examination(NamedTuple):
     finding: Any
     #: After `DESCENT`, on the host: computes a point with a lower F, as far on as the model holds.
     lower_point: Callable[[], np.ndarray] | None = None
+
+
+class _Point(NamedTuple):
+    oracles: Oracles
+    slope: Slope
+    model: Derivatives | None
+    #: The relative error of a product with J.
+    accuracy: Any
+    #: The least decrease of F that counts.
+    threshold: Any
 
 
 def examine(
@@ -63,26 +81,33 @@ def examine(
     """
     is_traced, accuracy = has_tracers(x), oracles.jacobian.accuracy
     accuracy = epsilon() if is_traced else float(accuracy)
-    model = model or model_if_small(oracles, x)
+    numpy, model = numpy_for(x), model or model_if_small(oracles, x)
     slope = slope_at(oracles, x, model)
-    for system in systems(oracles, slope, model, products):
+    remaining = systems(oracles, slope, model, products)
+    for system in remaining:
         threshold = _threshold(oracles.h, slope.objective, slope.gap, x, system, first_objective)
         is_at_the_bound = (slope.gap <= threshold) & (oracles.lower_bound() is not None)
-        enough = numpy_for(x).where(is_at_the_bound, 0, threshold)
-        found = search(slope, system, accuracy, enough, may_go_on)
+        enough = numpy.where(is_at_the_bound, 0, threshold)
+        found = feasible_search(oracles.g, slope, system, accuracy, enough, may_go_on)
         is_closed = is_at_the_bound | (found.is_settled & (found.gain < threshold))
         if is_traced or is_closed or not found.gain < threshold:
             break
-    if not is_traced and (is_closed or found.gain < threshold):
-        return Examination(Finding.STATIONARY if is_closed else Finding.UNRESOLVED)
 
-    finding, nearby = _put_to_the_test(oracles, slope, found, threshold)
+    finding: Any = numpy.where(is_closed, Finding.STATIONARY, Finding.UNRESOLVED)
+    is_contested = ~is_closed & ~(found.gain < threshold)
+    if is_traced or is_contested:
+        tested, nearby = _put_to_the_test(oracles, slope, system, found, threshold)
+        finding = numpy.where(is_contested, tested, finding)
+    is_claimed = (finding == Finding.STATIONARY) & (slope.gap > threshold)
+    if is_traced or is_claimed:
+        point = _Point(oracles, slope, model, accuracy, threshold)
+        is_hidden = _may_hide_a_gain(point, chain([system], remaining), is_claimed, may_go_on)
+        finding = numpy.where(is_hidden, Finding.UNRESOLVED, finding)
     if is_traced:
-        finding = jnp.where(found.gain < threshold, Finding.UNRESOLVED, finding)
-        return Examination(jnp.where(is_closed, Finding.STATIONARY, finding))
+        return Examination(finding)
 
     def lower_point() -> np.ndarray:
-        step = search(slope, system, accuracy, np.inf, may_go_on).step
+        step = feasible_search(oracles.g, slope, system, accuracy, np.inf, may_go_on).step
         points = [nearby, *(_feasible(oracles, x + length * step) for length in _LENGTHS)]
         return points[np.nanargmin([_objective(oracles, point) for point in points])]
 
@@ -113,7 +138,9 @@ def _threshold(h: Loss, objective: Any, gap: Any, x: Any, system: System, first:
     return tolerance(SIGNIFICANT) * gap + rounding + exact_fit
 
 
-def _put_to_the_test(oracles: Oracles, slope: Slope, found: Search, threshold: Any) -> Any:
+def _put_to_the_test(
+    oracles: Oracles, slope: Slope, system: System, found: Search, threshold: Any
+) -> Any:
     """The finding from the shortest part of the step whose gain is significant, and its end.
 
     If F does not fall there and h is smooth, the curvature of c is in the way: x is a minimum at
@@ -121,9 +148,9 @@ def _put_to_the_test(oracles: Oracles, slope: Slope, found: Search, threshold: A
     """
     numpy = numpy_for(slope)
     longest = numpy.minimum(threshold / found.gain, 1)
-    is_real = True
+    is_real, curvature = True, found.step @ system.times(found.step)
     for length in (longest / 2, longest):
-        predicted = found.gain * length * (2 - length)
+        predicted = length * (found.gain + (1 - length) * curvature / 2)
         point = _feasible(oracles, slope.x + length * found.step)
         ratio = (slope.objective - _objective(oracles, point)) / predicted
         is_real &= (ratio > _LEAST_RATIO) & (ratio < _MOST_RATIO)
@@ -133,6 +160,42 @@ def _put_to_the_test(oracles: Oracles, slope: Slope, found: Search, threshold: A
         has_kink = _jump(oracles, slope.c, change) > (1 - _LEAST_RATIO) * predicted
     unless_real = numpy.where(has_kink, Finding.KINK, Finding.STATIONARY)
     return numpy.where(is_real, Finding.DESCENT, unless_real), point
+
+
+def _may_hide_a_gain(
+    point: _Point, candidates: Iterable[System], is_asked: Any, may_go_on: Callable[[], bool]
+) -> Any:
+    """Whether J is so ill-conditioned that the slope towards a lower F may be lost in rounding.
+
+    A search for random residuals shows that: its step is about as long as the inverse of the least
+    singular value that it can resolve. If that is close to rounding, others are likely to lie
+    beyond it. A free gauge has a wide gap above its null space, and passes.
+    """
+    oracles, slope = point.oracles, point.slope
+    numpy, free = numpy_for(slope), slope.free.sum()
+    is_unregularised = (slope.free * slope.gradient == slope.vector).all()
+    if not isinstance(oracles.g, Separable):  # nothing says which directions such a g leaves free
+        is_asked &= is_unregularised
+    # Without a factorisation the search is long. It is made where F should have come down to 0.
+    is_square = is_unregularised & (slope.c.size <= free + _SPARE_RESIDUALS)
+    random = None
+    for system in candidates:
+        is_asked &= is_square | system.is_factorised
+        if not (has_tracers(slope) or is_asked):
+            return False
+        random = random or random_slope(oracles, slope, point.model)
+        found = search(random, system, point.accuracy, is_asked * 4 * random.gap, may_go_on)
+        if has_tracers(slope) or found.is_settled:
+            break
+    length = numpy.linalg.norm(numpy.sqrt(system.diagonal) * found.step)
+    is_near_rounding = _NEAR_ROUNDING * point.accuracy * numpy.sqrt(free) * length > 1
+    is_suspect = is_asked & (is_near_rounding | ~found.is_settled)
+    if not (has_tracers(slope) or is_suspect):
+        return False
+    # If F rises by more than the model says, the curvature of c holds x in that direction.
+    step = numpy.sqrt(point.threshold / found.gain) * found.step
+    ends = [_objective(oracles, _feasible(oracles, slope.x + side * step)) for side in (1, -1)]
+    return is_suspect & (sum(ends) / 2 - slope.objective < _MOST_RATIO * point.threshold)
 
 
 def _objective(oracles: Oracles, x: Any) -> Any:

@@ -8,7 +8,7 @@ iterations and cannot hide a direction. All of this runs traced and on the host.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ _DIAGONAL_SAMPLES = 8
 #: A variable with this factor on its curvature does not move.
 _HOLDING = 1e40
 
+T = TypeVar("T")
+
 
 class Slope(NamedTuple):
     """F at one point, to the first order."""
@@ -43,6 +45,8 @@ class Slope(NamedTuple):
     objective: Any
     #: The distance to the lower bound, or |F| if none is known.
     gap: Any
+    #: That of h(c(x)).
+    gradient: Any
     #: The shortest subgradient of F, or for a g that is not separable the gradient mapping.
     vector: Any
     #: The variables that no bound and no kink of g holds.
@@ -56,8 +60,10 @@ class System(NamedTuple):
 
     times: Operator
     diagonal: Any
-    precondition: Operator
+    #: Gives the preconditioner for a mask of free variables.
+    preconditioner: Callable[[Any], Operator]
     iterations: Any
+    is_factorised: bool = True
 
 
 class Search(NamedTuple):
@@ -82,11 +88,12 @@ def search(
 ) -> Search:
     """Iterate until the gain is `enough`. `accuracy` is the relative error of a product with J."""
     numpy, diagonal = numpy_for(slope), system.diagonal
+    precondition = system.preconditioner(slope.free)
     noise = accuracy * numpy.sqrt(2 * slope.gap)
     floor = numpy.maximum(noise, epsilon() * _length(slope.vector, diagonal))
 
     def step(last: Search) -> Search:
-        preconditioned = slope.free * system.precondition(last.residual)
+        preconditioned = slope.free * precondition(last.residual)
         alignment = last.residual @ preconditioned
         direction = preconditioned + alignment / last.alignment * last.direction
         image = slope.free * system.times(direction)
@@ -100,12 +107,19 @@ def search(
     def is_open(last: Search) -> Any:
         return ~last.is_settled & (last.gain < enough) & (last.iterations < system.iterations)
 
-    found = Search.at(slope)._replace(is_settled=_length(slope.vector, diagonal) <= floor)
-    if has_tracers(slope):
-        return lax.while_loop(is_open, step, strongly_typed(found))
-    while is_open(found) and may_go_on():
-        found = step(found)
-    return found
+    start = Search.at(slope)._replace(is_settled=_length(slope.vector, diagonal) <= floor)
+    return repeated(step, start, is_open, may_go_on)
+
+
+def repeated(
+    step: Callable[[T], T], state: T, is_open: Callable[[T], Any], may_go_on: Callable[[], bool]
+) -> T:
+    """A `while` loop. Only on the host can `may_go_on` end it."""
+    if has_tracers(state):
+        return lax.while_loop(is_open, lambda s: strongly_typed(step(s)), strongly_typed(state))
+    while is_open(state) and may_go_on():
+        state = step(state)
+    return state
 
 
 def _length(gradient: Any, diagonal: Any) -> Any:
@@ -133,10 +147,28 @@ def slope_at(oracles: Oracles, x: Any, model: Derivatives | None) -> Slope:
     g, bound = oracles.g, oracles.lower_bound()
     gap = abs(objective if bound is None else objective - bound)
     if not isinstance(g, Separable):
-        return Slope(x, c, objective, gap, _gradient_mapping(oracles, x, objective, gradient), 1, 0)
+        mapping = _gradient_mapping(oracles, x, objective, gradient)
+        return Slope(x, c, objective, gap, gradient, mapping, np.ones(x.size, bool), 0)
     g = g if has_tracers(x) else jax.device_get(g)
     free, ridge = g.is_smooth_at(x) | (vector != 0), 0 if g.l2 is None else 2 * g.l2
-    return Slope(x, c, objective, gap, vector, free, ridge)
+    return Slope(x, c, objective, gap, gradient, vector, free, ridge)
+
+
+def random_slope(oracles: Oracles, slope: Slope, model: Derivatives | None) -> Slope:
+    """That of residuals which are noise of variance 1, and so lie along every direction of J."""
+    if model is None or model.weights is None:
+        vector = on_host(oracles, _noise_pulled_back, slope.x)
+    else:
+        noise = np.random.default_rng(0).normal(size=slope.c.size).astype(slope.x.dtype)
+        vector = (abs(model.weights) ** 0.5 * noise) @ model.jacobian
+    # The gap sets the level at which a search ends, which must lie above the rounding errors.
+    return slope._replace(vector=slope.free * vector, gap=max(slope.c.size, 4 * slope.x.size) / 2)
+
+
+@on_demand
+def _noise_pulled_back(oracles: Oracles, x: Array) -> Array:
+    point = oracles.evaluate(x)
+    return oracles.vjp(point, _weighted_noise(oracles.h, point.c, 0))
 
 
 @on_demand
@@ -165,7 +197,8 @@ def systems(
         return
     diagonal = _positive(slope, on_host(oracles, _sampled_diagonal, x) + slope.ridge)
     limit = numpy.maximum(_LAST_TRY, 2 * products)
-    jacobi = System(_by_products(oracles, slope), diagonal, lambda r: r / diagonal, limit)
+    times = _by_products(oracles, slope)
+    jacobi = System(times, diagonal, lambda free: lambda r: r / diagonal, limit, False)
     if not has_tracers(slope):
         yield jacobi._replace(iterations=_FIRST_TRY)
         if system := _sparse(oracles, slope):
@@ -193,13 +226,17 @@ def _dense(slope: Slope, model: Derivatives) -> System:
     curved = model.curved if model.weights is None else model.weights[:, None] * jacobian
     matrix = jacobian.T @ curved + numpy.eye(slope.x.size) * slope.ridge
     diagonal = _positive(slope, numpy.diag(matrix))
-    units = slope.free / numpy.sqrt(diagonal)
-    values, vectors = numpy.linalg.eigh(numpy.nan_to_num(units[:, None] * matrix * units))
-    values = numpy.maximum(values, 4 * epsilon() * numpy.maximum(values[-1], 1))
+
+    def preconditioner(free: Any) -> Operator:
+        units = free / numpy.sqrt(diagonal)
+        values, vectors = numpy.linalg.eigh(numpy.nan_to_num(units[:, None] * matrix * units))
+        values = numpy.maximum(values, 4 * epsilon() * numpy.maximum(values[-1], 1))
+        return lambda r: units * (vectors @ ((units * r) @ vectors / values))
+
     return System(
         times=lambda v: (curved @ v) @ jacobian + slope.ridge * v,
         diagonal=diagonal,
-        precondition=lambda r: units * (vectors @ ((units * r) @ vectors / values)),
+        preconditioner=preconditioner,
         iterations=min(_WITH_A_FACTOR, 20 * slope.x.size),
     )
 
@@ -213,9 +250,12 @@ def _sparse(oracles: Oracles, slope: Slope) -> System | None:
     products = analysis.sparsity.products_at(oracles, slope.x)
     matrix = analysis.matrix(products, np.maximum(_weights(oracles, slope.c), 0), slope.x)
     diagonal = _positive(slope, matrix.diagonal + slope.ridge)
-    shift = np.where(slope.free, diagonal - matrix.diagonal, _HOLDING * diagonal)
-    precondition: Any = partial(matrix.solve, shift)
-    return System(_by_products(oracles, slope), diagonal, precondition, _WITH_A_FACTOR)
+
+    def preconditioner(free: Any) -> Any:
+        shift = np.where(free, diagonal - matrix.diagonal, _HOLDING * diagonal)
+        return partial(matrix.solve, shift)
+
+    return System(_by_products(oracles, slope), diagonal, preconditioner, _WITH_A_FACTOR)
 
 
 @on_demand
@@ -232,11 +272,15 @@ def _sampled_diagonal(oracles: Oracles, x: Array) -> Array:
 
 def sampled_diagonal(h: Any, c: Array, vjp: Operator, x: Array) -> Array:
     """About diag(JᵀHJ), from random products. Each of them follows the units of x exactly."""
-    majorant = h.majorant(c)
 
-    def add(index: Array, total: Array) -> Array:
-        noise = jax.random.uniform(jax.random.key(index, impl="rbg"), c.shape, c.dtype, -1, 1)
-        weighted = h.curvature_root(c, noise) if majorant is None else jnp.sqrt(majorant) * noise
-        return total + 3 * vjp(weighted) ** 2 / _DIAGONAL_SAMPLES
+    def add(seed: Array, total: Array) -> Array:
+        return total + vjp(_weighted_noise(h, c, seed)) ** 2 / _DIAGONAL_SAMPLES
 
     return lax.fori_loop(0, _DIAGONAL_SAMPLES, add, jnp.zeros_like(x))
+
+
+def _weighted_noise(h: Any, c: Array, seed: Any) -> Array:
+    """Random numbers whose covariance is H."""
+    majorant, key = h.majorant(c), jax.random.key(seed, impl="rbg")
+    noise = 3**0.5 * jax.random.uniform(key, c.shape, c.dtype, -1, 1)
+    return h.curvature_root(c, noise) if majorant is None else jnp.sqrt(majorant) * noise

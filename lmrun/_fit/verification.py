@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
+from operator import is_
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.extend.core import Literal
+from jax.extend.core import Literal, subjaxprs
 
 from .._model import arguments
 from .._model.callbacks import with_wide_callbacks
@@ -51,6 +52,25 @@ class Engine(Enum):
     COMPILED = auto()  # as one program, for which x is a tracer
 
 
+def engine_for_many_solves(oracles: Oracles) -> Engine:
+    """An eager call is the quickest, unless it compiles the body of a loop anew each time."""
+    program = oracles.jacobian.c.program.fingerprint
+    if not program.has_bodies or (program.is_comparable and _keeps_its_bodies(oracles)):
+        return Engine.EAGER
+    return Engine.INTERPRETER if program.cost <= _INTERPRETED_COST else Engine.COMPILED
+
+
+def _keeps_its_bodies(oracles: Oracles) -> bool:
+    """Whether JAX finds them in its caches on a second call, as it does under the user's `jit`."""
+    problem, x = oracles.problem, jax.ShapeDtypeStruct((oracles.variables.size,), float)
+
+    def call(x: Array, *args: Any) -> Any:
+        return problem.c(oracles.variables.unravel(x), *args)
+
+    first, second = (trace_concrete(call, [x], None, problem.args).program for _ in range(2))
+    return all(map(is_, subjaxprs(first.jaxpr), subjaxprs(second.jaxpr)))
+
+
 class Verification(NamedTuple):
     agrees: bool
     objective: float
@@ -70,19 +90,10 @@ class Verifier:
 
     @classmethod
     def of_one_solve(cls, oracles: Oracles, was_interpreted: bool) -> Self:
-        return replace(cls._with(oracles, Engine.INTERPRETER), asks_xla=was_interpreted)
+        return replace(cls.of(oracles, Engine.INTERPRETER), asks_xla=was_interpreted)
 
     @classmethod
-    def of_many_solves(cls, oracles: Oracles) -> Self:
-        """An eager call is the quickest, unless it compiles the body of a loop anew each time."""
-        program = oracles.jacobian.c.program.fingerprint
-        if not program.has_bodies:
-            return cls._with(oracles, Engine.EAGER)
-        is_short = program.cost <= _INTERPRETED_COST
-        return cls._with(oracles, Engine.INTERPRETER if is_short else Engine.COMPILED)
-
-    @classmethod
-    def _with(cls, oracles: Oracles, engine: Engine) -> Self:
+    def of(cls, oracles: Oracles, engine: Engine) -> Self:
         def total(terms: list[Any], c: Array, x: Array) -> Array:
             h, g = jax.tree.unflatten(structure, terms)
             return h.value(c) + g.value(x)
@@ -179,7 +190,8 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
     if oracles.jacobian.is_black_box:
         return call(x.copy(), problem.args)
     program = oracles.jacobian.c.program.fingerprint
-    with nullcontext() if program.is_comparable else bypassing_caches():
+    may_be_stale = program.has_bodies and not program.is_comparable
+    with bypassing_caches() if may_be_stale else nullcontext():
         # A callback may need threads in double precision, which only a compiled call arranges.
         is_too_large = program.largest > _LARGEST_ARRAY
         if not (engine == Engine.COMPILED or program.has_callbacks or is_too_large):

@@ -182,6 +182,8 @@ class _Reader:
             return dict, self.value(list(value.items()))
         if isinstance(value, frozenset):
             return frozenset(map(self.value, value))
+        if type(value).__module__.startswith("jax._src.numpy.") and hasattr(value, "params"):
+            return type(value), self.value(value.params)  # an operation, as of `searchsorted`
         if _is_jax_description(value):
             return type(value), value
         self.is_comparable = False

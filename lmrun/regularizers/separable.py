@@ -138,15 +138,16 @@ class Separable(Regularizer):
 
     def residual(self, x: Array, gradient: Array) -> Array:
         """The shortest vector in gradient + ∂g(x). Its norm is the paper's ω(x)."""
+        numpy = jnp if isinstance(gradient, Array) else numpy_for((self, x))
         if self.l2 is not None:
             gradient = gradient + 2 * self.l2 * x
         if self.l1 is not None:
-            at_kink = jnp.clip(-gradient, -self.l1, self.l1)
-            gradient = gradient + jnp.where(x == 0, at_kink, self.l1 * jnp.sign(x))
+            at_kink = numpy.clip(-gradient, -self.l1, self.l1)
+            gradient = gradient + numpy.where(x == 0, at_kink, self.l1 * numpy.sign(x))
         if self.lower is not None:
-            gradient = jnp.where(x <= self.lower, jnp.minimum(gradient, 0), gradient)
+            gradient = numpy.where(x <= self.lower, numpy.minimum(gradient, 0), gradient)
         if self.upper is not None:
-            gradient = jnp.where(x >= self.upper, jnp.maximum(gradient, 0), gradient)
+            gradient = numpy.where(x >= self.upper, numpy.maximum(gradient, 0), gradient)
         return gradient
 
 

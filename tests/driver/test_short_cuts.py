@@ -36,6 +36,27 @@ def test_plain_solves_give_equal_bits_whatever_went_before(monkeypatch):
     assert plain() == before
 
 
+def by_scan(rate):
+    return lax.scan(lambda value, _: (value * (1 - rate / 9), value), 1.0, length=20)[1]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda rate: jnp.interp(rate * T, 2 * T, np.exp(-2 * T)),
+        pytest.param(by_scan, marks=pytest.mark.slow),
+        pytest.param(jax.jit(by_scan), marks=pytest.mark.slow),
+    ],
+    ids=["a table", "a scan", "a scan under jit"],
+)
+def test_the_check_of_each_fit_compiles_nothing(compilations, model):
+    for index, y in enumerate(Y / 2):
+        if index == 6:
+            compilations.clear()
+        result = least_squares(lambda rate, y: model(rate) - y, 1.0, (y,))
+    assert (result.success, result.route, compilations) == (True, "single call", [])
+
+
 def broken(*arguments, **options):
     raise RuntimeError("a fault in a short cut")
 

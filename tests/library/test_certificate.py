@@ -1,5 +1,7 @@
 """`success` holds on every route: the objective is the function's own, and x is stationary."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +14,19 @@ from scipy.sparse.linalg import spsolve
 
 import lmrun
 from lmrun import Stop, least_squares, least_squares_many
-from lmrun.regularizers import Ball
+from lmrun._fit.certificate import Finding, examine
+from lmrun._model.prepare import prepare
+from lmrun.regularizers import L1, Ball, NonNegative
 from lmrun.solvers import Auto
 
 pure = lmrun.functional.least_squares
 T = np.linspace(0, 2, 12)
 
 
-def beam(points):
+def beam(points, waves=1):
     """The residual, and the deflection from two well-conditioned solves."""
     h = 1 / (points + 1)
-    load = np.sin(np.pi * h * np.arange(1, points + 1))
+    load = np.sin(waves * np.pi * h * np.arange(1, points + 1))
     matrix = scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (points, points), "csc") / h**2
 
     def bend(u):
@@ -56,6 +60,72 @@ def test_a_solve_that_cannot_find_that_mode_is_no_success(x64):
     assert result.status == "stalled"
     assert "ill-conditioned" in result.message
     assert not pure(residual, np.zeros(2000), stop=Stop(iterations=200)).success
+
+
+@pytest.mark.parametrize(
+    ("points", "options"),
+    [(30_000, {}), pytest.param(30_000, {"regularizer": Ball(10.0)}, marks=pytest.mark.slow)],
+)
+def test_a_mode_whose_slope_is_below_rounding_is_no_success(points, options):
+    result = least_squares(beam(points)[0], np.zeros(points), **options)
+    assert result.status == "stalled"
+    assert "ill-conditioned" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [200, 2000])
+def test_in_float32_a_shorter_beam_has_such_a_mode(points):
+    assert not pure(beam(points)[0], np.zeros(points), stop=Stop(iterations=200)).success
+
+
+@pytest.mark.parametrize("size", [20, pytest.param(600, marks=pytest.mark.slow)])
+def test_a_free_gauge_is_not_taken_for_such_a_mode(size):
+    y = np.random.default_rng(0).normal(size=size)
+    for solve in (least_squares, pure):
+        result = solve(lambda x: x - jnp.roll(x, 1) - y, np.zeros(size))
+        assert result.success
+        assert result.objective == pytest.approx(y.sum() ** 2 / size, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("points", "waves"), [(300, 3), pytest.param(500, 2, marks=pytest.mark.slow)]
+)
+def test_a_bound_that_cuts_the_step_off_proves_nothing(points, waves):
+    """The least F for a beam above the ground comes from the dual, which is well conditioned."""
+    residual, _ = beam(points, waves)
+    green = np.linalg.inv(scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (points,) * 2).toarray())
+    rows = green @ green / np.linalg.norm(green @ green, axis=1)[:, None]
+    forces = scipy.optimize.nnls(rows.T, np.asarray(residual(np.zeros(points))), maxiter=10**5)[0]
+    least = np.sum((forces @ rows) ** 2)
+    result = least_squares(
+        residual, np.zeros(points), bounds=(0, np.inf), stop=Stop(iterations=300)
+    )
+    assert result.success == (result.objective == pytest.approx(least, rel=1e-6))
+    assert result.success or waves == 2
+
+
+@pytest.mark.parametrize("kind", ["bounds", "l1"])
+def test_the_test_of_stationarity_agrees_with_the_optimum_of_random_problems(x64, kind):
+    """At the minimum on a wrong face, whose slopes are tiny, it finds a lower point."""
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        left, right = (np.linalg.qr(random.normal(size=(rows, 6)))[0] for rows in (12, 6))
+        a, y = left * np.logspace(0, -6, 6) @ right, random.normal(size=12)
+        g = NonNegative() if kind == "bounds" else L1(1e-5)
+        problem = lmrun.Problem(c=lambda x, a, y: a @ x - y, x0=np.zeros(6), g=g, args=(a, y))
+        oracles = prepare(problem).oracles
+        points = []
+        for signs in itertools.product((0, 1) if kind == "bounds" else (-1, 0, 1), repeat=6):
+            x, free = np.zeros(6), np.flatnonzero(signs)
+            inverse, pull = np.linalg.pinv(a[:, free]), (g.l1 or 0) * np.take(signs, free) / 2
+            x[free] = inverse @ (y - pull @ inverse)
+            if (np.sign(x) == signs).all():
+                points.append((np.sum((a @ x - y) ** 2) + (g.l1 or 0) * abs(x).sum(), x))
+        (least, best), *others = sorted(points, key=lambda point: point[0])
+        assert examine(oracles, best, y @ y, 0).finding == Finding.STATIONARY
+        for objective, x in [point for point in others if point[0] > (1 + 1e-6) * least][:3]:
+            lower = examine(oracles, x, y @ y, 0).lower_point()
+            assert np.sum((a @ lower - y) ** 2) + g.value(lower) < objective
 
 
 @pytest.mark.slow
@@ -184,6 +254,16 @@ def test_a_batch_checks_a_row_of_each_kind():
     fits = least_squares_many(sorting, 0.0, (rows,))
     assert fits.success.all()
     np.testing.assert_allclose(fits.x, np.arange(1.0, 31))
+
+
+@pytest.mark.falls_back
+def test_a_batch_checks_its_worst_fit():
+    def residual(p, y):
+        return p - (y.clip(max=100) if isinstance(y, np.ndarray) else y)
+
+    rows = np.random.default_rng(0).uniform(2, 3, (30, 12))
+    rows[13, 4] = 1e4
+    assert least_squares_many(residual, 0.0, (rows,)).x[13] < 12
 
 
 def regression():

@@ -34,6 +34,15 @@ def test_a_line_far_from_the_origin_loses_no_direction(is_double, first, options
             np.testing.assert_allclose(jax.jit(mode(slope))(y), (t - t.mean()) / 17.5, rtol=1e-2)
 
 
+def test_a_solve_that_has_lost_a_direction_gives_nan():
+    t = 2015 + np.arange(6.0)
+
+    def curvature(y):  # float32 cannot tell t² from a line here
+        return pure(lambda p: p[0] * t**2 + p[1] * t + p[2] - y, np.zeros(3)).x[0]
+
+    assert np.isnan(jax.jit(jax.grad(curvature))(jnp.array([0.0, 1.1, 1.9, 3.2, 3.9, 5]))).all()
+
+
 @pytest.mark.slow
 def test_a_curvature_that_the_rounding_of_a_prox_hides_gives_nan(x64):
     t = 2e5 + np.arange(6.0)

@@ -195,6 +195,24 @@ def test_a_forked_pool_is_told_to_spawn():
 
 
 @pytest.mark.slow
+def test_chunks_that_factorise_stacks_of_matrices_do_not_wait_for_each_other():
+    code = """
+        import jax.numpy as jnp, numpy as np, lmrun
+        random = np.random.default_rng(0)
+        a, rows = random.normal(size=(60, 40)), random.normal(size=(200, 60))
+        fits = lmrun.least_squares_many(lambda x, y: a @ x - y, np.zeros(40), (rows,))
+        np.testing.assert_allclose(fits.x, np.linalg.lstsq(a, rows.T)[0].T, atol=1e-10)
+        stack = 30 * np.eye(60) + random.normal(size=(8, 60, 60))
+        def residual(p, y):
+            return jnp.linalg.solve(stack * p, y) - np.linalg.solve(stack * 2, np.ones(60))
+        more = lmrun.least_squares_many(residual, 1.0, (np.ones((40, 60)),))
+        np.testing.assert_allclose(more.x, 2)
+        print({*fits.route, *more.route} == {"batch"})
+    """
+    assert "True" in in_python(code)
+
+
+@pytest.mark.slow
 def test_data_on_other_devices():
     code = """
         import jax, numpy as np, lmrun

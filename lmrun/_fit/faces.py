@@ -1,0 +1,84 @@
+"""The search for a gain where bounds or an ℓ1 term restrict the step, by an active-set method.
+
+A search on the free variables alone proves nothing on an ill-conditioned problem. Its step may be
+cut off by a bound, and a step that gains next to nothing can turn the slope of a held variable.
+So this goes from face to face in the model, until the gain is enough or no variable wants to move.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..pytrees import has_tracers, numpy_for
+from ..regularizers import Regularizer, Separable
+from .descent import Search, Slope, System, repeated, search
+
+_MAX_FACES = 50
+
+
+class _Walk(NamedTuple):
+    """The model's point, with the gradient of its smooth part there."""
+
+    x: Any
+    gradient: Any
+    #: The variables that have run into a bound since a face was last solved.
+    blocked: Any
+    step: Any
+    gain: Any
+    faces: Any
+    is_settled: Any
+    is_open: Any
+
+
+def feasible_search(
+    g: Regularizer,
+    slope: Slope,
+    system: System,
+    accuracy: Any,
+    enough: Any,
+    may_go_on: Callable[[], bool],
+) -> Search:
+    """Like `search`, with a step that a separable g allows."""
+    if not isinstance(g, Separable) or all(part is None for part in (g.l1, g.lower, g.upper)):
+        return search(slope, system, accuracy, enough, may_go_on)
+    numpy, known = numpy_for(slope), g if has_tracers(slope) else jax.device_get(g)
+
+    def on_next_face(last: _Walk) -> _Walk:
+        vector = known.residual(last.x, last.gradient)
+        free = (known.is_smooth_at(last.x) | (vector != 0)) & ~last.blocked
+        face = slope._replace(vector=free * vector, free=free)
+        found = search(face, system, accuracy, enough - last.gain, may_go_on)
+
+        end = _end_of_face(known, last.x, vector, found.step)
+        room = numpy.where(found.step != 0, (end - last.x) / found.step, np.inf)
+        share = numpy.minimum(room.min(), 1)
+        step, is_blocked, is_whole = share * found.step, room <= share, share == 1
+        x = numpy.where(is_blocked, end, last.x + step)
+        gradient = last.gradient + system.times(step) - slope.ridge * step
+        gain = last.gain + found.gain * share * (2 - share)
+
+        is_released = (~free & (known.residual(x, gradient) != 0)).any()
+        is_settled = is_whole & found.is_settled & ~is_released
+        is_open = ~is_settled & (found.is_settled | ~is_whole)
+        is_open &= (gain < enough) & (last.faces < _MAX_FACES)
+        blocked = (last.blocked | is_blocked) & ~is_whole
+        return _Walk(
+            x, gradient, blocked, last.step + step, gain, last.faces + 1, is_settled, is_open
+        )
+
+    zero = 0 * slope.vector
+    start = _Walk(slope.x, slope.gradient, zero > 0, zero, 0.0, 1, False, enough > 0)
+    last = repeated(on_next_face, start, lambda walk: walk.is_open, may_go_on)
+    return Search.at(slope)._replace(step=last.step, gain=last.gain, is_settled=last.is_settled)
+
+
+def _end_of_face(g: Separable, x: Any, slope: Any, step: Any) -> Any:
+    """For each variable, the bound or the kink that `step` leads it to."""
+    numpy, (lower, upper) = numpy_for((x, step)), g.bounds
+    if g.l1 is not None:
+        side = numpy.sign(numpy.where(x == 0, -slope, x)) * (g.l1 > 0)
+        lower = numpy.where(side > 0, numpy.maximum(lower, 0), lower)
+        upper = numpy.where(side < 0, numpy.minimum(upper, 0), upper)
+    return numpy.where(step > 0, upper, lower)
