@@ -1,6 +1,6 @@
 """Generated models, each solved on every route and compared with NumPy and SciPy.
 
-    python benchmarks/generated.py [--families 100] [--members 10] [--first 0]
+    python benchmarks/generated.py [--families 40] [--members 25] [--first 0]
 
 tests/models.py makes them. Each fault is printed with its seeds, and the counts follow at the end.
 """
@@ -37,7 +37,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    for name, default in (("families", 100), ("members", 10), ("first", 0)):
+    for name, default in (("families", 40), ("members", 25), ("first", 0)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     seeds, counts = range(options.first, options.first + options.families), Counter()
@@ -50,6 +50,8 @@ def main() -> None:
             print(f"{done} of {len(seeds)} families", file=sys.stderr, flush=True)
     for (route, ran, outcome), count in sorted(counts.items(), key=str):
         print(f"{count:6,}  {route} (ran as {ran}): {outcome}")
+    looped = sum(models.Family(seed).is_vectorised for seed in seeds)
+    print(f"The loop vectoriser has rewritten the functions of {looped} families.")
 
 
 if __name__ == "__main__":

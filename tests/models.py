@@ -19,6 +19,7 @@ import scipy.optimize
 from jax import lax
 
 import lmrun
+from lmrun._model.vectorisation import vectorised
 
 ROUTES = "first call", "repeated call", "batch", "functional", "plain"
 T = np.linspace(0.1, 2, 24)
@@ -149,6 +150,12 @@ class Family:
             return {"first": r[:3], "rest": r[3:]} if returns_tree else r
 
         self.residual = residual
+
+    @property
+    def is_vectorised(self):
+        """Whether the loop vectoriser rewrites its function."""
+        closed = jax.make_jaxpr(self.core.jax)(np.ones(self.core.size))
+        return vectorised(closed, 0) is not closed
 
     def model(self, member):
         random, size = np.random.default_rng([self.seed, 1 + member]), self.core.size

@@ -45,9 +45,9 @@ def refuse_lists_of_data_sets(
 ) -> None:
     """For a call without `in_axes`."""
     for place, arg in enumerate(args):
-        if type(arg) not in (list, tuple) or is_number_list(arg) or len(arg) < 2:
+        if type(arg) not in (list, tuple) or is_number_list(arg) or not arg:
             continue
-        if not all(hasattr(part, "shape") or isinstance(part, dict) for part in arg):
+        if not all(hasattr(part, "shape") or isinstance(part, dict | tuple) for part in arg):
             continue
         if _is_used_as_data(residual, rows, place):
             raise InputError(

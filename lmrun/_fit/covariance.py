@@ -48,6 +48,11 @@ def estimate_covariance(
             "Too few residuals lie within the scale of the loss to estimate errors. Raise f_scale "
             "to about the size of the noise."
         )
+    elif np.isnan(inverse).any() and counted.sum() > rank and not isinstance(h, Squares):
+        remarks.append(
+            "Nearly all the curvature of the loss lies in a few residuals, which is too few to "
+            "estimate errors. Widen the scale of the loss to about the size of the noise."
+        )
     elif np.isnan(inverse).any():
         remarks.append("There are too few residuals to estimate their variance.")
     if not absolute and (padding := np.sum(~counted)) and isinstance(h, Squares | Huber):
@@ -133,5 +138,18 @@ def from_inverse(
         return inverse / len(h.labels)
     if absolute:
         return inverse
-    scores = (model.slopes[:, None] * jacobian) @ inverse
-    return scores.T @ scores * numpy.where(counted.sum() > rank, 1, np.nan)
+    responses = jacobian @ inverse
+    scores = model.slopes[:, None] * responses
+    leverages = _curvatures(model) * (responses * jacobian).sum(axis=1)
+    # The residuals that decide the fit are drawn to 0, and hide the noise if there are few of them.
+    deciding, residuals = rank**2 / (leverages @ leverages), counted.sum()
+    is_collapsed = (deciding < 2 * rank) & (deciding < residuals / 4)
+    return scores.T @ scores * numpy.where((residuals > rank) & ~is_collapsed, 1, np.nan)
+
+
+def _curvatures(model: Derivatives) -> Any:
+    """The diagonal of H, for a loss that has no other entries."""
+    if model.curvatures is not None:
+        return model.curvatures
+    lengths = (model.jacobian**2).sum(axis=1)
+    return (model.curved * model.jacobian).sum(axis=1) / (lengths + (lengths == 0))

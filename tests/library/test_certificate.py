@@ -285,6 +285,18 @@ def test_robust_errors_do_not_collapse_with_the_scale(loss):
                 assert np.isnan(fit.standard_errors()).all()
 
 
+@pytest.mark.slow
+def test_nor_do_those_of_a_loss_of_ones_own():
+    residual, y = regression()
+    wide, narrow = (lambda r, scale=scale: jnp.sqrt(r**2 + scale**2) for scale in (1, 1e-4))
+    errors = least_squares(residual, np.zeros(5), (y,), loss=wide).standard_errors()
+    np.testing.assert_allclose(errors, 0.09, rtol=0.3)
+    single = least_squares(residual, np.zeros(5), (y,), loss=narrow)
+    for fit in (single, least_squares_many(residual, np.zeros(5), (y[None],), loss=narrow)):
+        with pytest.warns(RuntimeWarning, match="scale of the loss"):
+            assert np.isnan(fit.standard_errors()).all()
+
+
 @pytest.mark.parametrize("loss", ["linear", pytest.param("huber", marks=pytest.mark.slow)])
 def test_padding_is_no_data(loss):
     def line(p, t, y, mask):
@@ -328,6 +340,12 @@ def test_a_list_of_data_sets_is_not_fitted_across(kind, use):
     data = kind([np.array([1.0, 2, 3]), np.array([10.0, 20, 30])])
     with pytest.raises(lmrun.InputError, match=rf"args\[0\] is a {kind.__name__} of 2 data sets"):
         least_squares_many(lambda p, y: p - use(y), 0.0, (data,))
+
+
+@pytest.mark.parametrize("data", [[T], [(T, T)] * 3], ids=["of one", "of pairs"])
+def test_nor_is_any_other_such_list(data):
+    with pytest.raises(lmrun.InputError, match="is a list of"):
+        least_squares_many(lambda p, y: p - jnp.asarray(y), 0.0, (data,))
 
 
 def test_a_list_of_parts_keeps_its_meaning():

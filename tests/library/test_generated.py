@@ -11,5 +11,6 @@ def test_every_route_agrees_with_numpy_and_scipy(seed):
         comparisons = list(models.compare(family.model(member)))
         assert {c.outcome for c in comparisons} == {"agrees"}, comparisons
         routes |= {c.ran for c in comparisons}
+    assert family.is_vectorised == family.name.startswith("python_loop")
     assert routes >= {"batch", "functional", "plain"}
     assert ("compiled" if family.core.size > 50 else "single call") in routes

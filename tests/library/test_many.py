@@ -85,6 +85,7 @@ def test_each_fit_is_that_of_a_single_solve(options, has_errors):
 
     residual = in_numpy if "jac" in options else decay
     fits = least_squares_many(residual, START, (Y[:9],), **options)
+    assert set(fits.route) == {"compiled" if "jac" in options else "batch"}
     for index in np.argsort(RATES[:9, 0])[[0, -1]]:
         assert_agrees(
             fits, index, least_squares(residual, START, (Y[index],), **options), has_errors
@@ -105,6 +106,7 @@ def test_a_bootstrap_with_starts_of_its_own_in_a_tree():
     axes, options = ({"a": None, "k": 0, "b": 0}, 1, None, None), {"fixed": "b", "bounds": (0, 9)}
     fits = least_squares_many(residual, starts, (draws, T, Y[0]), axes, **options)
     assert fits.success.tolist() == [True, True, False, True, True]
+    assert set(fits.route) == {"batch"}
     for k in (0, 4):
         start = {"a": 1.0, "k": starts["k"][k], "b": starts["b"][k]}
         result = least_squares(residual, start, (draws[:, k], T, Y[0]), **options)

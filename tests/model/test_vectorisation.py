@@ -93,6 +93,13 @@ STEPS = [
     lambda a, x, i, y: a if i % 4 else jnp.cos(a),
     lambda a, x, i, y: jnp.pad(x[i : i + 1], 1, constant_values=a).cumsum()[i % 3],
     lambda a, x, i, y: y.at[i].set(a)[np.array([i, 0])].prod(),
+    lambda a, x, i, y: x.at[np.array([i, i, 0])].add(a)[i] + x.at[i : i + 3].max(a).sum(),
+    lambda a, x, i, y: x.reshape(6, 10).at[:, i % 10].add(y[:6] * a)[i % 6, ::-1][1],
+    lambda a, x, i, y: x.at[i + 4].get(mode="fill", fill_value=0.5) * a,
+    lambda a, x, i, y: x[jnp.asarray(i - 5) // 2] + a * lax.rem(-i, 5),
+    lambda a, x, i, y: jnp.sort(jnp.stack([a, x[i], y[i]]))[i % 3],
+    lambda a, x, i, y: jnp.real((a + 1j * x[i]) * jnp.exp(1j * i)),
+    lambda a, x, i, y: lax.stop_gradient(a) * x[i] + jax.nn.relu(a),
 ]
 
 
