@@ -46,7 +46,7 @@ def as_minimiser(axes: Axes, terms: Terms, x: Array, is_sound: Array) -> tuple[A
     """x, which must minimise `terms`, and F there, with the derivatives that this gives them.
 
     `axes` are those along which the problem's variation between devices is hidden. `is_sound` is
-    false for a solve that has met a NaN or has failed its certificate.
+    false for a solve that has met a NaN, or whose Hessian cannot be trusted.
     """
     return x, terms.objective(x)
 

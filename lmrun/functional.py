@@ -94,7 +94,7 @@ def solve(
 
     terms = Terms(oracles.jacobian.c, oracles.h, oracles.g)
     is_finite = jnp.isfinite(found.objective) & jnp.isfinite(found.stationarity)
-    is_sound = is_finite & agrees & (found.end != End.UNCERTIFIED)
+    is_sound = is_finite & agrees & (found.end != End.NO_MODEL)
     x, objective = as_minimiser(axes, terms, found.x, is_sound)
     shaped = _like_start(x, oracles.variables, problem.x0)
     counted = found.stationarity, found.counts.iteration

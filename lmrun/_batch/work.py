@@ -163,9 +163,11 @@ class Work:
         is_settled = np.isfinite(self.objective)
         if len(left) < is_settled.sum():
             is_settled[left] = False
-        verifier = Verifier.of(chunks.oracles, engine_for_many_solves(chunks.oracles))
+        engine = engine_for_many_solves(chunks.oracles)
         for place, index in enumerate(self.rows.sample(is_settled, self.objective)):
             oracles, x = chunks.as_the_user_calls_it(index)[0], self.x[index]
+            if not place or self.held.any():  # g holds a fixed variable at this fit's own start
+                verifier = Verifier.of(oracles, engine)
             check = verifier.verify(oracles, x, self.objective[index], self.first_objective[index])
             if not check.agrees:
                 raise ArithmeticError(f"the function gives another F for fit {index}")

@@ -110,6 +110,8 @@ def checked_result(run: "Run") -> Result:
     verifier = Verifier.of_one_solve(oracles, run.code.is_interpreted)
     check = verifier.verify(oracles, x, objective, rows[0]["objective"])
     warnings = [*run.warnings, *run.solver.remarks(oracles, run.state), *check.warnings]
+    if may_have_kinks(oracles.h):
+        ending = endings.with_kink_hint(ending, rows[-1]["iteration"])
     if not check.agrees:
         ending, objective = endings.mismatch(objective, check.objective), check.objective
         run.has_failed_check = True

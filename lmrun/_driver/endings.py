@@ -73,12 +73,26 @@ _FINDINGS = {
     "minimum. Round the kink off, as loss='huber' and loss='soft_l1' do.",
     Finding.UNRESOLVED: "The solver finds no further step, but the problem is too ill-conditioned "
     "to show that the point is stationary. Rescale the problem, or add a small ridge term.",
+    Finding.HIDDEN: "The solver finds no further step, but the problem is so ill-conditioned that "
+    "rounding may hide one. Use fewer variables, a better basis, or a small ridge term.",
 }
+
+
+_KINK_HINT = " Check that the loss h has no kink."
+#: A run that meets its limit after so many iterations may have been crawling along a kink.
+_CRAWLING = 1000
+
+
+def with_kink_hint(ending: Ending, iterations: int) -> Ending:
+    """For a loss of the user's own."""
+    is_limit = ending.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+    has_crawled = is_limit and iterations >= _CRAWLING
+    return ending._replace(message=ending.message + _KINK_HINT * has_crawled)
 
 
 def not_stationary(finding: Finding, may_have_kinks: bool) -> Ending:
     """The ending of a run whose point has failed its certificate."""
-    hint = " Check that the loss h has no kink." * (may_have_kinks and finding != Finding.KINK)
+    hint = _KINK_HINT * (may_have_kinks and finding != Finding.KINK)
     return Ending(Status.STALLED, _FINDINGS[finding] + hint)
 
 

@@ -44,7 +44,7 @@ class End(IntEnum):
     WRONG_BOUND = 11
     LOG_IS_FULL = 12
     MISMATCH = 13  # the final check has failed
-    UNCERTIFIED = 14  # the test of stationarity has failed
+    NO_MODEL = 14  # stalled where F has no quadratic model: at a kink, or lost in rounding
 
     @property
     def status(self) -> Status:
@@ -67,7 +67,7 @@ _STATUSES = {
     End.TARGET: Status.TARGET_REACHED,
     End.ITERATION_LIMIT: Status.ITERATION_LIMIT,
     End.STALLED: Status.STALLED,
-    End.UNCERTIFIED: Status.STALLED,
+    End.NO_MODEL: Status.STALLED,
     End.DIVERGED: Status.DIVERGED,
 }
 _ENDINGS = {
@@ -148,7 +148,11 @@ def certified(oracles: Oracles, outcome: Outcome) -> Outcome:
         jnp.array(Finding.STATIONARY, int),
     )
     turns_upwards = once_if(has_stalled, lambda: is_stationary(oracles, x), jnp.array(False))
-    rules = [(finding != Finding.STATIONARY, End.UNCERTIFIED), (turns_upwards, End.STATIONARY)]
+    rules = [
+        ((finding == Finding.KINK) | (finding == Finding.HIDDEN), End.NO_MODEL),
+        (finding != Finding.STATIONARY, End.STALLED),
+        (turns_upwards, End.STATIONARY),
+    ]
     return outcome._replace(end=first_of(rules, outcome.end))
 
 

@@ -48,7 +48,8 @@ class Finding(IntEnum):
     STATIONARY = 0
     DESCENT = 1  # F is lower nearby
     KINK = 2  # the gradient of h jumps here, so that the model says nothing
-    UNRESOLVED = 3  # the search did not settle, or rounding may hide a gain from it
+    UNRESOLVED = 3  # the search did not settle
+    HIDDEN = 4  # rounding may hide a gain from it
 
 
 class Examination(NamedTuple):
@@ -98,11 +99,11 @@ def examine(
     if is_traced or is_contested:
         tested, nearby = _put_to_the_test(oracles, slope, system, found, threshold)
         finding = numpy.where(is_contested, tested, finding)
-    is_claimed = (finding == Finding.STATIONARY) & (slope.gap > threshold)
-    if is_traced or is_claimed:
+    # A pure solve asks after any finding, since its derivative would lose the same directions.
+    if is_traced or finding == Finding.STATIONARY:
         point = _Point(oracles, slope, model, accuracy, threshold)
-        is_hidden = _may_hide_a_gain(point, chain([system], remaining), is_claimed, may_go_on)
-        finding = numpy.where(is_hidden, Finding.UNRESOLVED, finding)
+        is_hidden = _may_hide_a_gain(point, chain([system], remaining), may_go_on)
+        finding = numpy.where(is_hidden, Finding.HIDDEN, finding)
     if is_traced:
         return Examination(finding)
 
@@ -163,7 +164,7 @@ def _put_to_the_test(
 
 
 def _may_hide_a_gain(
-    point: _Point, candidates: Iterable[System], is_asked: Any, may_go_on: Callable[[], bool]
+    point: _Point, candidates: Iterable[System], may_go_on: Callable[[], bool]
 ) -> Any:
     """Whether J is so ill-conditioned that the slope towards a lower F may be lost in rounding.
 
@@ -173,6 +174,7 @@ def _may_hide_a_gain(
     """
     oracles, slope = point.oracles, point.slope
     numpy, free = numpy_for(slope), slope.free.sum()
+    is_asked = slope.gap > point.threshold
     is_unregularised = (slope.free * slope.gradient == slope.vector).all()
     if not isinstance(oracles.g, Separable):  # nothing says which directions such a g leaves free
         is_asked &= is_unregularised

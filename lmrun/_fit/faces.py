@@ -52,7 +52,8 @@ def feasible_search(
         found = search(face, system, accuracy, enough - last.gain, may_go_on)
 
         end = _end_of_face(known, last.x, vector, found.step)
-        room = numpy.where(found.step != 0, (end - last.x) / found.step, np.inf)
+        moves = found.step != 0
+        room = numpy.where(moves, (end - last.x) / numpy.where(moves, found.step, 1), np.inf)
         share = numpy.minimum(room.min(), 1)
         step, is_blocked, is_whole = share * found.step, room <= share, share == 1
         x = numpy.where(is_blocked, end, last.x + step)

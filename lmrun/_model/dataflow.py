@@ -39,7 +39,7 @@ CONSTANT, DATA, INPUT = range(3)
 
 
 class Unsuitable(Exception):
-    """The program is too large for a graph, or has values that are no plain arrays."""
+    """The program is too large for a graph, or has values or parameters that it cannot compare."""
 
 
 class Entries(NamedTuple):
@@ -134,6 +134,10 @@ class Graph:
                 *map(self._constant, _listed(eqn, function(*map(self.values, operands))), types)
             ]
         key = eqn.primitive, tuple(eqn.params.items())
+        try:
+            hash(key)
+        except TypeError:
+            raise Unsuitable from None
         avals = [v.aval for v in eqn.outvars]
         return self._add(key, partial(_bind, eqn), operands, avals, _is_batchable(eqn))
 

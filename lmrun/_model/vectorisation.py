@@ -7,6 +7,7 @@ still computed by the same formula.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jax import lax
 from jax.extend.core import Jaxpr
 
 from .._support.shortcuts import falling_back, is_plain
-from .dataflow import Entries, Graph, Operation
+from .dataflow import Entries, Graph, Operation, Unsuitable
 from .rewriting import make_jaxpr
 
 #: A program with fewer operations compiles in about the time that any program needs.
@@ -33,7 +34,7 @@ def vectorised(closed: Any, data: int) -> Any:
     length = _length(closed.jaxpr)
     if length < _FEWEST_OPERATIONS or closed.effects or is_plain():
         return closed
-    with falling_back("the loop vectoriser"):  # as on a primitive's unhashable parameters
+    with falling_back("the loop vectoriser"), suppress(Unsuitable):
         return _shortened(closed, data, length)
     return closed
 

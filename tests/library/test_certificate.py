@@ -166,8 +166,20 @@ def test_a_kink_in_the_loss_is_no_success():
     assert not any("does not depend" in warning for warning in result.warnings)
 
 
+def test_a_run_that_crawls_to_its_limit_names_the_loss():
+    result = least_squares(
+        lambda x: x - T,
+        T + 1,
+        loss=jnp.abs,
+        solver=lmrun.solvers.Adam(),
+        stop=Stop(iterations=1000),
+    )
+    assert result.status == "iteration_limit"
+    assert "loss h" in result.message
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [6, 24])
+@pytest.mark.parametrize("size", [3, 24])
 def test_total_variation_as_a_bare_function_is_no_success_on_any_route(x64, size):
     def residual(u, y):
         blurred = (2 * u + jnp.roll(u, 1, 0) + jnp.roll(u, 1, 1)) / 4
@@ -180,8 +192,8 @@ def test_total_variation_as_a_bare_function_is_no_success_on_any_route(x64, size
     result = least_squares(residual, y, (y,), loss=loss)
     assert not result.success
     assert "loss h" in result.message
-    assert not pure(residual, y, (y,), loss=loss).success
-    assert not least_squares_many(residual, y, (y[None],), loss=loss).success.any()
+    assert lmrun.functional.STATUSES[pure(residual, y, (y,), loss=loss).status] == "stalled"
+    assert least_squares_many(residual, y, (y[None],), loss=loss).status[0] == "stalled"
 
 
 STEP = 0.1

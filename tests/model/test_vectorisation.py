@@ -169,7 +169,6 @@ FOREIGN = {
 
 
 @pytest.mark.parametrize("name", FOREIGN)
-@pytest.mark.falls_back
 def test_another_librarys_primitive_keeps_its_meaning(name):
     def model(x):
         return jnp.stack([jnp.exp(FOREIGN[name](jnp.sin(x[i]) * 1.2)) * i for i in range(N)])

@@ -239,7 +239,7 @@ def test_new_indices_get_their_own_pattern_and_no_new_code(compilations):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "sparse"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("sparse", marks=pytest.mark.falls_back)])
 def test_a_batch_does_not_take_the_pattern_of_its_first_fit(method):
     random = np.random.default_rng(0)
     i, y = random.permuted(np.tile(np.arange(600), (2, 1)), axis=1), random.normal(size=(2, 300))
