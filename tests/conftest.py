@@ -11,6 +11,7 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from lmrun._driver.run import Run
 from lmrun.cli import main
+from lmrun.problems.datasets import mnist, movielens
 
 # Its import resets logging, and absl's handler, if that exists by then, closes pytest's streams.
 with suppress(ImportError):
@@ -57,7 +58,9 @@ def real_data(monkeypatch):
     if not REAL_DATA:
         pytest.skip("set LMRUN_DATA_DIR to test on the real data")
     monkeypatch.setenv("LMRUN_DATA_DIR", REAL_DATA)
-    return REAL_DATA
+    yield REAL_DATA
+    for data_set in (mnist, movielens):  # or a later test would find data that it has hidden
+        data_set.official.cache_clear()
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..floats import float_type
 from ..problem import Problem
 from .arguments import leaves_of
 from .explanations import explaining_trace_errors
@@ -94,7 +95,7 @@ def varying_axes(problem: Problem, others: Any) -> Axes:
         return problem.h(y) if callable(problem.h) else y
 
     with explaining_trace_errors(problem.args):
-        found.append(trace(closed_over, jax.ShapeDtypeStruct(x0.shape, float)).data)
+        found.append(trace(closed_over, jax.ShapeDtypeStruct(x0.shape, float_type())).data)
     return frozenset().union(*map(_axes_of, jax.tree.leaves(found)))
 
 

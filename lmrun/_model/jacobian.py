@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import checks
+from ..floats import float_type
 from ..pytrees import Node
 from .differences import directional_difference
 from .tracing import Program, Staged, Tape, Traced, shapes_of, stage, trace
@@ -54,7 +55,7 @@ class Jacobian(Node, ABC):
 
     @property
     def tape_size(self) -> int:
-        x = jax.ShapeDtypeStruct((self.c.program.reads[-1].aval.size,), float)
+        x = jax.ShapeDtypeStruct((self.c.program.reads[-1].aval.size,), float_type())
         return sum(array.size for array in jax.eval_shape(type(self).linearize, self, x)[1])
 
     @property

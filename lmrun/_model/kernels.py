@@ -74,7 +74,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _product_as_sum(eqn: Any) -> Any:
-    """From JAX 0.12 on, XLA silently makes no kernel of a program with a matrix product."""
+    """From JAX 0.12 on, XLA silently makes no kernel if any matrix product is not tiny."""
     if eqn.primitive.name != "dot_general":
         return None
     summed, batch = eqn.params["dimension_numbers"]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import NonFiniteStart
-from ..floats import extreme
+from ..floats import extreme, float_type
 from ..losses import Loss, Smooth
 from ..oracles import Oracles
 from ..problem import Problem
@@ -97,7 +97,7 @@ def _assemble(
     outputs = Layout.of(reading.result)
     with explaining_trace_errors(problem.args):
         h = (problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)).bind(outputs)
-        signature += loss_signature(h, jax.ShapeDtypeStruct((outputs.size,), float))
+        signature += loss_signature(h, jax.ShapeDtypeStruct((outputs.size,), float_type()))
     traced = replace(problem, args=reading.args, sparsity=_pattern(problem, variables, outputs))
     return Oracles(
         reading.jacobian, h, g, variables, outputs, traced, signature, reading.given_args

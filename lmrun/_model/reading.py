@@ -136,7 +136,7 @@ def _trace_model(
             return Layout.of(result).ravel(result)
 
         check_signature(name, function, len(inputs), len(args))
-        shapes = [jax.ShapeDtypeStruct((layout.size,), float) for layout in inputs]
+        shapes = [jax.ShapeDtypeStruct((layout.size,), float_type()) for layout in inputs]
         return tracer(on_vectors, [shapes], function, args)
 
     c = flat("c (the residual)", problem.c, variables)

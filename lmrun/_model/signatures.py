@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from ..floats import float_type
 from ..pytrees import Node
 from .fingerprint import closed_fingerprint
 from .tracing import Program
@@ -52,7 +53,7 @@ def loss_signature(h: Any, y: Any) -> tuple[Any, ...]:
 def regularizer_signature(g: Any, x: Any) -> tuple[Any, ...]:
     if not is_users_own(g):
         return ()
-    step = jax.ShapeDtypeStruct((), float)
+    step = jax.ShapeDtypeStruct((), float_type())
     return (
         *_methods(g, ("value",), x),
         *_methods(g, ("prox",), x, step),

@@ -129,9 +129,11 @@ def test_xla_grants_the_request_for_one_kernel():
     code = """if True:
         import sys, numpy as np, lmrun
         from lmrun._model import kernels
+        def residual(p, y):
+            return p[0] * t ** p[1] + p[2] * np.sin(5 * t) + p[3] - y
         for t in (np.linspace(1, 3, 200), np.linspace(1, 3, 201)):
             for k in range(4):
-                result = lmrun.least_squares(lambda p, y: p[0] * t ** p[1] - y, [1, 1], (t + k,))
+                result = lmrun.least_squares(residual, [1, 1, 0, 0], (t**2 + k + np.cos(9 * t),))
             print(result.route, file=sys.stderr, flush=True)
             kernels._product_as_sum = lambda eqn: None
     """

@@ -5,6 +5,7 @@ from collections import Counter
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import SOLVERS, infos, trials_and_pauses
 
@@ -174,7 +175,8 @@ def test_bursts_change_nothing_but_the_seconds(name, dim, monkeypatch, bursts):
         assert bursts or stop.iterations != 70
         assert in_bursts.status == singly.status
         np.testing.assert_array_equal(in_bursts.x, singly.x)
-        assert in_bursts.trace.drop(columns="seconds").equals(singly.trace.drop(columns="seconds"))
+        traces = (result.trace.drop(columns="seconds") for result in (in_bursts, singly))
+        pd.testing.assert_frame_equal(*traces, rtol=1e-14, atol=0)  # XLA may order a sum otherwise
 
 
 def test_nothing_compiles_during_a_run_or_for_new_data(name, compilations):
