@@ -146,7 +146,7 @@ class Family:
         def residual(x, y, units=None):
             units = self.closure["units"] if units is None else units
             predicted = self.core.jax(self.flat(x, jnp) / units[:-1])
-            r = units[-1] * (predicted + OFFSET - y / COUNTS)
+            r = units[-1:] * (predicted + OFFSET - y / COUNTS)  # a scalar would be compiled in
             return {"first": r[:3], "rest": r[3:]} if returns_tree else r
 
         self.residual = residual
