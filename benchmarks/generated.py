@@ -1,6 +1,6 @@
 """Generated models, each solved on every route and compared with NumPy and SciPy.
 
-    python benchmarks/generated.py [--families 40] [--members 25] [--first 0]
+    python benchmarks/generated.py [--families 14] [--members 72] [--first 0]
 
 tests/models.py makes them. Each fault is printed with its seeds, and the counts follow at the end.
 """
@@ -37,7 +37,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    for name, default in (("families", 40), ("members", 25), ("first", 0)):
+    for name, default in (("families", 14), ("members", 72), ("first", 0)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     seeds, counts = range(options.first, options.first + options.families), Counter()

@@ -220,7 +220,7 @@ class Model:
         shared = () if family.closes_over else (self.units,)
         given = family.residual, family.shaped(self.x0), (self.y, *shared)
         if route == "batch":
-            rows, axes = np.stack([self.y[::-1], self.y]), (None, 0, *[None] * len(shared))
+            rows, axes = np.stack([self.y + 7, self.y]), (None, 0, *[None] * len(shared))
             fits = lmrun.least_squares_many(*given[:2], (rows, *shared), axes, **options)
             x = jax.tree.map(lambda a: a[1], fits.x)
             return family.flat(x, np), fits.objective[1], fits.success[1], fits.route[1]
