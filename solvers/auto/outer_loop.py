@@ -98,7 +98,8 @@ class OuterLoop(Solver[State]):
         )
         following = _next_feedback(feedback, before, outcome, is_refining=refinements > 0)
         if self.method.forms_normal_equations:
-            verdict = jnp.where(_is_lost(trial, outcome, following), Verdict.STALLED, verdict)
+            is_lost = _is_lost(trial, outcome, following, state.first_objective)
+            verdict = jnp.where(is_lost, Verdict.STALLED, verdict)
         return strongly_typed(
             state._replace(
                 iterate=self._against_bound(after._replace(verdict=verdict)),
@@ -161,17 +162,19 @@ class OuterLoop(Solver[State]):
         return migrated(version, saved, fresh)
 
 
-def _is_lost(trial: Trial, outcome: Outcome, feedback: Feedback) -> Array:
+def _is_lost(trial: Trial, outcome: Outcome, feedback: Feedback, first_objective: Scalar) -> Array:
     """Whether the run crawls along a direction that the normal equations have lost to rounding.
 
-    The driver then takes the step from products with J, as it does for its certificate.
+    The driver then takes the step from products with J, as it does for its certificate. Close to
+    an exact fit that would find no gain significant, so there the run crawls on.
     """
     resolution = tolerance(constants.NORMAL_EQUATIONS_RESOLUTION)
     is_unresolved = (feedback.mu < resolution) & (
         trial.predicted < resolution * trial.squared_length
     )
     has_gained = (outcome.iterate.event == Event.ACCEPTED) & ~outcome.is_refinement
-    return is_unresolved & has_gained & (feedback.progress**2 < constants.SLOW_DECREASE)
+    is_open = feedback.gap > resolution * jnp.abs(first_objective)
+    return is_unresolved & is_open & has_gained & (feedback.progress**2 < constants.SLOW_DECREASE)
 
 
 def _next_feedback(

@@ -54,6 +54,17 @@ def test_a_mode_that_the_normal_equations_lose_is_found(points, options):
 
 
 @pytest.mark.slow
+def test_a_crawl_close_to_an_exact_fit_is_not_cut_short():
+    def chain(x):  # each variable doubles the error of the one before
+        return jnp.append(x[0] - 1, 10 * (x[1:] - x[:-1] ** 2))
+
+    result = least_squares(chain, np.full(1000, -1.0))
+    assert "banded" in result.method
+    assert result.success
+    assert result.objective < 1e-16
+
+
+@pytest.mark.slow
 def test_a_solve_that_cannot_find_that_mode_is_no_success(x64):
     residual, _ = beam(2000)
     result = least_squares(residual, np.zeros(2000), solver="lbfgs")
