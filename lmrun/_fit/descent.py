@@ -17,11 +17,12 @@ from jax import Array, lax
 
 from .._model.executables import on_demand
 from .._model.probing import has_diagonal_hessian, probe
-from ..floats import epsilon, extreme, tolerance
+from ..floats import epsilon, extreme
 from ..oracles import Operator, Oracles
 from ..pytrees import has_tracers, numpy_for, strongly_typed
 from ..regularizers import Separable
 from .local_model import Derivatives, LocalModel, derivatives_at, is_small, on_host
+from .stationarity import short_step
 
 #: Limits on the iterations: with a factorisation, before looking for one, and without one. The last
 #: grows to twice the products that the run has made.
@@ -130,10 +131,7 @@ def _length(gradient: Any, diagonal: Any) -> Any:
 
 @on_demand
 def _gradient_mapping(oracles: Oracles, x: Array, objective: Array, gradient: Array) -> Array:
-    """For a step that is short in the problem's own units."""
-    steepness = jnp.linalg.norm(gradient)
-    reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(objective) / steepness)
-    step = jnp.where((steepness > 0) & (reach > 0), tolerance(1e-6) * reach / steepness, 1.0)
+    step = short_step(x, objective, jnp.linalg.norm(gradient))
     moved = x - step * gradient
     return gradient + (moved - oracles.g.prox(moved, step)) / step
 

@@ -54,10 +54,15 @@ def _turns_upwards(
     return (slope == 0) | lax.map(within, longest * 1e-3 ** jnp.arange(7)).any()
 
 
+def short_step(x: Array, objective: Array, steepness: Array) -> Array:
+    """The length of a gradient step that is short in the problem's own units."""
+    reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(objective) / steepness)
+    return jnp.where((steepness > 0) & (reach > 0), tolerance(1e-6) * reach / steepness, 1.0)
+
+
 def _mapping_norm(oracles: Oracles, point: Point, gradient: Array) -> Array:
-    """The gradient mapping's norm, for a step that is short in the problem's own units."""
+    """The gradient mapping's norm, for a `short_step`."""
     x, steepness = point.x, jnp.linalg.norm(gradient)
-    reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(point.objective) / steepness)
-    step = jnp.where((steepness > 0) & (reach > 0), tolerance(1e-6) * reach / steepness, 1.0)
+    step = short_step(x, point.objective, steepness)
     mapping = jnp.linalg.norm(x - oracles.g.prox(x - step * gradient, step)) / step
     return jnp.maximum(mapping, tolerance(1e-9) * steepness)

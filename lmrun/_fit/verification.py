@@ -31,7 +31,6 @@ from .._model.xla import UNOPTIMISED
 from .._support.shortcuts import is_plain
 from ..floats import tolerance
 from ..oracles import Oracles
-from ..pytrees import numpy_for
 
 #: Run one operation at a time, a c that makes larger arrays than this might not fit in memory.
 _LARGEST_ARRAY = 20_000_000
@@ -123,8 +122,7 @@ class Verifier:
             is_nearer = abs(second - claimed) <= abs(objective - claimed)
             objective = objective if is_nearer else second
         difference = abs(objective - claimed)
-        allowed = _RELATIVE * abs(claimed) + _NEGLIGIBLE * min(abs(first), 1)
-        allowed += _ERROR_UNITS * oracles.h.resolution
+        allowed = _certain_rounding(oracles, claimed, first, np)
         if difference > allowed:
             allowed += _rounding_error(oracles, x, c, lambda c: self.total(c, x))
         return Verification(bool(difference <= allowed), objective, c, warnings)
@@ -159,9 +157,14 @@ def _is_close(oracles: Oracles, c: Array, x: Array, claimed: Array, first: Array
     error = jnp.nan_to_num(function(inputs) - oracles.jacobian.c(x), posinf=0, neginf=0)
     rounding = jnp.abs(oracles.h.gradient(c)) @ jnp.abs(error)
     rounding += jnp.abs(error @ oracles.h.curvature(c, error))
-    allowed = tolerance(_RELATIVE) * jnp.abs(claimed) + _ERROR_UNITS * oracles.h.resolution
-    allowed += tolerance(_NEGLIGIBLE) * jnp.minimum(jnp.abs(first), 1)
+    allowed = _certain_rounding(oracles, claimed, first, jnp)
     return jnp.abs(oracles.h.value(c) + oracles.g.value(x) - claimed) <= allowed + rounding
+
+
+def _certain_rounding(oracles: Oracles, claimed: Any, first: Any, numpy: Any) -> Any:
+    """The difference in F that is rounding whatever the function does."""
+    negligible = tolerance(_NEGLIGIBLE) * numpy.minimum(abs(first), 1)
+    return tolerance(_RELATIVE) * abs(claimed) + negligible + _ERROR_UNITS * oracles.h.resolution
 
 
 def _flat(returned: Any) -> np.ndarray:
@@ -248,10 +251,10 @@ def _rounding_error(oracles: Oracles, x: Any, c: Any, objective_at: Callable[[An
     No fixed tolerance would do: a residual is a small difference of large terms, of which only the
     program knows, and a part of it may be in float32 or amplify errors.
     """
-    numpy, (exact, *others) = numpy_for(c), _disturbed(oracles.jacobian.c, x)
-    errors = [numpy.where(numpy.isfinite(other - exact), other - exact, 0) for other in others]
-    changes = numpy.array([abs(objective_at(c + error) - objective_at(c)) for error in errors])
-    return 4 * numpy.where(numpy.isfinite(changes), changes, 0).max()
+    (exact, *others), objective = _disturbed(oracles.jacobian.c, x), objective_at(c)
+    errors = [np.where(np.isfinite(other - exact), other - exact, 0) for other in others]
+    changes = [abs(objective_at(c + error) - objective) for error in errors]
+    return 4 * max((change for change in changes if np.isfinite(change)), default=0.0)
 
 
 @on_demand

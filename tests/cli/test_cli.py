@@ -50,9 +50,8 @@ def test_a_run_writes_its_folder(cli, tmp_path):
         result_of(folder),
     )
     assert list(trace)[:12] == [*COLUMNS.split(), "mu", "rho"]
-    last_accepted = trace.index[trace["accepted"] == "True"][
-        -1
-    ]  # a later trial may be a digit lower
+    # A later trial may be a digit lower.
+    last_accepted = trace.index[trace["accepted"] == "True"][-1]
     assert result["objective"] == min(map(float, trace["objective"][last_accepted:]))
     assert (result["format_version"], result["jvps"]) == (1, int(trace["jvps"].iloc[-1]))
     assert result["metrics"]["relative_error"] < 0.05
