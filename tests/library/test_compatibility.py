@@ -1,11 +1,13 @@
 """Programs that were written against an earlier release keep working."""
 
+import inspect
 import subprocess
 import sys
 from importlib import import_module
 from pkgutil import resolve_name
 
 import pytest
+from helpers import ROOT
 
 from lmrun._support.moved import MOVED
 
@@ -47,6 +49,16 @@ RELEASED = {
 def test_released_names_are_where_they_were(module):
     for name in RELEASED[module].split():
         assert resolve_name(f"lmrun{module}.{name}") is not None
+
+
+def test_all_that_the_released_manual_names_has_its_parameters_in_their_order():
+    """Each line of the file has a name, and the parameters that it had at its release."""
+    for line in (ROOT / "tests/data/released-names.txt").read_text().splitlines():
+        name, *released = line.split()
+        found = resolve_name(name)
+        if released:
+            present = [p for p in inspect.signature(found).parameters if p in released]
+            assert present == released, name
 
 
 def test_a_module_that_has_moved_is_one_module_under_both_names():

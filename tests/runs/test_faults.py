@@ -137,6 +137,17 @@ def test_released_folders_open_and_resume(cli, folder):
     assert cli("resume", "old", f"stop.iterations={further}").status == 0
     assert result_of("old")["iterations"] == further
     pd.testing.assert_frame_equal(rows("old").head(len(before)), before)
+    if (whole := folder / "continued.csv").exists():  # the same run by the release, without a stop
+        expected = pd.read_csv(whole)
+        np.testing.assert_allclose(rows("old").query("accepted")[list(expected)], expected, 1e-9)
+
+
+def test_the_last_released_folders_cover_every_solver_and_subproblem_method():
+    folders = [*VERSION_1.parent.glob("version-4/*")]
+    methods = " ".join(result_of(folder)["method"] for folder in folders)
+    assert {folder.name.partition("-")[0] for folder in folders} >= set(SOLVERS)
+    for method in "dense", "banded", "sparse", "stored", "diagonal", "given", "with Algorithm 2":
+        assert method in methods
 
 
 @pytest.mark.slow
