@@ -349,6 +349,32 @@ def cases() -> dict[str, Callable[[], Case]]:
     if find_spec("sif2jax"):
         add("cutest/POROUS2", _cutest, "POROUS2")
 
+    # Added after the numbers of `auto` were chosen, to judge the heuristics that rest on few cases.
+    for seed, hidden in ((11, (24,)), (12, (48, 24)), (13, (20, 20, 20))):
+        digits = Mnist(samples=400, hidden=hidden, data="synthetic")
+        add(f"later/digits {hidden}", _paper, digits, 1e-5, False, seed)
+    for seed, widths in ((11, (1, 30, 30, 1)), (12, (1, 16, 16, 16, 1)), (13, (1, 200, 1))):
+        network = partial(_own_start, large.network, seed, widths, 300, target=1e-4)
+        add(f"later/network {widths}", _by_cg, network)
+    for inputs, hidden in ((20, 30), (50, 12)):
+        add(f"later/teacher, {inputs} inputs", _by_cg, partial(_network, inputs, hidden, 1e-5))
+    add("later/phase retrieval", _by_cg, partial(_phase_retrieval, 300))
+    add("later/matrix factors", _by_cg, partial(_completion, 70, 4))
+    add("later/Bratu with a hook", _bratu, 40, hook=True)
+    add("later/regression with a hook", _regression, 900, 400, 2, hook=True)
+    add("later/wave", _paper, Wave(cells=32, steps=128), None, seed=11)
+    factors = Nmf(rank=40, data="synthetic", users=120, items=90, ratings=1500)
+    add("later/NMF", _paper, factors, 1e-5, seed=11)
+    for name in "ARGTRIG", "CHANDHEQ", "INTEGREQ", "LUKSAN21", "MANCINONE", "QINGNE":
+        if find_spec("sif2jax"):
+            add(f"later/{name}", _by_cg, partial(_cutest, name))
+    for seed in (11, 12):
+        add(f"later/bundle, seed {seed}", _own_start, Bundle(data="synthetic", views=3).build, seed)
+        graph = PoseGraph(data="synthetic", poses=900, dim=seed - 9)
+        add(f"later/pose graph, seed {seed}", _own_start, graph.build, seed)
+    add("later/Bratu", _bratu, 45, hook=False)
+    add("later/400 decays", _decays, 400)
+
     groups = regularizers.GroupLasso(20.0, np.arange(60) // 5)
     add("coupled/group lasso", _regression, 50, 60, g=groups)
     add("coupled/group lasso, mixed units", _regression, 180, 60, 1, g=groups)
