@@ -41,9 +41,7 @@ def measure(names: list[str], heuristics: list[str]) -> list[dict[str, Any]]:
         ]
         for off in heuristics:
             if ablation.affects(SWITCHES[off]):
-                rows += _rows(
-                    name, case, off, ablation.results(limits, **SWITCHES[off].off), limits
-                )
+                rows += _rows(name, case, off, ablation.results(limits, SWITCHES[off].off), limits)
         print(f"{name}: {perf_counter() - started:.0f} s", file=sys.stderr, flush=True)
     return rows
 

@@ -20,7 +20,7 @@ import sparse_problems
 import steps
 from common import ROOT, write_blocks
 
-PAGES = ROOT / "README.md", ROOT / "docs" / "performance.md"
+PAGES = ROOT / "README.md", ROOT / "docs/reference/performance.md"
 OTHER_PARTS = {
     "sparse": sparse_problems.measure,
     "composite": composite.measure,

@@ -16,7 +16,7 @@ import numpy as np
 import peers
 
 import lmrun
-from lmrun.plots.style import new_figure, save_figure, solver_look, styled
+from lmrun._support.style import new_figure, save_figure, solver_look, styled
 
 #: The constants of `auto` were chosen on the seeds 0 to 2.
 SEEDS = 101, 102, 103

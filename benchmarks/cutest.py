@@ -193,7 +193,7 @@ def main() -> None:
     draw_profiles(records, "seconds", picture)
     print(f"The profiles are in {picture}")
     if is_whole:
-        write_blocks(ROOT / "docs/test-sets.md", {"cutest": text})
+        write_blocks(ROOT / "docs/how-to/test-sets.md", {"cutest": text})
 
 
 if __name__ == "__main__":

@@ -20,15 +20,15 @@ import scipy.sparse
 from jax import Array, lax
 
 from lmrun import Problem
-from lmrun._driver.bursts import MAX_STEPS
+from lmrun._driver.pacing import BURST_STEPS
+from lmrun._driver.prepare import prepare
+from lmrun._jaxpr.execution import Computation
 from lmrun._model.arguments import cast_arguments
-from lmrun._model.executables import Recorded
-from lmrun._model.layout import Layout
-from lmrun._model.prepare import prepare
 from lmrun._model.variables import flatten_start
 from lmrun.machine import single_threaded_blas
-from lmrun.pytrees import ravel
+from lmrun.pytrees import Layout, ravel
 from lmrun.solvers.auto.direct.banded import detect_bandwidth
+from lmrun.solvers.auto.tuning import Tuning
 
 Solve = Callable[[], Any]
 Curve = list[tuple[float, float, int]]  # seconds, F, oracle calls
@@ -102,7 +102,7 @@ class Contest:
 
 def compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """With lmrun's compiler options, and its kernels for a model's long loops."""
-    return Recorded(function, *arguments).lowered(**options)()
+    return Computation(function, *arguments).lowered(**options)()
 
 
 def scipy_lbfgsb(contest: Contest) -> Solve:
@@ -130,7 +130,7 @@ def _in_chunks(
 ) -> Solve:
     """Run `step(state, data) -> (state, F, calls)`; small problems go as far in a call as ours."""
     _, _, data, x0 = contest.model
-    steps = MAX_STEPS if x0.size <= 10_000 else 1
+    steps = BURST_STEPS if x0.size <= 10_000 else 1
 
     def first(x0: Array, data: Any) -> Any:
         return jax.tree.map(lambda a: jnp.array(a, jnp.result_type(a)), init(x0, data))
@@ -199,7 +199,12 @@ def _residual(contest: Contest) -> Callable[[Array], Array]:
 def scipy_least_squares(contest: Contest) -> Solve:
     """MINPACK with the dense Jacobian; for a banded problem, trf with a coloured sparse one."""
     x0 = contest.model[3]
-    width = detect_bandwidth(*prepare(contest.problem)[:2]) if x0.size > 100 else None
+    oracles, start, _ = prepare(contest.problem)
+    width = (
+        detect_bandwidth(oracles, start, Tuning().selection.max_bandwidth)
+        if x0.size > 100
+        else None
+    )
     period = x0.size if width is None else width + 1
     combs = (np.arange(x0.size) % period == np.arange(period)[:, None]).astype(float)
 

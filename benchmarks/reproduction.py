@@ -28,7 +28,7 @@ def main(folder: Path) -> None:
     claims["claim"] = claims["claim"].mask(claims["claim"].duplicated(), "")
     claims["verdict"] = claims["verdict"].replace("fails", "**fails**")
     blocks = {"claims": as_table(claims), "mnist seeds": as_table(seeds)}
-    write_blocks(ROOT / "docs/reproduction.md", blocks)
+    write_blocks(ROOT / "docs/reference/reproduction.md", blocks)
 
 
 if __name__ == "__main__":

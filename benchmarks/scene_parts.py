@@ -13,7 +13,7 @@ import numpy as np
 from ablation_cases import Case
 from heuristics import HEURISTICS, Ablation
 
-from lmrun import Problem, Stop
+from lmrun import Problem
 from lmrun.problems import bundle
 from lmrun.problems.datasets.bal import Scene
 
@@ -44,9 +44,8 @@ def part_of(scene: Scene, seed: int) -> Problem:
 
 
 def trials_to_arrive(problem: Problem) -> list[float]:
-    ablation = Ablation(Case(problem, [None]))
-    ablation.first.stop = Stop(iterations=ITERATIONS)
-    runs = [next(ablation.results(**off)).trace["objective"] for off in VARIANTS.values()]
+    ablation = Ablation(Case(problem, [None]), ITERATIONS)
+    runs = [next(ablation.results(off=off)).trace["objective"] for off in VARIANTS.values()]
     goal = (1 + 1e-4) * min(run.min() for run in runs)
     return [min(run.index[run <= goal], default=np.inf) for run in runs]
 

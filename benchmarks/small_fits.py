@@ -115,7 +115,7 @@ def batch(name: str) -> dict[str, Any]:
 
 
 def measure() -> dict[str, str]:
-    """The table of times once compiled, and the one with compilation."""
+    """The table of times with compilation, and the one without."""
     rows, totals = [], []
     for name in MODELS:
         y, entrants = rows_of(name, 1)[0].tolist(), ("lmrun", "optimistix")
@@ -125,17 +125,16 @@ def measure() -> dict[str, str]:
         ]
         looped, batched = (np.array([*common.in_child(f, name).values()]).T for f in (loop, batch))
         first = np.median(turns, axis=0)
-        rows.append([name, _cell(first, "s"), _cell(1e3 * looped[0], "ms"), _cell(batched[0], "s")])
+        totals.append([name, _cell(first, "s"), _cell(looped[1], "s"), _cell(batched[1], "s")])
         worse = "{:.0f} and {:.0f}".format(*batched[2])
-        totals.append([name, _cell(looped[1], "s"), _cell(batched[1], "s"), worse])
-    header = (
-        "model (parameters × points)",
-        "first fit",
-        "each fit of a loop",
-        f"{BATCH:,} fits at once",
-    )
-    costs = "model", f"the whole loop of {LOOP}", "the first batch", "fits that end higher"
-    return {"small fits": common.table(header, rows), "compilation": common.table(costs, totals)}
+        rows.append([name, _cell(1e3 * looped[0], "ms"), _cell(batched[0], "s"), worse])
+    model, many = "model (parameters × points)", f"{BATCH:,} fits at once"
+    with_compilation = model, "first fit", f"a whole loop of {LOOP}", many
+    compiled = model, "each fit of a loop", many, "fits that end higher"
+    return {
+        "small fits": common.table(with_compilation, totals),
+        "compiled fits": common.table(compiled, rows),
+    }
 
 
 def _cell(pair: Any, unit: str) -> str:

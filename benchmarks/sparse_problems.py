@@ -40,7 +40,7 @@ def recipes() -> dict[str, Any]:
 
 def timed_solve(problem: lmrun.Problem, stop: Stop) -> tuple[lmrun.Result, float, float]:
     """Also the seconds for analysing the pattern, and those of the whole call."""
-    from lmrun.sparse.normal_equations import Analysis
+    from lmrun._sparse.normal_equations import Analysis
 
     analysis = []
 

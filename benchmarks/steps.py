@@ -14,12 +14,17 @@ import numpy as np
 from jax import Array
 
 import lmrun
-from lmrun._model.prepare import prepare
+from lmrun._driver.prepare import prepare
 from lmrun.oracles import Oracles, Point
 
 PROBLEMS = ("rosenbrock", "mnist", "nmf", "wave")
 #: A solver and its bare calls take turns, so that a busy host does not slow only one of them.
 TURNS = 3
+
+
+def _on_device(problem: lmrun.Problem) -> tuple[Oracles, Array]:
+    prepared = prepare(problem)
+    return jax.device_put((prepared.oracles, prepared.x0))
 
 
 def _pair(oracles: Oracles, point: Point, u: Array) -> Array:
@@ -45,7 +50,7 @@ def _run(name: str, solver: str, seconds: float, *overrides: str) -> lmrun.Resul
 
 def _inner_trial(name: str) -> list[list[Any]]:
     problem, _ = common.configured(f"problem={name}")
-    oracles, x0 = jax.device_put(prepare(problem)[:2])
+    oracles, x0 = _on_device(problem)
     pairs: dict[str, tuple[Any, ...]] = {name: (_pair, oracles, oracles.evaluate(x0), x0)}
     if problem.arrays and name == "nmf":
         dense = _dense_pair(len(problem.arrays(problem.x0)["U"]), problem.args[0])
@@ -69,7 +74,7 @@ def inner_trials() -> str:
 
 
 def baselines() -> str:
-    oracles, x0 = jax.device_put(prepare(common.configured("problem=mnist")[0])[:2])
+    oracles, x0 = _on_device(common.configured("problem=mnist")[0])
     point, rows = oracles.evaluate(x0), []
     calls = {
         "c_evals": (Oracles.evaluate, oracles, x0),

@@ -9,13 +9,14 @@ from ._support import moved as _moved
 
 # In a checkout this folder shadows an installed lmrun, which holds conf, problems and solvers.
 __path__ = extend_path(__path__, __name__)
-sys.meta_path.append(_moved.MovedModules())
+sys.meta_path.insert(0, _moved.MovedModules())
 
 if TYPE_CHECKING:
     from . import functional as functional
     from . import losses as losses
     from . import preconditioners as preconditioners
     from . import regularizers as regularizers
+    from ._support.cache import clear_cache as clear_cache
     from .api import least_squares as least_squares
     from .api import solve as solve
     from .errors import InputError as InputError
@@ -37,6 +38,7 @@ _HOMES = {
     "Solver": "solver",
     "Status": "stop",
     "Stop": "stop",
+    "clear_cache": "_support.cache",
     "least_squares": "api",
     "least_squares_many": "many",
     "solve": "api",

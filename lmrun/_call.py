@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from . import checks
-from ._model.transformations import refuse_fork
+from ._jaxpr.context import refuse_fork
 from ._support.catalog import default_solver
 from .errors import InputError
 from .losses import Squares, named_loss
 from .problem import Problem
-from .regularizers import Box, Regularizer, Separable
+from .regularizers import Box, Regularizer
 from .solver import Configurable
 from .stop import Stop
 
@@ -58,12 +58,8 @@ def _lower_and_upper(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
-def _within(bounds: Any, regularizer: Regularizer | None) -> Separable:
+def _within(bounds: Any, regularizer: Any) -> Regularizer:
     box = Box(*_lower_and_upper(bounds))
-    if regularizer is None:
-        return box
-    if not isinstance(regularizer, Separable):
-        raise InputError("bounds combine with L1, Ridge and ElasticNet, but no other regularizer.")
-    if regularizer.lower is not None or regularizer.upper is not None:
-        raise InputError("bounds are given twice: in `bounds` and in the regularizer.")
-    return regularizer.replace(lower=box.lower, upper=box.upper)
+    if not isinstance(regularizer, Regularizer):  # `Problem` says what is wrong with any other
+        return box if regularizer is None else regularizer
+    return regularizer.with_bounds(box.lower, box.upper)

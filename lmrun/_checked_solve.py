@@ -6,7 +6,7 @@ undetermined gets no change.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -115,20 +115,29 @@ def _gmres(times: Operator, right: Array) -> Array:
     return gmres(times, right, tol=tolerance(_TARGET), **limits)[0]
 
 
+class _CgState(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    steps: Any
+    goes_on: Array
+
+
 def _cg(times: Operator, right: Array, share: float = _TARGET) -> Array:
     """Unlike JAX's, it ends at a direction without curvature, and does not leap along it."""
     target = tolerance(share) ** 2 * (right @ right)
 
-    def step(state: Any) -> Any:
-        solution, residual, direction, count, _ = state
+    def step(state: _CgState) -> _CgState:
+        solution, residual, direction, steps, _ = state
         image, before = times(direction), residual @ residual
         curvature = direction @ image
         is_curved = curvature > tolerance(_NULL_CURVATURE) * (direction @ direction)
         length = jnp.where(is_curved, before / curvature, 0)
         solution, residual = solution + length * direction, residual - length * image
         after = residual @ residual
-        goes_on = is_curved & (after > target) & (count < 10 * right.size)
-        return solution, residual, residual + after / before * direction, count + 1, goes_on
+        goes_on = is_curved & (after > target) & (steps < 10 * right.size)
+        direction = residual + after / before * direction
+        return _CgState(solution, residual, direction, steps + 1, goes_on)
 
-    start = strongly_typed((0 * right, right, right, 0, target > 0))
-    return lax.while_loop(lambda state: state[-1], step, start)[0]
+    start = strongly_typed(_CgState(0 * right, right, right, 0, target > 0))
+    return lax.while_loop(lambda state: state.goes_on, step, start).solution

@@ -16,11 +16,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from ._checked_solve import checked_solve
 from ._fit.descent import sampled_diagonal
-from ._model.devices import Axes, hidden, with_closure_hidden
-from ._model.transformations import standard_promotion
+from ._jaxpr.context import standard_promotion
+from ._jaxpr.varying_axes import Axes, hidden, with_closure_hidden
 from .losses import Loss
 from .oracles import Operator
-from .regularizers import Regularizer, Separable
+from .regularizers import Regularizer
 
 
 class Terms(NamedTuple):
@@ -76,7 +76,7 @@ def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...
     def change_of(function: Callable[[Terms], Array]) -> Array:
         return jax.jvp(lambda moved: function(with_leaves(moved)), (here,), (changes,))[1]
 
-    rule = _on_a_face if isinstance(terms.g, Separable) else _at_a_fixed_point
+    rule = _on_a_face if terms.g.is_separable else _at_a_fixed_point
     step = rule(terms, x, change_of, axes)
     _, rise = jax.jvp(lambda moved, z: with_leaves(moved).objective(z), (here, x), (changes, step))
     any_change = sum(hidden(jnp.sum(change.real), axes) for change in given.values())
@@ -103,7 +103,7 @@ def _on_a_face(terms: Any, x: Array, change_of: Callable[..., Array], axes: Axes
         return jnp.where(at_upper, highest, jnp.where(x <= lower, lowest, 0.0))
 
     def slopes(terms: Any, z: Array) -> Array:
-        l1, l2 = (0.0 if weight is None else weight for weight in (terms.g.l1, terms.g.l2))
+        l1, l2 = terms.g.weights
         return jnp.where(free, terms.gradient(z) + l1 * jnp.sign(x) + 2 * l2 * z, 0)
 
     hessian = jax.linearize(partial(slopes, terms), x)[1]
@@ -114,8 +114,8 @@ def _on_a_face(terms: Any, x: Array, change_of: Callable[..., Array], axes: Axes
         return jnp.where(free, hessian(jnp.where(free, v, 0)), v)
 
     def diagonal() -> Array:
-        ridge = 0.0 if terms.g.l2 is None else 2 * terms.g.l2
-        return jnp.where(free, terms.sampled_diagonal(x) + ridge, 1)
+        _, l2 = terms.g.weights
+        return jnp.where(free, terms.sampled_diagonal(x) + 2 * l2, 1)
 
     return held_change + _solve(on_free, right, axes, True, diagonal)
 

@@ -7,17 +7,17 @@ import numpy as np
 
 from ._call import DEFAULT_STOP as DEFAULT_STOP
 from ._call import checked_call, terms_of
-from ._driver.library import solve_unwatched, solve_watched
+from ._driver.routes import solve_unwatched, solve_watched
 from ._driver.run import Run
+from ._jaxpr.context import host_settings
 from ._model.explanations import explaining_callback_errors
-from ._model.transformations import host_settings
 from .errors import InputError
 from .losses import Loss
 from .problem import Problem
 from .regularizers import Regularizer
 from .result import Result
 from .solver import Configurable
-from .stop import Ending, Status, Stop
+from .stop import Stop
 
 
 class Progress(NamedTuple):
@@ -144,13 +144,15 @@ def _monitor(
             show(run)
         if callback is None or run.rows[-1]["iteration"] == reported:
             return
-        reported, latest = run.rows[-1]["iteration"], run.latest
-        x = run.oracles.variables.unravel(np.array(latest.x))
+        row, x = run.rows[-1], run.oracles.variables.unravel(np.array(run.latest.x))
+        reported = row["iteration"]
         try:
-            wants_out = callback(Progress(x, reported, *latest[1:], run.seconds))
+            wants_out = callback(
+                Progress(x, reported, row["objective"], row["stationarity"], row["seconds"])
+            )
         except StopIteration:
             wants_out = True
-        if wants_out and not run.ending:
-            run.ending = Ending(Status.INTERRUPTED, "The callback ended the run.")
+        if wants_out and not run.is_over:
+            run.interrupt("The callback ended the run.", at_once=True)
 
     return monitor

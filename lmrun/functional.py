@@ -5,6 +5,7 @@ clock, trace or review, and they raise no error for a value that is unknown whil
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,28 +14,34 @@ import numpy as np
 from jax import Array, lax
 
 from ._call import checked_call, terms_of
-from ._driver.compiled import first_step
-from ._driver.pure_loop import End, Goals, Outcome, certified, run_to_end
+from ._driver.conclusion import certified
+from ._driver.endings import status_of
+from ._driver.loop import run_to_end
+from ._driver.prepare import prepare_traced
+from ._driver.results import reported
+from ._driver.setup import own_code_of
+from ._driver.stopping import Goals, Outcome, Rule, is_success
 from ._fit.verification import agrees_when_traced
 from ._implicit import Terms, as_minimiser
-from ._model.callbacks import with_wide_callbacks
-from ._model.devices import hidden, revealed, varying_axes, with_variation_hidden
+from ._jaxpr.callbacks import with_wide_callbacks
+from ._jaxpr.context import standard_promotion
+from ._jaxpr.execution import cached_jit
+from ._jaxpr.varying_axes import hidden, revealed
+from ._model.devices import varying_axes, with_variation_hidden
 from ._model.explanations import explaining_callback_errors
-from ._model.layout import Layout
-from ._model.prepare import prepare_traced
-from ._model.signatures import is_users_own, signature
-from ._model.transformations import standard_promotion
+from ._support.cache import Kind
 from .errors import InputError
 from .losses import Loss
 from .oracles import Oracles
 from .problem import Problem
+from .pytrees import Layout
 from .regularizers import Regularizer
 from .solver import Configurable, Solver
 from .stop import Status, Stop
 
 #: `STATUSES[code]` is the `Status` for which a number in `Solution.status` stands.
 STATUSES = tuple(Status)
-_CODES = np.array([STATUSES.index(end.status) for end in End], np.int32)
+_CODES = np.array([STATUSES.index(status_of(rule)) for rule in Rule], np.int32)
 
 
 class Solution(NamedTuple):
@@ -88,17 +95,22 @@ def solve(
     axes = varying_axes(problem, Goals.of(stop))
     oracles, x0 = prepare_traced(with_variation_hidden(problem, axes))
     configured, goals = choice.configure(oracles, x0), hidden(Goals.of(stop), axes)
-    own_code = signature(first_step, configured, oracles, x0) if is_users_own(configured) else None
-    found = _minimise(own_code, *lax.stop_gradient((configured, oracles, x0, goals)))
-    agrees = agrees_when_traced(oracles, found.x, found.objective, found.first_objective)
+    inputs = lax.stop_gradient((configured, oracles, x0, goals))
+    outcome, has_model = _minimise(*inputs, key=own_code_of(configured, oracles, x0))
+    best = outcome.best
+    agrees = agrees_when_traced(oracles, best.x, best.objective, outcome.first_objective)
 
     terms = Terms(oracles.jacobian.c, oracles.h, oracles.g)
-    is_finite = jnp.isfinite(found.objective) & jnp.isfinite(found.stationarity)
-    is_sound = is_finite & agrees & (found.end != End.NO_MODEL)
-    x, objective = as_minimiser(axes, terms, found.x, is_sound)
-    shaped = _like_start(x, oracles.variables, problem.x0)
-    counted = found.stationarity, found.counts.iteration
-    return revealed(Solution(shaped, objective, *counted, *_status(found.end, agrees)), axes)
+    is_finite = jnp.isfinite(best.objective) & jnp.isfinite(best.stationarity)
+    x, objective = as_minimiser(axes, terms, best.x, is_finite & agrees & has_model)
+    status, success = _status(outcome.rule, agrees)
+    solution = Solution(
+        x=_like_start(x, oracles.variables, problem.x0),
+        status=status,
+        success=success,
+        **reported(outcome._replace(best=best._replace(objective=objective))),
+    )
+    return revealed(solution, axes)
 
 
 def least_squares(
@@ -135,24 +147,22 @@ def least_squares(
     return solve(problem, solver, stop)
 
 
-@jax.jit(static_argnums=0)
+@partial(cached_jit, kind=Kind.SOLVER)
 def _minimise(
-    own_code: Any, solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals
-) -> Outcome:
-    """`own_code` only keeps JAX from reusing the code of a user's solver that has changed."""
-
-    def run() -> Outcome:
+    solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals
+) -> tuple[Outcome, Array]:
+    def run() -> tuple[Outcome, Array]:
         return certified(oracles, run_to_end(solver, oracles, x0, goals))
 
-    has_callbacks = oracles.jacobian.c.program.fingerprint.has_callbacks
+    has_callbacks = oracles.jacobian.c.summary.has_callbacks
     return with_wide_callbacks(run)() if has_callbacks else run()
 
 
 @jax.jit
-def _status(end: Array, agrees: Array) -> tuple[Array, Array]:
+def _status(rule: Array, agrees: Array) -> tuple[Array, Array]:
     """The code of the status, and whether that is a success."""
-    success = (end >= End.TARGET) & (end <= End.SOLVED)
-    return jnp.asarray(_CODES)[jnp.where(success & ~agrees, End.MISMATCH, end)], success & agrees
+    code, mismatch = jnp.asarray(_CODES)[rule], np.int32(STATUSES.index(Status.NON_FINITE))
+    return jnp.where(is_success(rule) & ~agrees, mismatch, code), is_success(rule) & agrees
 
 
 def _like_start(x: Array, variables: Layout, x0: Any) -> Any:

@@ -14,11 +14,10 @@ import numpy as np
 from jax import Array
 
 from . import checks
-from ._model.layout import Layout, as_float_tree
-from ._model.tracing import trace
+from ._jaxpr.tracing import trace
 from .errors import InputError, unknown
 from .floats import extreme, tolerance
-from .pytrees import Node, has_tracers, known_leaves, numpy_for, static
+from .pytrees import Layout, Node, as_float_tree, has_tracers, known_leaves, numpy_for, static
 
 
 class Loss(Node, ABC):
@@ -32,6 +31,8 @@ class Loss(Node, ABC):
         elementwise: The Hessian is diagonal.
         convex: The loss is convex.
         resolution: The absolute rounding error of the value, if it does not shrink with the value.
+        is_sum_of_squares, is_robust: It is a weighted sum of squares, or one that discounts
+            outliers. These choose the formula for standard errors.
     """
 
     infimum: Any = 0.0
@@ -39,6 +40,8 @@ class Loss(Node, ABC):
     elementwise: ClassVar[bool] = False
     convex: ClassVar[bool] = True
     resolution: ClassVar[float] = 0.0
+    is_sum_of_squares: ClassVar[bool] = False
+    is_robust: ClassVar[bool] = False
 
     @abstractmethod
     def value(self, y: Array) -> Array:
@@ -47,6 +50,16 @@ class Loss(Node, ABC):
     def bind(self, outputs: Layout) -> Self:
         """This loss as a function of the flattened c(x), checked against its shape."""
         return self
+
+    @property
+    def may_have_kinks(self) -> bool:
+        """Nothing vouches that it is smooth, since it is the user's own."""
+        return type(self).__module__ != __name__
+
+    @property
+    def averaged_examples(self) -> int:
+        """If it is a mean of negative log-likelihoods, how many they are. Otherwise it is 0."""
+        return 0
 
     def gradient(self, y: Array) -> Array:
         """∇h(y)."""
@@ -95,6 +108,7 @@ class Squares(Loss):
     weights: Any = 1.0
     quadratic = True
     elementwise = True
+    is_sum_of_squares = True
 
     def __post_init__(self) -> None:
         checks.validate(self, weights=_weights)
@@ -116,6 +130,7 @@ class Huber(Loss):
 
     delta: float = 1.0
     elementwise = True
+    is_robust = True
 
     def __post_init__(self) -> None:
         checks.validate(self, delta=checks.positive)
@@ -212,6 +227,10 @@ class Logistic(Loss):
             raise InputError(f"there are {np.size(self.labels)} labels for {outputs.size} logits.")
         return self.replace(labels=numpy_for(self.labels).ravel(self.labels))
 
+    @property
+    def averaged_examples(self) -> int:
+        return len(self.labels)
+
     def value(self, y: Array) -> Array:
         return jnp.mean(jax.nn.softplus(jnp.where(self.labels > 0, -y, y)))
 
@@ -241,6 +260,10 @@ class SoftmaxCrossEntropy(Loss):
                 f"labels must be classes from 0 to {shape[-1] - 1}, or rows that sum to 1."
             )
         return self.replace(labels=labels.reshape(-1, shape[-1]))
+
+    @property
+    def averaged_examples(self) -> int:
+        return len(self.labels)
 
     def value(self, y: Array) -> Array:
         log_probabilities = jax.nn.log_softmax(y.reshape(self.labels.shape))
@@ -274,6 +297,10 @@ class Smooth(Loss):
             return jnp.sum(self.function(outputs.unravel(y)))
 
         return self.replace(function=trace(total, np.empty(outputs.size), source=self.function))
+
+    @property
+    def may_have_kinks(self) -> bool:
+        return True
 
     def value(self, y: Array) -> Array:
         return self.function(y)

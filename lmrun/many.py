@@ -14,14 +14,14 @@ from ._batch.work import Work
 from ._call import checked_call, terms_of
 from ._fit.fit import Fit
 from ._fit.summary import parameter_name
-from ._model.arguments import leaves_of
+from ._jaxpr.context import host_settings, refuse_staging, refuse_tracers
+from ._model.conversion import check_signature
 from ._model.explanations import explaining_callback_errors
-from ._model.layout import Layout
-from ._model.reading import check_signature
-from ._model.transformations import host_settings, refuse_staging, refuse_tracers
+from ._support.argument_trees import leaves_of
 from .errors import InputError
 from .losses import Loss
 from .problem import Problem
+from .pytrees import Layout
 from .regularizers import Regularizer
 from .solver import Configurable
 from .stop import Status, Stop
@@ -193,11 +193,9 @@ def least_squares_many(
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
     return Fits(
         x=work.variables.unravel_rows(work.x),
-        objective=work.objective,
-        stationarity=work.stationarity,
-        iterations=work.iterations,
         status=work.status.astype(str),
         message=work.message,
         _errors=_Errors(work.variables, work.held, work.variances, work.irregular, work.refusals),
         route=work.route.astype(str),
+        **work.reported,
     )

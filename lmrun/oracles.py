@@ -1,6 +1,6 @@
 """What a solver sees of a problem: the paper's oracles, on flat float64 vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -10,22 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._jaxpr.execution import on_demand
+from ._jaxpr.tracing import Tape
 from ._model.jacobian import Jacobian, on_unit_vectors
-from ._model.layout import Layout
 from ._model.operators import CgOperators as CgOperators
 from ._model.operators import Operator as Operator
-from ._model.probing import Probe, probe
 from ._model.probing import has_diagonal_hessian as has_diagonal_hessian
 from ._model.probing import near as near
-from ._model.tracing import Tape
 from .losses import Loss
 from .problem import Problem
-from .pytrees import Node, has_tracers, host_only, static
+from .pytrees import Layout, Node, has_tracers, host_only, numpy_for, static
 from .regularizers import Regularizer
 
 if TYPE_CHECKING:
-    from ._model.sparsity.structure import Sparsity
-    from .sparse.normal_equations import Analysis
+    from ._sparse.normal_equations import Analysis
+    from ._sparse.sparsity import Sparsity
 
 
 class Point(NamedTuple):
@@ -42,6 +41,11 @@ class Point(NamedTuple):
     c: Array
     objective: Array
     tape: Tape
+
+
+class Probe(NamedTuple):
+    image: Any  # Jv
+    gauss_newton: Any  # JᵀHJv, with a robust loss's majorant for H
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,8 @@ class Oracles(Node):
 
     def cg_operators(self, float32: bool, with_hook: bool) -> CgOperators:
         """Jacobian products in float32 and the problem's preconditioner, as far as asked for."""
-        return CgOperators.of(self, float32, with_hook)
+        float32 &= self.jacobian.is_retraceable
+        return CgOperators.of(self.problem, self.variables, self.outputs, float32, with_hook)
 
     def data_size(self) -> int:
         """The numbers in the problem's data."""
@@ -129,7 +134,7 @@ class Oracles(Node):
 
     def cost_per_column(self) -> float:
         """About how many operations a column of J adds, if the columns are computed in batches."""
-        return 1 if self.jacobian.forms_matrix else max(self.jacobian.c.program.fingerprint.cost, 1)
+        return 1 if self.jacobian.forms_matrix else max(self.jacobian.c.summary.cost, 1)
 
     def largest_product(self) -> int:
         """About how many numbers the largest array holds that depends on a product's vector."""
@@ -137,19 +142,33 @@ class Oracles(Node):
 
     def probe(self, x: Any, v: Any) -> Probe:
         """Jv and JᵀHJv as NumPy arrays, at the feasible point that is nearest to x."""
-        found = probe(self, x, np.asarray(v, float))
+        found = _probe(self, x, numpy_for(v).asarray(v, float))
         self.raise_failure()
         return found
+
+    def jvp_at(self, x: Any) -> Callable[[Any], np.ndarray]:
+        """v ↦ Jv, as `probe` computes it."""
+        return lambda v: self.probe(x, v).image
 
     def sparsity(self, x: Any, most_colours: int) -> "Sparsity | None":
         """The pattern of J with its colours, verified near x. None unless JᵀJ is sparse."""
         if self.findings is None:
             return None
-        from ._model.sparsity.structure import find_sparsity  # which loads SciPy
+        from ._model.sparsity import find_sparsity, given_pattern, refuse_rows  # these load SciPy
 
-        if "sparsity" not in self.findings or self.has_sparse_jac(x):
-            self.findings["sparsity"] = find_sparsity(self, np.asarray(x), most_colours)
-        return self.findings["sparsity"]
+        x, pattern = np.asarray(x), self.problem.sparsity
+        if self.has_sparse_jac(x):  # whose pattern holds at this very point
+            matrix = self.jacobian.given_sparse(x)
+            pattern = given_pattern(matrix, matrix.shape)
+        elif "sparsity" in self.findings:
+            return self.findings["sparsity"]
+        else:
+            x = near(x, np.random.default_rng(0))
+        found, wrong = find_sparsity(self.jacobian, pattern, x, self.jvp_at(x), most_colours)
+        if self.problem.sparsity is not None:
+            refuse_rows(wrong, self.outputs)
+        self.findings["sparsity"] = found
+        return found
 
     def has_sparse_jac(self, x: Any) -> bool:
         """Whether the user's `jac` returns a sparse array, whose pattern may change with x."""
@@ -161,7 +180,7 @@ class Oracles(Node):
         if self.findings is None:
             return None
         if "analysis" not in self.findings and (sparsity := self.sparsity(x, most_colours)):
-            from .sparse.normal_equations import Analysis  # which loads Numba
+            from ._sparse.normal_equations import Analysis  # which loads Numba
 
             given = self.jacobian.given_sparse if self.has_sparse_jac(x) else None
             self.findings["analysis"] = Analysis(sparsity, given)
@@ -185,3 +204,12 @@ class Oracles(Node):
     def raise_failure(self) -> None:
         """Raise the exception, if any, that a black-box model raised inside compiled code."""
         self.jacobian.raise_failure()
+
+
+@on_demand
+def _probe(oracles: Oracles, x: Array, v: Array) -> Probe:
+    """At the feasible point that is nearest to x. One program serves all who ask."""
+    h, point = oracles.h, oracles.evaluate(oracles.g.prox(x, 0.0))
+    image, majorant = oracles.jvp(point, v), h.majorant(point.c)
+    weighted = h.curvature(point.c, image) if majorant is None else majorant * image
+    return Probe(image, oracles.vjp(point, weighted))

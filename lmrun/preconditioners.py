@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
+from ._jaxpr.context import trace_state
 from .errors import InputError
 
 
@@ -123,13 +123,13 @@ def _run_layers(c: Callable[[Any], Any], x: Any, offsets: dict[Any, Array]) -> t
     """c(x) with `offsets` added to the dense layers' outputs, and their inputs and outputs."""
     import flax.linen as nn
 
-    layers, outside = {}, get_opaque_trace_state()
+    layers, outside = {}, trace_state()
 
     def intercept(method: Any, args: Any, kwargs: Any, context: Any) -> Any:
         output, module = method(*args, **kwargs), context.module
         is_dense = isinstance(module, nn.Dense) and context.method_name == "__call__"
         # What a layer computes under a transformation cannot be taken out of it.
-        if not is_dense or module.path in layers or get_opaque_trace_state() != outside:
+        if not is_dense or module.path in layers or trace_state() != outside:
             return output
         rows = args[0].reshape(-1, args[0].shape[-1]).astype(output.dtype)
         rows = jnp.pad(rows, ((0, 0), (0, int(module.use_bias))), constant_values=1)

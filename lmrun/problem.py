@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from . import checks
-from ._model.finite_differences import SCHEMES
 from .errors import InputError
 from .losses import Loss, Squares, named_loss
 from .regularizers import Regularizer
+
+#: SciPy's names for the ways to take differences.
+SCHEMES = "2-point", "3-point", "cs"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

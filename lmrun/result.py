@@ -73,7 +73,7 @@ class Result:
         return np.array(tree) if is_number_list else tree
 
     def covariance(self, absolute: bool = False) -> np.ndarray:
-        """The covariance of the flattened x. docs/fits.md has the formula for each loss.
+        """The covariance of the flattened x. docs/reference/statistics.md has the formulas.
 
         For a sum of squares it is s²(JᵀWJ)⁻¹, with s² = F / (n − rank). A variable on a bound gets
         NaN, and one that the data do not determine an infinite variance. Both raise a
@@ -140,7 +140,7 @@ class Result:
         Args:
             path: A file to save the picture to. Without it, `matplotlib.pyplot.show()` shows it.
         """
-        from .plots.fit import draw_fit
+        from ._fit.picture import draw_fit
 
         title = f"{self.status}: $F$ = {self.objective:.6g} after {self.iterations:,} iterations"
         return draw_fit(self.trace, jax.tree.leaves(self.residuals), title, path)

@@ -5,7 +5,6 @@ import inspect
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 
 from lmrun import InputError, Problem
+from lmrun._support.cache import Kind, cached
 from lmrun.errors import unknown
 
 
@@ -82,7 +82,7 @@ def _import(name: str) -> ModuleType:
         raise InputError(f"source names the module {name}, which cannot be found.") from None
 
 
-@cache
+@cached(Kind.NOTE)
 def _load_file(path: Path, content: bytes) -> ModuleType:
     """Once for each content, so that a sweep's jobs share functions and thus compiled code."""
     module = ModuleType(f"_lmrun_custom_{len(sys.modules)}")

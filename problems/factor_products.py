@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numba
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
 
 from lmrun._support import numba_kernels
+from lmrun.solver import call_on_host
 
 
 class Graph(NamedTuple):
@@ -124,15 +124,14 @@ def _call(kernel: Any, shape: tuple[int, ...], *inputs: Array) -> Array:
         for a in operands
     ]
     kernel.compile((numba.int64, numba.int64, *arrays))
-    return buffer_callback(_callback(kernel), result, vmap_method="sequential")(*inputs)
+    return call_on_host(_filling(kernel), result, *inputs)
 
 
 @cache
-def _callback(kernel: Any) -> Callable[..., None]:
-    def run(context: Any, result: Any, *buffers: Any) -> None:
-        out, inputs = np.asarray(result), [np.asarray(buffer) for buffer in buffers]
+def _filling(kernel: Any) -> Callable[..., None]:
+    def fill(out: np.ndarray, *inputs: np.ndarray) -> None:
         for array in inputs:
             array.flags.writeable = False
         numba_kernels.in_parts(kernel, len(inputs[-1]) * inputs[0].shape[1], out, *inputs)
 
-    return run
+    return fill

@@ -1,7 +1,7 @@
 """Classification of images by a fully connected sigmoid network, under mean cross-entropy."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from lmrun import InputError, Problem, checks
+from lmrun._support.cache import Kind, cached
 from lmrun.losses import SoftmaxCrossEntropy
 from lmrun.preconditioners import KroneckerFactored
 
@@ -31,7 +32,7 @@ class Network(nn.Module):
         return activations
 
 
-@cache
+@cached(Kind.NOTE)
 def _network(widths: tuple[int, ...]) -> tuple[Any, Any]:
     """`init` and `apply`, the same functions each time, so that builds share compiled code."""
     network = Network(widths)

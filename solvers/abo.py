@@ -16,7 +16,6 @@ from lmrun.floats import epsilon, extreme
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
 from lmrun.pytrees import static, strongly_typed
-from lmrun.regularizers import Separable
 from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver
 
 from .subproblem.lbfgs import Lbfgs
@@ -80,7 +79,7 @@ class TrustRegion(Solver[State]):
             raise InputError(f"eta2 must be at least eta1 ({self.eta1:g}), not {self.eta2:g}.")
 
     def configure(self, oracles: Oracles, x0: Array) -> Self:
-        if not isinstance(oracles.g, Separable):
+        if not oracles.g.is_separable:
             raise InputError("abo needs a separable g: a box, ℓ1, ridge or elastic net.")
         checks.require_memory(f"abo with memory={self.memory}", 6 * self.memory * x0.nbytes)
         return self

@@ -10,7 +10,6 @@ from lmrun import checks
 from lmrun.iterate import Iterate, lost_in_rounding
 from lmrun.oracles import Oracles
 from lmrun.pytrees import select
-from lmrun.regularizers import Separable
 from lmrun.solver import Info, Scalar, Solver, Verdict
 
 
@@ -95,7 +94,7 @@ class Adam(Solver[State]):
         direction, moments = adam.update(state.iterate.gradient, state.moments)
         second = optax.tree.bias_correction(moments.nu, self.b2, moments.count)
         metric = jnp.sqrt(second) + self.eps
-        if not isinstance(oracles.g, Separable):  # its prox takes one step size for all variables
+        if not oracles.g.is_separable:  # its prox takes one step size for all variables
             direction, metric = direction * metric / metric.max(), metric.max()
         x = state.iterate.point.x - state.learning_rate * direction
         return oracles.g.prox(x, state.learning_rate / metric), moments

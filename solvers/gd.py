@@ -9,7 +9,6 @@ from jax import Array
 from lmrun import InputError, checks
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
-from lmrun.regularizers import Separable
 from lmrun.solver import Event, Info, Scalar, Solver
 
 
@@ -39,7 +38,7 @@ class GradientDescent(Solver[State]):
         )
 
     def configure(self, oracles: Oracles, x0: Array) -> Self:
-        if not (isinstance(oracles.g, Separable) and oracles.g.only_fixes):
+        if not oracles.g.only_fixes:
             raise InputError(
                 "gd needs g = 0, and this problem has a constraint or a regularizer. "
                 "Use pg, its proximal counterpart."

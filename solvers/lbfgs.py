@@ -16,10 +16,8 @@ from lmrun import InputError, checks
 from lmrun.iterate import Iterate, lost_in_rounding
 from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import select, static
-from lmrun.regularizers import Separable
+from lmrun.regularizers import Face
 from lmrun.solver import Counts, Event, Info, Scalar, Solver, Verdict
-
-from .face import Face
 
 #: After a failed search the memory is cleared, and the next search starts this much shorter.
 _SHRINK = 1e-3
@@ -59,7 +57,7 @@ class Lbfgs(Solver[State]):
         checks.validate(self, memory=checks.integer(1), max_line_search=checks.integer(1))
 
     def configure(self, oracles: Oracles, x0: Array) -> Self:
-        if not isinstance(oracles.g, Separable):
+        if not oracles.g.is_separable:
             raise InputError("lbfgs needs a separable g, such as bounds or an ℓ1 term. Use pg.")
         checks.require_memory(f"memory={self.memory}", 4 * 8 * self.memory * x0.size)
         return self
@@ -74,7 +72,7 @@ class Lbfgs(Solver[State]):
 
     def step(self, oracles: Oracles, state: State, budget: Array) -> State:
         point = state.point
-        face = Face.at(oracles.g, point.x, point.gradient)
+        face = oracles.g.face(point.x, point.gradient)
         scaled, memory = self._inverse_hessian().update(face.slope, state.memory, point.x)
         direction = _descending(face, point.x, -state.reach * scaled)
         trial, evaluations = self._search(oracles, face, point, direction)

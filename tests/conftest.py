@@ -9,9 +9,8 @@ import pytest
 from helpers import Outcome
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from lmrun._driver.run import Run
+from lmrun._support.cache import CACHE, Kind
 from lmrun.cli import main
-from lmrun.problems.datasets import mnist, movielens
 
 # Its import resets logging, and absl's handler, if that exists by then, closes pytest's streams.
 with suppress(ImportError):
@@ -59,8 +58,7 @@ def real_data(monkeypatch):
         pytest.skip("set LMRUN_DATA_DIR to test on the real data")
     monkeypatch.setenv("LMRUN_DATA_DIR", REAL_DATA)
     yield REAL_DATA
-    for data_set in (mnist, movielens):  # or a later test would find data that it has hidden
-        data_set.official.cache_clear()
+    CACHE.clear(Kind.DATA_SET)  # or a later test would find data that it has hidden
 
 
 @pytest.fixture
@@ -103,17 +101,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listener)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listener)
-
-
-@pytest.fixture
-def bursts(monkeypatch):
-    """A list that gets the number of logged steps of every call that made more than one."""
-    lengths, record = [], Run._record_log
-
-    def spy(run, log, seconds):
-        if log is not None and log.length:
-            lengths.append(int(log.length))
-        return record(run, log, seconds)
-
-    monkeypatch.setattr(Run, "_record_log", spy)
-    return lengths

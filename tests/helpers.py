@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
-from lmrun._driver.compiled import orders
-from lmrun._driver.setup import code_for
-from lmrun._model.prepare import prepare
+from lmrun._driver import stopping
+from lmrun._driver.loop import Limits
+from lmrun._driver.prepare import prepare
+from lmrun._driver.setup import cache_entry
+from lmrun._jaxpr.execution import Engine
 from lmrun._support.catalog import entries
 from lmrun.pytrees import strongly_typed
 from lmrun.solver import Event, Verdict
@@ -63,12 +66,22 @@ def states(problem, solver, steps, budget=10**6):
     """The solver's states, with no driver and so no evaluations for the trace. Needs x64."""
     oracles, x0, _ = prepare(problem)
     solver = strongly_typed(solver.configure(oracles, x0))
-    code = code_for(solver, oracles, x0).steps(interpreted=False)
-    inputs = jax.tree.leaves((solver, oracles))
-    state, _ = code.init(inputs, x0)
+    code, inputs = (
+        cache_entry(solver, oracles, x0).executables(Engine.XLA),
+        jax.tree.leaves((solver, oracles)),
+    )
+    state, one_step = code.init(inputs, x0), Limits(trials=budget, steps=1)
     for _ in range(steps):
         yield jax.tree.map(lambda leaf: leaf.copy(), state)
         if solver.info(oracles, state).verdict != Verdict.CONTINUE:
             return
-        state, _ = code.advance(inputs, state, orders(budget))
+        state, _ = code.advance(
+            inputs, state, stopping.Goals(), one_step, stopping.Outcome.before_start(x0)
+        )()
     yield state
+
+
+def has_bursts(trace):
+    """The rows of a burst share its seconds evenly, to more digits than a clock has."""
+    laps = np.diff(trace["seconds"])
+    return bool((np.isclose(laps[1:], laps[:-1], rtol=1e-11, atol=0) & (laps[1:] > 0)).sum() > 1)

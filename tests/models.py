@@ -19,7 +19,7 @@ import scipy.optimize
 from jax import lax
 
 import lmrun
-from lmrun._model.vectorisation import vectorised
+from lmrun._jaxpr.vectorisation import vectorised
 
 ROUTES = "first call", "repeated call", "batch", "functional", "plain"
 T = np.linspace(0.1, 2, 24)

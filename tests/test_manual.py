@@ -14,7 +14,7 @@ from helpers import ROOT
 import lmrun
 from lmrun._support.catalog import entries
 
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -126,3 +126,14 @@ def test_help_explains_every_parameter():
 def test_examples(capsys, script, expected):
     assert runpy.run_path(str(ROOT / "examples" / f"{script}.py"))["result"].success
     assert expected in capsys.readouterr().out
+
+
+def test_only_one_package_reads_jaxprs():
+    """import-linter sees imports, and these are attributes."""
+    inner = re.compile(r"\.(eqns|invars|outvars|constvars|primitive|jaxpr|aval)\b")
+    files = [
+        f for folder in ("lmrun", "problems", "solvers") for f in (ROOT / folder).rglob("*.py")
+    ]
+    readers = {f for f in files if inner.search(f.read_text("utf-8"))}
+    assert readers
+    assert all("_jaxpr" in f.parts for f in readers)

@@ -14,4 +14,4 @@ screened:
 # Printed below the verdicts on the paper's claims.
 caveat: >-
   These runs are short, so a claim may fail here that holds at full length.
-  docs/reproduction.md has the verdicts of --budget long.
+  docs/reference/reproduction.md has the verdicts of --budget long.

@@ -8,25 +8,26 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._driver.pure_loop import Goals, certified, run_to_end
-from .._driver.setup import code_for, configured
+from .._driver.conclusion import certified
+from .._driver.loop import run_to_end
+from .._driver.packing import Packing
+from .._driver.prepare import prepare
+from .._driver.setup import cache_entry, configured
+from .._driver.stopping import Goals, Outcome
 from .._fit.local_model import measured_at
 from .._fit.regularity import regularity
 from .._fit.review import FEW_VARIABLES
+from .._jaxpr.execution import Computation, Engine, Use, choose_engine
 from .._model.arguments import cast_arguments
-from .._model.batched_lapack import FACTORISATIONS, one_matrix_at_a_time
-from .._model.executables import Recorded
-from .._model.fingerprint import summary_of
-from .._model.kernels import KERNEL_OPTIONS, as_one_kernel, fits_one_kernel
-from .._model.prepare import prepare, projected
 from .._model.repair import RepairedJacobian
-from .._model.variables import held_variables, holding
+from .._model.variables import held_variables
+from .._support.cache import CACHE, Kind, Same
 from .._support.shortcuts import falling_back, is_plain
 from ..oracles import Oracles
 from ..problem import Problem
-from ..regularizers import Separable
+from ..pytrees import strongly_typed
 from ..solver import Configurable, Solver
 from ..stop import Stop
 from .rows import Rows, filled
@@ -34,19 +35,23 @@ from .rows import Rows, filled
 #: A chunk takes milliseconds: long beside the cost of a call, and short for sharing out the work.
 _MAX_FITS, _CHUNK_COST = 256, 2e7
 #: Fits in lockstep all wait for the slowest, and should stay in the processor's cache.
-_MAX_LANES, _LANE_NUMBERS = 32, 50_000
+_MIN_LANES, _MAX_LANES, _LANE_NUMBERS = 4, 32, 50_000
 
 
 class Found(NamedTuple):
-    """The numbers with which a fit's result begins. x and its two kinds of variances follow."""
+    """What the compiled code returns for a fit."""
 
-    end: Any
+    outcome: Outcome
     is_regular: Any
-    objective: Any
-    stationarity: Any
-    first_objective: Any
-    iterations: Any
-    products: Any
+    #: At a regular point, the covariance's diagonal for `absolute` False and True.
+    variances: Any
+
+
+class _Code(NamedTuple):
+    call: Callable[..., Array]
+    #: The fits in a chunk.
+    size: int
+    found: Packing
 
 
 class Chunks:
@@ -68,15 +73,12 @@ class Chunks:
         objective, stationarity = measured_at(oracles, x0)
         self.needs_repair = math.isfinite(objective) and not math.isfinite(stationarity)
 
-        solver = configured(choice, self.oracles, x0)[0]
-        self.shared = jax.device_put(
-            (solver, self.oracles, Goals(*map(np.float64, Goals.of(stop))))
-        )
-        known = code_for(solver, self.oracles, x0).executables
-        key = Chunks, tuple(self.slots.items()), self.held.tobytes(), self.needs_repair
-        if key not in known:
-            known[key] = self._compile()
-        self.size, self._code = known[key]
+        solver, _ = configured(choice, self.oracles, x0)
+        self.shared = jax.device_put(strongly_typed((solver, self.oracles, Goals.of(stop))))
+        entry = cache_entry(solver, self.oracles, x0)
+        key = Same(entry), tuple(self.slots.items()), self.held.tobytes(), self.needs_repair
+        self._code = CACHE.get_or_make(Kind.SOLVER, key, self._compile)
+        self.size = self._code.size
 
     @classmethod
     def of(cls, problem: Problem, rows: Rows, choice: Configurable, stop: Stop) -> Self | None:
@@ -107,24 +109,24 @@ class Chunks:
         """The oracles and the start of the fit with these arrays in the `slots` of its data."""
         own = dict(zip(self.slots, row, strict=True))
         oracles = oracles.with_data([own.get(*pair) for pair in enumerate(oracles.jacobian.c.data)])
-        g = holding(oracles.g, self.held, x0)
+        g = oracles.g.with_fixed(self.held, x0)
         if self.needs_repair:
             oracles = oracles.replace(jacobian=RepairedJacobian.of(oracles.jacobian, x0))
-        return oracles.replace(g=g), projected(g, x0)[0]
+        return oracles.replace(g=g), g.nearest_feasible(x0)
 
     def one_problem(self, index: int) -> tuple[Oracles, Any]:
         """The oracles and the start of this fit, on the host."""
         (start,), rows = self.inputs(slice(index, index + 1))
         return self.problem_of(self.oracles, start, [row[0] for row in rows])
 
-    def as_the_user_calls_it(self, index: int) -> tuple[Oracles, Any]:
-        """`one_problem`, with NumPy's rows in `args`, of the types that the program has."""
-        oracles, x0 = self.one_problem(index)
+    def as_the_user_calls_it(self, index: int) -> Oracles:
+        """This fit's oracles, with NumPy's rows in `args`, of the program's types."""
+        oracles, _ = self.one_problem(index)
         (like, *shared), (_, *given) = oracles.problem.args, oracles.given_args
         pairs = zip(self.rows.arrays, like, strict=False)
         row = [np.array(array[index], traced.dtype)[()] for array, traced in pairs]
         problem = replace(oracles.problem, args=(row, *shared))
-        return oracles.replace(problem=problem, given_args=(row, *given)), x0
+        return oracles.replace(problem=problem, given_args=(row, *given))
 
     def inputs(self, span: slice) -> tuple[np.ndarray, list[np.ndarray]]:
         """The starts and the rows of these fits."""
@@ -132,50 +134,41 @@ class Chunks:
         rows = [np.array(self.rows.arrays[k][span], data[at].dtype) for at, k in self.slots.items()]
         return self.rows.flat_starts(span), rows
 
-    def solve(self, span: slice) -> np.ndarray:
-        """A row of results for each fit in `span`, which has at most `size`."""
+    def solve(self, span: slice) -> Found:
+        """With a row for each fit in `span`, which has at most `size`."""
         (starts, rows), count = self.inputs(span), span.stop - span.start
         if missing := self.size - count:  # a start of NaN ends its fit at once
             starts = np.concatenate([starts, np.full((missing, self.x0.size), np.nan)])
             rows = [np.concatenate([a, np.repeat(a[-1:], missing, axis=0)]) for a in rows]
-        return np.asarray(self._code(self.shared, starts, rows))[:count]
+        values = np.asarray(self._code.call(self.shared, starts, rows))
+        return self._code.found.unpack(values[:count])
 
-    def _compile(self) -> tuple[int, Callable[..., Array]]:
-        program, data = self.oracles.jacobian.c.program.fingerprint, self.oracles.jacobian.c.data
-        one = self.x0, [data[at] for at in self.slots]
-        recorded = Recorded(self._fit, self.shared, *one)
-        calls_lapack = not FACTORISATIONS.isdisjoint(summary_of(recorded.closed.jaxpr).primitives)
+    def _compile(self) -> _Code:
+        program, data = self.oracles.jacobian.c.summary, self.oracles.jacobian.c.data
+        packings = []
+
+        def fit(shared: tuple[Solver[Any], Oracles, Goals], start: Array, row: Any) -> Array:
+            solver, oracles, goals = shared
+            found = _fit(solver, *self.problem_of(oracles, start, row), goals)
+            packings.append(Packing(found))
+            return packings[0].pack(found).vector
+
+        computation = Computation(fit, self.shared, self.x0, [data[at] for at in self.slots])
+        engine = choose_engine(computation.summary, Use.WHOLE_SOLVES)
         products = min(self.x0.size, FEW_VARIABLES) + 4
         size = int(np.clip(_CHUNK_COST // (products * program.cost + 1), 1, _MAX_FITS))
-
-        def compiled(fit: Any, size: int, lanes: int | None, **options: Any) -> tuple[int, Any]:
-            def chunk(shared: Any, starts: Array, rows: list[Array]) -> Array:
-                return lax.map(lambda own: fit(shared, *own), (starts, rows), batch_size=lanes)
-
-            stacked = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), one)
-            whole = one_matrix_at_a_time(chunk) if calls_lapack else chunk
-            return size, Recorded(whole, self.shared, *stacked).compiled(**options)
-
-        if fits_one_kernel(recorded.closed.jaxpr):
-            with falling_back("the kernel"):
-                return compiled(as_one_kernel(recorded), size, None, **KERNEL_OPTIONS)
-        # Without the kernel, `vmap` spreads the cost of each of XLA's tasks over several fits.
         lanes = min(_MAX_LANES, size, _LANE_NUMBERS // (products * program.largest + 1))
-        if lanes < 4 or program.has_callbacks:
-            return compiled(recorded, size, None)
-        return compiled(recorded, size - size % lanes, lanes)
+        in_lockstep = engine != Engine.KERNEL and lanes >= _MIN_LANES and not program.has_callbacks
+        size -= size % lanes if in_lockstep else 0
+        call = computation.for_rows(engine, size, lanes if in_lockstep else None)
+        return _Code(call, size, packings[0])
 
-    def _fit(self, shared: tuple[Solver[Any], Oracles, Goals], start: Array, row: Any) -> Array:
-        solver, oracles, goals = shared
-        oracles, x0 = self.problem_of(oracles, start, row)
-        outcome = run_to_end(solver, oracles, x0, goals)
-        is_regular, variances = jnp.array(False), jnp.full((2, x0.size), jnp.nan)
-        if not isinstance(oracles.g, Separable):  # which has no review
-            outcome, is_regular = certified(oracles, outcome), jnp.array(True)
-        elif x0.size <= FEW_VARIABLES:
-            is_regular, variances = regularity(oracles, outcome.x)
-        counts = outcome.counts
-        found = Found(
-            outcome.end, is_regular, *outcome[1:4], counts.iteration, counts.jvps + counts.vjps
-        )
-        return jnp.concatenate([jnp.array(found, float), outcome.x, variances.ravel()])
+
+def _fit(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Found:
+    outcome, unknown = run_to_end(solver, oracles, x0, goals), jnp.full((2, x0.size), jnp.nan)
+    if not oracles.g.is_separable:  # which has no review
+        outcome, _ = certified(oracles, outcome)
+        return Found(outcome, jnp.array(True), unknown)
+    if x0.size > FEW_VARIABLES:
+        return Found(outcome, jnp.array(False), unknown)
+    return Found(outcome, *regularity(oracles, outcome.best.x))

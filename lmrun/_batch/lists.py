@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._model.layout import is_number_list
 from .._model.variables import flatten_start
 from ..errors import InputError
+from ..pytrees.layout import is_number_list
 from .rows import Rows
 
 

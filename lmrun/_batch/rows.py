@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.arguments import Arguments, map_arguments
-from .._model.layout import is_number_list
 from .._model.variables import flatten_start
+from .._support.argument_trees import Arguments, map_arguments
 from ..errors import InputError
+from ..pytrees.layout import is_number_list
 
 #: The fits in a sample that are evenly spaced, and how much data is read at a time for the others.
 _SPREAD, _NUMBERS_AT_ONCE = 8, 1_000_000
@@ -117,10 +117,10 @@ class Rows:
         """One row for each fit in `span`."""
         count = span.stop - span.start
         if self.shares_start:
-            return np.tile(flatten_start(self._x0)[1], (count, 1))
+            return np.tile(flatten_start(self._x0).vector, (count, 1))
         if isinstance(self._x0, Slot):
             return np.asarray(self.arrays[-1][span], float).reshape(count, -1)
-        return np.array([flatten_start(self.start(k))[1] for k in range(span.start, span.stop)])
+        return np.array([flatten_start(self.start(k)).vector for k in range(span.start, span.stop)])
 
 
 def _kinds(rows: np.ndarray) -> np.ndarray:

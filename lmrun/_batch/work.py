@@ -3,34 +3,33 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from operator import itemgetter
 from time import monotonic
+from typing import Any
 
+import jax
 import numpy as np
 
-from .._driver import endings
-from .._driver.library import solve_unwatched, solve_watched
-from .._driver.pure_loop import End
-from .._fit.certificate import Verifier, engine_for_many_solves
+from .._driver.conclusion import ending_without_driver, is_beyond_doubt
+from .._driver.endings import ending_of
+from .._driver.prepare import require_finite
+from .._driver.results import reported
+from .._driver.routes import solve_unwatched, solve_watched
+from .._driver.stopping import Outcome, Rule
 from .._fit.covariance import require_formula
 from .._fit.fit import Fit
-from .._fit.review import Review
-from .._model.prepare import require_finite
-from .._model.transformations import host_settings
+from .._fit.verification import Verifier, engine_for_many_checks
+from .._jaxpr.context import host_settings
 from .._model.variables import flatten_start, held_variables
 from .._support.shortcuts import falling_back
 from ..errors import InputError, NonFiniteStart
 from ..machine import single_threaded_blas, usable_cores
 from ..problem import Problem
-from ..regularizers import Separable
 from ..solver import Configurable
 from ..stop import Ending, Status, Stop
 from .chunks import Chunks, Found
 from .rows import Rows
 
-_BAD_START = Ending(
-    Status.NON_FINITE,
-    "The objective at x0 is not finite. Look for NaN in this fit's data or start.",
-)
 _NOT_BEGUN = Ending(Status.TIME_LIMIT, "The time was up before this fit began. Raise stop.seconds.")
 _TRIED_FIRST = 8
 
@@ -47,18 +46,22 @@ class Work:
             require_finite("x0", x0, self.variables)
         self.held = held_variables(problem.fixed, self.variables)
 
-        self.x = np.full((rows.count, self.variables.size), np.nan)
-        self.objective, self.first_objective, self.stationarity = np.full((3, rows.count), np.nan)
-        self.iterations = np.zeros(rows.count, int)
-        self.status, self.message = (np.full(rows.count, part, object) for part in _NOT_BEGUN)
-        self.route = np.full(rows.count, "batch", object)
-        #: By `absolute`. Where J lacks full rank, or is large, a `Fit` computes them on request.
-        self.variances = np.full((2, *self.x.shape), np.nan)
-        self.irregular: dict[int, Fit] = {}
+        self._forget()
         #: By `absolute`, why there are no standard errors.
         self.refusals: dict[bool, str] = {}
         #: What the final check has to say about the function.
         self.warnings: list[str] = []
+
+    def _forget(self) -> None:
+        count, blank = self.rows.count, Outcome.before_start(None)
+        self.x = np.full((count, self.variables.size), np.nan)
+        self.reported = {name: np.full(count, value) for name, value in reported(blank).items()}
+        self.first_objective = np.full(count, np.nan)
+        self.status, self.message = (np.full(count, part, object) for part in _NOT_BEGUN)
+        self.route = np.full(count, "batch", object)
+        #: By `absolute`. Where J lacks full rank, or is large, a `Fit` computes them on request.
+        self.variances = np.full((2, *self.x.shape), np.nan)
+        self.irregular: dict[int, Fit] = {}
 
     def run(self, report: Callable[[int], None]) -> None:
         """`report` gets the number of fits that have just ended."""
@@ -71,7 +74,7 @@ class Work:
                 self._check(chunks, unsettled)
                 left = unsettled
         if left is None:
-            self._forget_chunks()
+            self._forget()  # nothing that the chunks have found can be trusted
             chunks, left = None, self._try_some(report)
         for index in left:
             if monotonic() < self.deadline:
@@ -91,7 +94,7 @@ class Work:
     def _example(self) -> Problem:
         """The first fit with a finite start, so that a bad one does not count as bad input."""
         starts = map(self.rows.start, range(1 if self.rows.shares_start else self.rows.count))
-        finite = (x0 for x0 in starts if np.isfinite(flatten_start(x0)[1]).all())
+        finite = (x0 for x0 in starts if np.isfinite(flatten_start(x0).vector).all())
         return replace(self.problem, x0=next(finite, self.rows.start(0)), args=())
 
     def _run_chunks(self, chunks: Chunks, report: Callable[[int], None]) -> list[int]:
@@ -100,75 +103,60 @@ class Work:
         size = min(chunks.size, -(-count // threads))
         spans = [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
-        def solve(span: slice) -> np.ndarray | None:
+        def solve(span: slice) -> Found | None:
             with host_settings():
                 return chunks.solve(span) if monotonic() < self.deadline else None
 
         left, pool = [], ThreadPoolExecutor(threads)
         try:
             with single_threaded_blas():
-                for span, values in zip(spans, pool.map(solve, spans), strict=True):
-                    unsettled = [] if values is None else self._store(chunks, span, values)
+                for span, found in zip(spans, pool.map(solve, spans), strict=True):
+                    unsettled = [] if found is None else self._store(chunks, span, found)
                     left += unsettled
                     report(span.stop - span.start - len(unsettled))
         finally:
             pool.shutdown(cancel_futures=True)
         return left
 
-    def _store(self, chunks: Chunks, span: slice, values: np.ndarray) -> list[int]:
-        fields, size = len(Found._fields), self.variables.size
-        found = Found(*values[:, :fields].T)
-        has_begun = np.isfinite(found.first_objective)
-        self.x[span] = np.where(has_begun[:, None], values[:, fields : fields + size], np.nan)
-        self.objective[span], self.stationarity[span] = found.objective, found.stationarity
-        self.first_objective[span], self.iterations[span] = found.first_objective, found.iterations
-        variances = values[:, fields + size :].reshape(-1, 2, size).swapaxes(0, 1)
-        self.variances[:, span] = np.where(has_begun[None, :, None], variances, np.nan)
+    def _store(self, chunks: Chunks, span: slice, found: Found) -> list[int]:
+        """Returns the fits that need a single solve."""
+        outcome, indices = found.outcome, np.arange(span.start, span.stop)
+        has_begun = outcome.rule != Rule.NON_FINITE_START
+        self.x[span] = np.where(has_begun[:, None], outcome.best.x, np.nan)
+        self.first_objective[span] = outcome.first_objective
+        for name, values in reported(outcome).items():
+            self.reported[name][span] = values
+        variances = np.where(has_begun[:, None, None], found.variances, np.nan)
+        self.variances[:, span] = variances.swapaxes(0, 1)
 
-        is_settled = ~has_begun
-        self._end(span.start + np.flatnonzero(~has_begun), _BAD_START)
-        for end in np.unique(found.end):
-            if ending := End(end).plain_ending(self.stop):
-                is_settled |= found.end == end
-                self._end(span.start + np.flatnonzero(found.end == end), ending)
-        needs_review = (is_settled & (found.is_regular == 0)) | (found.end == End.STALLED)
-        for place in np.flatnonzero(needs_review & has_begun).tolist():
-            one = Found(*values[place, :fields])
-            is_settled[place] = self._passes_review(chunks, span.start + place, one)
-        return (span.start + np.flatnonzero(~is_settled)).tolist()
+        is_settled = is_beyond_doubt(outcome.rule, found.is_regular) | ~has_begun
+        for rule in np.unique(outcome.rule[is_settled]):
+            self._end(indices[is_settled & (outcome.rule == rule)], ending_of(rule, self.stop))
+        for place in np.flatnonzero(has_begun & ~(is_settled & found.is_regular)):
+            index, (oracles, x0) = int(indices[place]), chunks.one_problem(indices[place])
+            self.irregular[index] = Fit.of(oracles, self.x[index].copy(), None)
+            one = jax.tree.map(itemgetter(place), outcome)
+            if not is_settled[place] and (
+                ending := ending_without_driver(oracles, x0, one, self.stop)
+            ):
+                is_settled[place] = True
+                self._end(index, ending)
+        return indices[~is_settled].tolist()
 
-    def _end(self, indices: np.ndarray | int, ending: Ending) -> None:
+    def _end(self, indices: np.ndarray | int, ending: Any) -> None:
         self.status[indices], self.message[indices] = ending
-
-    def _passes_review(self, chunks: Chunks, index: int, found: Found) -> bool:
-        oracles, x0 = chunks.one_problem(index)
-        x = self.x[index].copy()
-        self.irregular[index] = Fit.of(oracles, x, None)
-        has_stalled = found.end == End.STALLED
-        if not (has_stalled or self.status[index] == Status.CONVERGED):
-            return True
-        if not isinstance(oracles.g, Separable):
-            return False
-        with np.errstate(all="ignore"):
-            objectives = found.first_objective, found.objective
-            review = Review(oracles, x0, x, objectives, found.products)
-            has_met_goal = self.stop.goal_met(found.objective, found.stationarity)
-            if review.is_in_an_open_valley and not has_met_goal and review.lower_point() is None:
-                self._end(index, endings.OPEN_VALLEY)  # as a single solve would, all over again
-                return True
-            return not (has_stalled or review.overturns_convergence(found.end == End.STATIONARY))
 
     def _check(self, chunks: Chunks, left: list[int]) -> None:
         """The final check, on a sample of the fits that the chunks have settled."""
-        is_settled = np.isfinite(self.objective)
+        objectives = self.reported["objective"]
+        is_settled = np.isfinite(objectives)
         if len(left) < is_settled.sum():
             is_settled[left] = False
-        engine = engine_for_many_solves(chunks.oracles)
-        for place, index in enumerate(self.rows.sample(is_settled, self.objective)):
-            oracles, x = chunks.as_the_user_calls_it(index)[0], self.x[index]
-            if not place or self.held.any():  # g holds a fixed variable at this fit's own start
-                verifier = Verifier.of(oracles, engine)
-            check = verifier.verify(oracles, x, self.objective[index], self.first_objective[index])
+        verifier = Verifier.of(chunks.oracles, engine_for_many_checks(chunks.oracles))
+        for place, index in enumerate(self.rows.sample(is_settled, objectives)):
+            oracles, x = chunks.as_the_user_calls_it(index), self.x[index]
+            verifier = verifier.with_terms_of(oracles)  # g holds a fixed variable at its own start
+            check = verifier.verify(oracles, x, objectives[index], self.first_objective[index])
             if not check.agrees:
                 raise ArithmeticError(f"the function gives another F for fit {index}")
             self.warnings = self.warnings or check.warnings
@@ -177,14 +165,6 @@ class Work:
                     require_formula(oracles, x, absolute)
                 except InputError as error:
                     self.refusals[absolute] = str(error)
-
-    def _forget_chunks(self) -> None:
-        """Nothing that they have found can be trusted."""
-        for array in (self.x, self.objective, self.stationarity, self.variances):
-            array.fill(np.nan)
-        self.iterations.fill(0)
-        self.irregular.clear()
-        self._end(np.arange(self.rows.count), _NOT_BEGUN)
 
     def _solve_alone(self, index: int, are_all_alone: bool) -> Exception | None:
         """Whatever goes wrong here is this fit's outcome, and must not end the others."""
@@ -198,7 +178,8 @@ class Work:
             self._end(index, Ending(Status.NON_FINITE, f"{type(error).__name__}: {error}"))
             return error
         self.x[index], self.irregular[index] = result._fit.x, result._fit
-        self.objective[index], self.stationarity[index] = result.objective, result.stationarity
-        self.iterations[index], self.route[index] = result.iterations, result.route
+        self.route[index] = result.route
+        for name, values in self.reported.items():
+            values[index] = getattr(result, name)
         self._end(index, Ending(result.status, result.message))
         return None

@@ -1,1 +1,1 @@
-"""The loop that runs every solver, with its clock, its compilation and its endings."""
+"""The loop that runs every solver, its stopping rules, and the host around it."""

@@ -1,143 +1,132 @@
-"""The end of a run: a review of the point that it has reached, and the check of its objective."""
+"""What a run is worth once a rule has ended it: the review and the certificate of its point.
 
-from time import perf_counter
-from typing import TYPE_CHECKING, Any
+`conclude` runs on the host. `certified` is the part of it that compiled code can do.
+"""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._fit.certificate import Finding, Verifier, examine, may_have_kinks
-from .._fit.fit import Fit
+from .._fit.certificate import Finding, examine
+from .._fit.local_model import on_host
 from .._fit.review import Review
 from .._fit.singularities import kink_ending
-from .._support.lazy import later
+from .._fit.stationarity import is_stationary
+from .._jaxpr.context import host_settings
+from .._jaxpr.execution import on_demand
 from ..oracles import Oracles
-from ..regularizers import Separable
-from ..result import Result
-from ..solver import Counts, Verdict
-from ..stop import Ending, Status
+from ..pytrees import first_of, once_if
+from ..stop import Ending, Status, Stop
 from . import endings
-from .bursts import Row
+from .stopping import Outcome, Rule, is_success
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from .run import Run
-
-#: A run goes on from a lower point at most so often, not counting moves that gain this share of F.
-MAX_RESTARTS, _WORTHWHILE = 10, 0.01
 _AT_A_SADDLE = (
     "The point is a saddle or a plateau, and no minimum: the objective is lower nearby. "
     "Try a start that is less symmetric."
 )
+_is_stationary = on_demand(is_stationary)
 
 
-def goes_on_after_review(run: "Run") -> bool:
-    """Look at the point where the run has come to rest. This may change its ending and warnings."""
-    if not (run.ending and run.ending.status in (Status.CONVERGED, Status.STALLED)):
-        return False
-    x, last, has_stalled = np.asarray(run.best.x), run.rows[-1], run.ending.status == Status.STALLED
-    at = x, run.best.objective, last["iteration"]
-    if run.is_repaired and (kink := kink_ending(run.oracles, *at)):
-        run.ending = kink
-        return False
-    if not isinstance(run.oracles.g, Separable):
-        return _goes_on_after_examination(run, x, None)
+class Conclusion(NamedTuple):
+    ending: Ending
+    review: Review | None = None
+    is_at_a_saddle: bool = False
+    #: The run should go on from this point.
+    restart: np.ndarray | None = None
+    #: A derivative is not finite in forward mode, which no row has shown.
+    needs_repair: bool = False
 
-    objectives = run.rows[0]["objective"], run.best.objective
-    review = Review(run.oracles, run.x0, x, objectives, last["jvps"] + last["vjps"])
-    has_met_goal = run.stop.goal_met(run.best.objective, run.best.stationarity) is not None
-    if not (review.is_finite or run.is_repaired):  # in forward mode only, which no row has shown
-        run.repair()
-        if has_stalled and not _must_end(run):
-            _go_on_from(run, x)
-        return True
-    if (lower := review.lower_point()) is not None:
-        if _may_restart(run):
-            _go_on_from(run, lower)
-            return True
-        run.warnings += (_AT_A_SADDLE,)
-    elif review.is_in_an_open_valley and not has_met_goal:
-        run.ending = endings.OPEN_VALLEY
-    if _goes_on_after_examination(run, x, review.model):
-        return True
-    if run.ending == endings.VERDICTS[Verdict.STALLED] and review.is_within_noise():
-        run.ending = endings.WITHIN_NOISE
-    run.warnings += tuple(review.warnings())
-    return False
+    @property
+    def is_final(self) -> bool:
+        return self.restart is None and not self.needs_repair
+
+    def warnings(self) -> list[str]:
+        return [_AT_A_SADDLE] * self.is_at_a_saddle + (
+            self.review.warnings() if self.review else []
+        )
 
 
-def _goes_on_after_examination(run: "Run", x: np.ndarray, model: Any) -> bool:
-    """The solver has found no further step. The other endings rest on a goal or on a bound."""
-    if run.ending not in [endings.VERDICTS[v] for v in (Verdict.STATIONARY, Verdict.STALLED)]:
-        return False
-    last, started, before = run.rows[-1], perf_counter(), run.unclocked_seconds
+def conclude(
+    oracles: Oracles,
+    x0: Any,
+    outcome: Outcome,
+    stop: Stop,
+    may_restart: bool = True,
+    reason_to_end: Callable[[], Ending | None] = lambda: None,
+) -> Conclusion:
+    """`reason_to_end` says whether the time is up or a signal has come."""
+    best, rule, iterations = outcome.best, outcome.rule, outcome.counts.iteration
+    x, products = np.asarray(best.x), outcome.counts.jvps + outcome.counts.vjps
+    if rule == Rule.STALLED and on_host(oracles, _is_stationary, x):
+        rule = Rule.STATIONARY
+    ending = endings.ending_of(rule, stop)
+    assert ending
+    if ending.status not in (Status.CONVERGED, Status.STALLED):
+        return Conclusion(ending)
+    is_repaired = oracles.jacobian.is_repaired
+    if is_repaired and (kink := kink_ending(oracles, x, best.objective, iterations)):
+        return Conclusion(kink)
 
-    def interruption() -> Ending | None:
-        run.unclocked_seconds = before + perf_counter() - started
-        return run.interruption or run.budget_spent(-1)
+    def cut_short() -> Ending | None:
+        return reason_to_end() or stop.budget_spent(iterations, -np.inf)
 
-    first, products = run.rows[0]["objective"], last["jvps"] + last["vjps"]
-    found = examine(run.oracles, x, first, products, model, lambda: not interruption())
-    if found.lower_point and _may_restart(run):
-        _go_on_from(run, found.lower_point())
-        return True
-    if found.finding != Finding.STATIONARY:
-        own_loss = may_have_kinks(run.oracles.h)
-        cut_short = interruption() or run.budget_spent(last["iteration"])
-        run.ending = cut_short or endings.not_stationary(found.finding, own_loss)
-    return False
+    review, lower = None, None
+    if oracles.g.is_separable:
+        review = Review(
+            oracles, np.asarray(x0), x, outcome.first_objective, best.objective, products
+        )
+        if not (review.is_finite or is_repaired):
+            goes_on = rule == Rule.STALLED and not cut_short()
+            return Conclusion(ending, restart=x if goes_on else None, needs_repair=True)
+        lower = review.lower_point()
+        if lower is not None and may_restart and not cut_short():
+            return Conclusion(ending, restart=lower)
+        has_met_goal = stop.goal_met(best.objective, best.stationarity)
+        if lower is None and review.is_in_an_open_valley and not has_met_goal:
+            return Conclusion(endings.OPEN_VALLEY, review)
+
+    if rule in (Rule.STATIONARY, Rule.STALLED):  # the other rules rest on a goal or on a bound
+        model, first = review.model if review else None, outcome.first_objective
+        found = examine(oracles, x, first, products, model, lambda: not reason_to_end())
+        if found.lower_point and may_restart and not cut_short():
+            return Conclusion(ending, restart=found.lower_point())
+        if found.finding != Finding.STATIONARY:
+            ending = cut_short() or endings.not_stationary(found.finding, oracles.h.may_have_kinks)
+        elif rule == Rule.STALLED and review and review.is_within_noise():
+            ending = endings.WITHIN_NOISE
+    return Conclusion(ending, review, is_at_a_saddle=lower is not None)
 
 
-def _must_end(run: "Run") -> bool:
-    return bool(run.budget_spent(run.rows[-1]["iteration"]) or run.interruption)
+def ending_without_driver(oracles: Oracles, x0: Any, outcome: Outcome, stop: Stop) -> Ending | None:
+    """For a solve in one compiled call. None if the driver might get further, and must try."""
+    if not (is_success(outcome.rule) or outcome.rule == Rule.STALLED):
+        return None
+    with host_settings(), np.errstate(all="ignore"):
+        conclusion = conclude(oracles, x0, outcome, stop)
+    is_confirmed = conclusion.ending == endings.ending_of(outcome.rule, stop)
+    is_settled = is_confirmed and is_success(outcome.rule)
+    stands = conclusion.is_final and (is_settled or conclusion.ending == endings.OPEN_VALLEY)
+    return conclusion.ending if stands else None
 
 
-def _may_restart(run: "Run") -> bool:
-    return run.solver.leaves_saddles and run.restarts < MAX_RESTARTS and not _must_end(run)
+def is_beyond_doubt(rule: Any, is_regular: Any) -> Any:
+    """Whether `conclude` would leave this rule's ending as it is, so that it need not be asked."""
+    return (rule == Rule.TARGET) | (rule == Rule.ITERATION_LIMIT) | (is_success(rule) & is_regular)
 
 
-def _go_on_from(run: "Run", x: np.ndarray) -> None:
-    before = run.best.objective
-    run.restart(x, iterations=1)
-    run.ending = run.record()
-    run.restarts += before - run.best.objective <= _WORTHWHILE * abs(before)
-
-
-def checked_result(run: "Run") -> Result:
-    assert run.ending
-    oracles, ending, rows = run.oracles, run.ending, run.rows
-    x, objective = np.array(run.best.x), run.best.objective
-    verifier = Verifier.of_one_solve(oracles, run.code.is_interpreted)
-    check = verifier.verify(oracles, x, objective, rows[0]["objective"])
-    warnings = [*run.warnings, *run.solver.remarks(oracles, run.state), *check.warnings]
-    if may_have_kinks(oracles.h):
-        ending = endings.with_kink_hint(ending, rows[-1]["iteration"])
-    if not check.agrees:
-        ending, objective = endings.mismatch(objective, check.objective), check.objective
-        run.has_failed_check = True
-    return Result(
-        x=oracles.variables.unravel(x.copy()),
-        objective=objective,
-        stationarity=run.best.stationarity,
-        status=ending.status,
-        message=ending.message,
-        method=method_of(run.title, oracles),
-        iterations=rows[-1]["iteration"],
-        seconds=run.seconds,
-        compile_seconds=run.compile_seconds,
-        counts={name: rows[-1][name] for name in Counts._fields[1:]},
-        trace=later(lambda: as_table(rows)),
-        warnings=warnings,
-        _fit=Fit.of(oracles, x, check.c),
-        route=run.route,
+def certified(oracles: Oracles, outcome: Outcome) -> tuple[Outcome, Array]:
+    """With the certificate's rule, and whether a quadratic model of F can be trusted there."""
+    x, products = outcome.best.x, outcome.counts.jvps + outcome.counts.vjps
+    has_stalled, is_claimed = outcome.rule == Rule.STALLED, outcome.rule == Rule.STATIONARY
+    finding = once_if(
+        has_stalled | is_claimed,
+        lambda: examine(oracles, x, outcome.first_objective, products).finding.astype(int),
+        jnp.array(Finding.STATIONARY, int),
     )
-
-
-def method_of(title: str, oracles: Oracles) -> str:
-    return "; ".join(filter(None, (title, oracles.jacobian.describe())))
-
-
-def as_table(rows: list[Row]) -> "pd.DataFrame":
-    import pandas as pd  # which takes longer than a small solve
-
-    return pd.DataFrame(rows)
+    turns_upwards = once_if(has_stalled, lambda: is_stationary(oracles, x), jnp.array(False))
+    rules = [(finding != Finding.STATIONARY, Rule.STALLED), (turns_upwards, Rule.STATIONARY)]
+    has_model = (finding != Finding.KINK) & (finding != Finding.HIDDEN)
+    return outcome._replace(rule=first_of(rules, outcome.rule)), has_model

@@ -1,42 +1,94 @@
-"""The endings that are no rule of `Stop`, with their messages."""
+"""The status and the message for each way in which a run can end."""
 
-import math
+import numpy as np
 
 from .._fit.certificate import Finding
-from ..solver import Verdict
-from ..stop import Ending, Status
+from .._fit.local_model import on_host, values_at
+from .._fit.singularities import non_finite_ending
+from .._fit.verification import direct_call
+from .._jaxpr.execution import Engine
+from ..errors import InputError, NonFiniteStart
+from ..oracles import Oracles
+from ..stop import Ending, Status, Stop
+from .prepare import require_finite
+from .stopping import Candidate, Outcome, Rule
 
-DIVERGENCE_FACTOR = 1e5
-#: At a root where J is singular or x is 0, rounding never ends the run. It ends after so many
-#: iterates below one of these values of F, by which a root in tiny units would have been reached.
-#: The first is for an F that falls by a factor in each step. The second is for one that crawls, as
-#: when a factorisation of JᵀJ can no longer resolve the singular directions.
-ITERATES_BELOW = {1e-40: 3, 1e-30: 30}
-#: Where F has met a lower bound that nothing vouches for, ω must have fallen by this factor.
-STATIONARY_ENOUGH = 1e-6
-
-VERDICTS = {
-    Verdict.OPTIMAL: Ending(Status.CONVERGED, "The objective equals its lower bound."),
-    Verdict.STATIONARY: Ending(
+_OF_RULES = {
+    Rule.NON_FINITE_START: Ending(
+        Status.NON_FINITE,
+        "The objective at x0 is not finite. Look for NaN in this fit's data or start.",
+    ),
+    Rule.DIVERGED: Ending(Status.DIVERGED, "The steps are too long for this problem."),
+    Rule.NON_FINITE_DERIVATIVE: Ending(Status.NON_FINITE, "A derivative is not finite."),
+    Rule.BELOW_BOUND: Ending(
+        Status.NON_FINITE,
+        "The objective fell below lower_bound, so that bound is wrong and the damping is "
+        "undefined. A lower_bound of at most inf g + inf h is needed.",
+    ),
+    Rule.DOUBTFUL_BOUND: Ending(
+        Status.NON_FINITE,
+        "The objective has reached lower_bound at a point that is not stationary, so it can fall "
+        "further. This loss or regularizer has no known infimum: a lower_bound of at most "
+        "inf g + inf h is needed. The solver auto needs none.",
+    ),
+    Rule.EXACTLY_STATIONARY: Ending(Status.CONVERGED, "The point is exactly stationary."),
+    Rule.OPTIMAL: Ending(Status.CONVERGED, "The objective equals its lower bound."),
+    Rule.STATIONARY: Ending(
         Status.CONVERGED, "The point is stationary to the precision of float64."
     ),
-    Verdict.STALLED: Ending(
+    Rule.ZERO: Ending(
+        Status.CONVERGED, "The objective is zero to far more digits than the data can have."
+    ),
+    Rule.STALLED: Ending(
         Status.STALLED,
         "No step lowers the objective in float64, but the point could not be shown to be "
         "stationary. Check that c and the loss h are smooth here, that any integrator in c has "
         "tight tolerances, and that the variables have similar scales.",
     ),
-    Verdict.BELOW_BOUND: Ending(
-        Status.NON_FINITE,
-        "The objective fell below lower_bound, so that bound is wrong and the damping is "
-        "undefined. A lower_bound of at most inf g + inf h is needed.",
-    ),
 }
 
-EXACTLY_STATIONARY = Ending(Status.CONVERGED, "The point is exactly stationary.")
-SOLVED = Ending(
-    Status.CONVERGED, "The objective is zero to far more digits than the data can have."
-)
+
+def ending_of(rule: int, stop: Stop) -> Ending | None:
+    """None for no rule, and for one that `stop` has turned off."""
+    if rule == Rule.TARGET:
+        return stop.goal_met(-np.inf, np.inf)
+    if rule == Rule.STATIONARITY:
+        return stop.goal_met(np.inf, 0.0)
+    if rule == Rule.ITERATION_LIMIT:
+        return stop.budget_spent(stop.iterations or 0, -np.inf)
+    return _OF_RULES.get(Rule(rule))
+
+
+def status_of(rule: Rule) -> Status:
+    ending = ending_of(rule, Stop(iterations=0, objective=0, stationarity=0))
+    return ending.status if ending else Status.INTERRUPTED
+
+
+def refuse_bad_start(oracles: Oracles, start: Outcome) -> None:
+    if start.rule == Rule.NON_FINITE_START:
+        if oracles.jacobian.c.summary.has_callbacks:  # one of them may have raised
+            direct_call(oracles, np.asarray(start.best.x), [], Engine.XLA)
+        require_finite("at x0, c(x)", on_host(oracles, values_at, start.best.x).c, oracles.outputs)
+        raise NonFiniteStart(f"the objective at x0 is {start.best.objective}; it must be finite.")
+    if start.rule == Rule.BELOW_BOUND:
+        raise InputError(
+            f"lower_bound is wrong: the objective at x0, {start.best.objective:g}, is below it. "
+            "A lower_bound of at most inf g + inf h is needed."
+        )
+
+
+def described_failure(oracles: Oracles, outcome: Outcome, last: Candidate) -> Ending | None:
+    """For the rules whose message depends on the last point."""
+    if outcome.rule == Rule.NON_FINITE_DERIVATIVE:
+        return non_finite_ending(oracles, np.asarray(last.x), outcome.counts.iteration)
+    if outcome.rule == Rule.DIVERGED:
+        course = f"The objective went from {outcome.first_objective:g} to {last.objective:g}. "
+        return Ending(Status.DIVERGED, course + _OF_RULES[Rule.DIVERGED].message)
+    return None
+
+
+# What the review and the certificate put in the place of those
+
 WITHIN_NOISE = Ending(
     Status.CONVERGED, "The point is stationary to the accuracy of the model and its derivatives."
 )
@@ -45,27 +97,6 @@ OPEN_VALLEY = Ending(
     "The objective falls ever more slowly as some variables grow without bound, and rounding has "
     "stopped them. There is no minimum this way: try another start, bounds, or a simpler model.",
 )
-NEEDS_LOWER_BOUND = Ending(
-    Status.NON_FINITE,
-    "The objective has reached lower_bound at a point that is not stationary, so it can fall "
-    "further. This loss or regularizer has no known infimum: a lower_bound of at most "
-    "inf g + inf h is needed. The solver auto needs none.",
-)
-
-
-def diverged(first: float, objective: float) -> Ending | None:
-    # A start at F = 0 gives no scale; the shift makes the rule work for a negative F too.
-    ceiling = max(first, 0) + (DIVERGENCE_FACTOR - 1) * abs(first) if first else math.inf
-    if math.isfinite(objective) and objective <= ceiling:
-        return None
-    message = f"The objective went from {first:g} to {objective:g}."
-    return Ending(Status.DIVERGED, message + " The steps are too long for this problem.")
-
-
-def is_far_from_stationary(first_stationarity: float, stationarity: float) -> bool:
-    return stationarity > STATIONARY_ENOUGH * first_stationarity
-
-
 _FINDINGS = {
     Finding.DESCENT: "The solver finds no further step, but the objective is lower nearby: the "
     "problem is too ill-conditioned for it. Rescale the problem, or try the solver auto.",

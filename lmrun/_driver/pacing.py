@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Self
 
-from .bursts import MAX_STEPS
+from ..solver import Event
+from .loop import Limits
 
 #: A call should return after about this long, for time limits, progress and interrupts.
 SLICE_SECONDS = 0.4
-#: A burst should last no longer, since the seconds of its rows are interpolated.
-BURST_SECONDS = 0.01
+#: A *burst* is a call of several steps, for a problem on which a call costs as much as a step. It
+#: is short, since the seconds of its rows are interpolated.
+BURST_SECONDS, BURST_STEPS = 0.01, 32
 #: Up to this length the trace has every step. Then it thins out, and so does the driver's overhead.
 DENSE_ROWS = 10_000
 
@@ -30,22 +32,21 @@ class Pacer:
         """A solver's start evaluates c and a gradient, which is about what an inner trial costs."""
         return cls(sample_gap, trials=max(1, min(int(SLICE_SECONDS / 4 / seconds), sample_gap)))
 
-    def burst(self, rows: int, step_seconds: float, remaining_seconds: float) -> int:
-        """The steps for one call, each with a row. A paused subproblem gets a call to itself."""
-        if self.since_row:
-            return 1
-        affordable = int(min(BURST_SECONDS, remaining_seconds) / step_seconds)
-        return min(affordable, MAX_STEPS, DENSE_ROWS - rows)
+    def limits(
+        self, rows: int, iteration: int, seconds: float, burst: int, one_step: bool
+    ) -> Limits:
+        """For the next call, where `burst` steps would fit into one, each with its row."""
+        if one_step or self.since_row:  # a paused subproblem gets a call to itself
+            return Limits(self.budget(), steps=1)
+        if rows >= DENSE_ROWS:
+            stride = 1 + int(iteration * min(1e-3, SLICE_SECONDS / seconds))
+            return Limits(self.budget(), iteration=iteration + stride, last_event=Event.REJECTED)
+        steps = max(1, min(burst, BURST_STEPS, DENSE_ROWS - rows))
+        return Limits(self.budget(), steps, last_event=Event.ACCEPTED)
 
     def budget(self) -> int:
         """The inner trials for the next call."""
         return min(self.trials, self.sample_gap - self.since_row)
-
-    def stride(self, rows: int, iteration: int, seconds: float) -> int:
-        """Iterations to cover in one call; 0 stands for a single step, however it ends."""
-        if rows < DENSE_ROWS or self.since_row:
-            return 0
-        return 1 + int(iteration * min(1e-3, SLICE_SECONDS / seconds))
 
     def sample_due(self, budget: int, seconds: float) -> bool:
         """Note a call that used its whole budget, and say whether a sample is due."""

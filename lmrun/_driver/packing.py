@@ -1,32 +1,58 @@
 """Many small arrays as one, since each argument of compiled code costs as much as a small step."""
 
 import math
-from collections.abc import Sequence
-from itertools import accumulate
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-Packed = tuple[Any, list[Any]]
+from ..pytrees import numpy_for
+
+
+class Packed(NamedTuple):
+    vector: Any
+    others: list[Any]
+
+
+class _Slot(NamedTuple):
+    entries: slice
+    shape: tuple[int, ...]
+    dtype: Any
 
 
 class Packing:
-    """The float64 arrays of a list lie in one vector. The others stay as they are."""
+    """For trees like one. The leaves that pass `is_packed` lie in one vector of floats."""
 
-    def __init__(self, like: Sequence[Any]) -> None:
-        self.shapes = {at: a.shape for at, a in enumerate(like) if a.dtype == np.float64}
-        self.others = [at for at in range(len(like)) if at not in self.shapes]
+    def __init__(self, like: Any, is_packed: Callable[[Any], bool] = lambda leaf: True) -> None:
+        leaves, self._structure = jax.tree.flatten(like)
+        self._slots: dict[int, _Slot] = {}
+        end = 0
+        for place, leaf in enumerate(leaves):
+            if is_packed(leaf):
+                start, end = end, end + math.prod(np.shape(leaf))
+                self._slots[place] = _Slot(slice(start, end), np.shape(leaf), jnp.result_type(leaf))
+        self._others = [place for place in range(len(leaves)) if place not in self._slots]
 
-    def pack(self, arrays: Sequence[Any]) -> Packed:
-        """Copies, which later changes of `arrays` do not reach."""
-        others = [arrays[at] for at in self.others]
-        vector = np.concatenate([arrays[at] for at in self.shapes], axis=None)
-        return vector, [a.copy() if isinstance(a, np.ndarray) else a for a in others]
+    def pack(self, tree: Any) -> Packed:
+        """Copies, which later changes of the arrays in `tree` do not reach."""
+        leaves = jax.tree.leaves(tree)
+        packed, others = ([leaves[at] for at in places] for places in (self._slots, self._others))
+        vector = numpy_for(packed).concatenate(packed, axis=None, dtype=float)
+        return Packed(vector, [a.copy() if isinstance(a, np.ndarray) else a for a in others])
 
-    def unpack(self, packed: Packed) -> list[Any]:
-        vector, others = packed
-        arrays = dict(zip(self.others, others, strict=True))
-        ends = accumulate(map(math.prod, self.shapes.values()))
-        for (at, shape), end in zip(self.shapes.items(), ends, strict=True):
-            arrays[at] = vector[end - math.prod(shape) : end].reshape(shape)
-        return [arrays[at] for at in sorted(arrays)]
+    def unpack(self, vector: Any, others: Sequence[Any] = ()) -> Any:
+        """If `vector` is a stack of vectors, each leaf gets that first axis."""
+        leaves, stack = dict(zip(self._others, others, strict=True)), vector.shape[:-1]
+        for place, (entries, shape, dtype) in self._slots.items():
+            leaves[place] = vector[..., entries].reshape(stack + shape).astype(dtype)[()]
+        return jax.tree.unflatten(self._structure, (leaves[place] for place in range(len(leaves))))
+
+
+def is_scalar(leaf: Any) -> bool:
+    return not np.shape(leaf)
+
+
+def is_double(leaf: Any) -> bool:
+    return isinstance(leaf, float) or leaf.dtype == np.float64

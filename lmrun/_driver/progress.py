@@ -65,10 +65,13 @@ def run_progress(title: str) -> Iterator[Callable[[Run], None]]:
     def state(run: Run) -> tuple[str, float]:
         row, stop = run.rows[-1], run.stop
         line = (
-            f"{run.seconds:5.1f} s  k {row['iteration']}  inner {row['inner_iterations']}  "
+            f"{run.clock.seconds:5.1f} s  k {row['iteration']}  inner {row['inner_iterations']}  "
             f"F {run.best.objective:.4e}  ω {run.best.stationarity:.1e}"
         )
-        used = run.seconds / (stop.seconds or 1e99), row["iteration"] / (stop.iterations or 1e99)
+        used = (
+            run.clock.seconds / (stop.seconds or 1e99),
+            row["iteration"] / (stop.iterations or 1e99),
+        )
         return line, max(used)
 
     say(f"{title}: setting up")

@@ -1,49 +1,87 @@
-"""The one loop that runs every solver. It owns the clock, the stopping rules and the trace."""
+"""The driver: it calls the loop with short limits, and does between calls what needs the host.
+
+That is the clock, signals, the trace, the repair of derivatives, the review and checkpoints.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from .._fit.fit import Fit
+from .._fit.verification import Verifier
+from .._jaxpr.execution import Engine
 from .._model.repair import RepairedJacobian
 from .._support.interrupts import deferred_interrupt
+from .._support.lazy import later
 from .._support.shortcuts import is_plain
 from ..machine import single_threaded_blas
+from ..oracles import Oracles
 from ..problem import Problem
 from ..result import Result
 from ..solver import Configurable, Counts, Event
 from ..stop import Ending, Status, Stop
-from . import endings, stopping
-from .bursts import Limits, Log, Row, trace_row
-from .compiled import Report, orders
-from .conclusion import checked_result, goes_on_after_review
-from .pacing import Pacer
-from .setup import Code, Setup, code_for
+from .clock import Clock
+from .conclusion import Conclusion, conclude
+from .endings import described_failure, refuse_bad_start
+from .loop import Limits
+from .pacing import BURST_SECONDS, Pacer
+from .results import final_check, result_of
+from .setup import CacheEntry, Setup, cache_entry
+from .stopping import (
+    GOALS,
+    ITERATES_BELOW,
+    Candidate,
+    Goals,
+    Outcome,
+    Rule,
+    Step,
+    has_diverged,
+    judge,
+)
+from .trace_rows import Log, Row, as_table, step_of
 
 #: The length of a warm-up, and the most numbers and operations of a problem that gets one.
 WARM_UP_SECONDS, WARM_UP_FOOTPRINT, WARM_UP_COST = 0.03, 1_000_000, 10_000_000
-#: By how much the work off the clock may carry a run beyond `stop.seconds` by the wall.
-WALL_ALLOWANCE = 0.5
 #: Moving the small inputs to the device costs as much as passing them from NumPy this often.
 CALLS_FROM_HOST = 5
+#: A run goes on from a lower point at most so often, not counting moves that gain this share of F.
+MAX_RESTARTS, WORTHWHILE_RESTART = 10, 0.01
 
 
-class Candidate(NamedTuple):
-    """A point that the run may return."""
+class Checkpoint(NamedTuple):
+    """All that a run needs to go on from the last of its rows."""
 
-    x: Array
-    objective: float
-    stationarity: float
+    state: Any
+    best: Candidate
+    best_iterate: Candidate
+    rows: list[Row]
+    pacer: Pacer
+    restarts: int
+    is_repaired: bool
 
 
 class Run:
-    """One solver on one problem. Create and use it under `jax.enable_x64`."""
+    """One solver on one problem. Create and use it under `jax.enable_x64`.
+
+    Others may read its attributes, and change them only through its methods.
+    """
+
+    state: Any
+    outcome: Outcome
+    rows: list[Row]
+    #: The point of the last row.
+    latest: Candidate
+    #: A trial or a sample from after the last iterate, if that is better.
+    _best_trial: Candidate | None
+    #: The end by the clock or by a signal.
+    _cut_short: Ending | None
 
     def __init__(
         self,
@@ -51,236 +89,264 @@ class Run:
         solver: Configurable,
         stop: Stop,
         setup: Setup | None = None,
-        may_interpret: bool = False,
+        engine: Engine = Engine.XLA,
     ) -> None:
         """`setup` is that of this problem and this solver, if the caller has made it already."""
-        setup = setup or Setup.of(problem, solver)
-        self.stop, self.track, started = stop, problem.track, setup.started
-        self.oracles, x0, self.warnings, self.solver, self.title = setup[:5]
-        self.x0, self.lower_bound = np.asarray(x0), self.oracles.lower_bound()
-        self._use(setup.code, may_interpret)
-        self.compile_seconds = perf_counter() - started
+        self.setup = setup = setup or Setup.of(problem, solver)
+        self.stop, self._goals, self._track = stop, Goals.of(stop), problem.track
         self.interruption: Ending | None = None
-
-        self.start(x0)
-        if not (self.code.is_warm or self.ending) and self._is_cheap():
+        self._use(setup.oracles, setup.entry, engine)
+        self._compile_seconds = perf_counter() - setup.started
+        self._start()
+        if not (self._code.is_warm or self.is_over) and _is_cheap(setup.oracles):
             # XLA finishes building its code as that first runs, which doubles a short run's time.
-            until, before = self.seconds + WARM_UP_SECONDS, (self.oracles, self.known)
-            while self.seconds < until and not self._advance(every_iteration=False):
-                pass
-            self.oracles, known = before  # a repair in the warm-up must not show in the trace
-            self._use(known, may_interpret=False)
-            self.code.is_warm, self.compile_seconds = True, perf_counter() - started
-            self.start(x0)
-
-    def _use(self, known: Code, may_interpret: bool) -> None:
-        self.known, self.code = known, known.steps(may_interpret and known.interpreting_pays)
-        self.inputs, self.calls = jax.tree.leaves((self.solver, self.oracles)), 0
-
-    def _change_code(self) -> None:
-        started = perf_counter()
-        self._use(code_for(self.solver, self.oracles, self.x0), self.code.is_interpreted)
-        self.compile_seconds += perf_counter() - started
-
-    def _is_cheap(self) -> bool:
-        jacobian = self.oracles.jacobian
-        is_slow = jacobian.is_black_box or jacobian.c.program.fingerprint.cost > WARM_UP_COST
-        return not is_slow and self.oracles.footprint() < WARM_UP_FOOTPRINT
-
-    def start(self, x0: Array) -> None:
-        """Begin at x0 with an empty trace and the clock at 0."""
-        self.seconds = 0.0
-        self.unclocked_seconds = 0.0  # of the work for the trace
-        self.is_cut_off = False  # the time ran out inside a black box's Jacobian
-        self.restarts = 0  # from a lower point that the review has found
-        self.has_failed_check = False
-        self.rows: list[Row] = []
-        self.best_iterate: Candidate | None = None
-        self.best: Candidate  # the best iterate, or a better sample from after the last one
-        (self.state, report), self.step_seconds = self._on_clock(self.code.init, x0)
-        self.pacer = Pacer.after_start(self.solver.trials_per_sample, self.seconds)
-        self.ending = self.record(report)
+            until = self.clock.seconds + WARM_UP_SECONDS
+            while self.clock.seconds < until and not self.is_over:
+                self._advance(one_step=False)
+            self._use(setup.oracles, setup.entry, engine)  # a repair must not show in the trace
+            self._code.is_warm, self._compile_seconds = True, perf_counter() - setup.started
+            self._start()
 
     def finish(self, monitor: Callable[["Run"], None], every_iteration: bool = False) -> Result:
         """Run to the end. `monitor` is called off the clock, at the start and after each call."""
         while True:
             monitor(self)
-            if self.ending is None:
-                self.ending = self._advance(every_iteration)
+            if not self.is_over:
+                self._advance(one_step=every_iteration or bool(self._track))
                 continue
-            with self.calling(), np.errstate(all="ignore"):
-                if not goes_on_after_review(self):
-                    return checked_result(self)
+            with self._calling(), np.errstate(all="ignore"):
+                with self.clock.other_time():
+                    conclusion = self._conclusion()
+                if conclusion.is_final:
+                    return self._result(conclusion)
+                self._take_up(conclusion)
 
-    @property
-    def route(self) -> str:
-        return "plain" if is_plain() else "interpreted" if self.code.is_interpreted else "compiled"
-
-    @property
-    def is_repaired(self) -> bool:
-        return isinstance(self.oracles.jacobian, RepairedJacobian)
-
-    def repair(self) -> None:
-        """From now on, take differences wherever a derivative is not finite."""
-        jacobian = RepairedJacobian.of(self.oracles.jacobian, self.x0)
-        self.oracles = self.oracles.replace(jacobian=jacobian)
-        self._change_code()
-
-    def restart(self, x: Any, iterations: int = 0) -> None:
-        """Give the solver a new state at x, which has the counts of the present one."""
-        values, _ = self.code.observe(self.inputs, self.state)
-        row, _ = trace_row(self.code.columns, values, self.seconds)
-        spent = {name: row[name] for name in Counts._fields}
-        spent["iteration"] += iterations
-
-        def with_counts(node: Any) -> Any:
-            return node.add(**spent) if isinstance(node, Counts) else node
-
-        (state, _), self.step_seconds = self._on_clock(self.code.init, np.array(x))
-        self.state = jax.tree.map(with_counts, state, is_leaf=lambda n: isinstance(n, Counts))
-        self.pacer.since_row = 0
-
-    def continue_from(self, state: Any, rows: list[Row]) -> None:
-        """Take up an earlier run at its last row, which is judged anew under this run's rules."""
-        self.state, self.rows, self.seconds = state, rows[:-1], rows[-1]["seconds"]
-        self.ending = self.record()
-        if self.pacer.since_row and not self.ending:
-            self.rows.pop()  # a sample that was taken only because that run had to end
-
-    def interrupt(self, message: str) -> None:
-        """End the run at the next opportunity. Safe to call from a signal handler."""
+    def interrupt(self, message: str, at_once: bool = False) -> None:
+        """End the run at its next row, or at the present one. A signal handler may call this."""
         self.interruption = Ending(Status.INTERRUPTED, message)
+        if at_once:
+            self._cut_short = self._cut_short or self.interruption
 
-    def _advance(self, every_iteration: bool) -> Ending | None:
-        """Make one call of the solver's compiled step, and record what it has done."""
-        if self.code.is_interpreted and not self.known.interpreting_pays:
-            self._change_code()
-        iteration, is_single = (
-            self.rows[-1]["iteration"],
-            every_iteration or self.code.is_interpreted,
-        )
-        stride = 0 if is_single else self.pacer.stride(len(self.rows), iteration, self.seconds)
-        until = min(iteration + stride, self.stop.iterations or iteration + stride)
-        budget = self.pacer.budget()
-        burst = None if is_single or self.track else self._burst()
-        self.calls += 1
-        if self.calls == CALLS_FROM_HOST and not self.code.is_interpreted:
-            self.inputs = jax.device_put(self.inputs)
+    @property
+    def is_over(self) -> bool:
+        return self.outcome.rule != Rule.NONE or self._cut_short is not None
+
+    @property
+    def best(self) -> Candidate:
+        return self._best_trial or self.outcome.best
+
+    def checkpoint(self) -> Checkpoint:
+        """Call when the state is that of the last row."""
+        points = self.best, self.outcome.best
+        is_repaired = self.oracles.jacobian.is_repaired
+        return Checkpoint(self.state, *points, self.rows, self.pacer, self._restarts, is_repaired)
+
+    def resume(self, saved: Checkpoint) -> None:
+        """Take up an earlier run at its last row, which is judged anew under this run's rules."""
+        if saved.is_repaired and not self.oracles.jacobian.is_repaired:
+            self._repair()
+        iterates = [row for row in saved.rows if row["accepted"]]
+        self.outcome = Outcome.before_start(None)
+        for row in (iterates[0], *iterates[-max(ITERATES_BELOW.values()) :]):
+            self._judge(step_of(row))
+        self.outcome, self._best_trial = self.outcome._replace(best=saved.best_iterate), saved.best
+        self.state, self.pacer, self._restarts = saved.state, saved.pacer, saved.restarts
+        self.clock.seconds, self.rows = saved.rows[-1]["seconds"], saved.rows[:-1]
+        self._record()
+        # A sample that was taken only because that run had to end is dropped.
+        self.rows[-1:] = [] if self.pacer.since_row and not self.is_over else saved.rows[-1:]
+
+    def _start(self) -> None:
+        self.clock = Clock(math.inf if self.stop.seconds is None else self.stop.seconds)
+        self.outcome, self._restarts = Outcome.before_start(self.setup.x0), 0
+        self.rows, self._best_trial, self._cut_short = [], None, None
+        self.state = self._on_clock(partial(self._code.init, self._inputs, self.setup.x0))
+        self.pacer = Pacer.after_start(self.setup.solver.trials_per_sample, self.clock.seconds)
+        self._step_seconds = self.clock.lap
+        self._record()
+        refuse_bad_start(self.oracles, self.outcome)
+
+    def _advance(self, one_step: bool) -> None:
+        """Make one call of the loop, and record what it has done."""
+        self._choose_code()
+        limits = self._limits(one_step or self._is_interpreted)
         # The call overwrites the state. If the time limit aborts a black box, we need the old one.
         before = jax.tree.map(jnp.copy, self.state) if self.oracles.jacobian.is_black_box else None
-        call = self.code.advance, self.state, orders(budget, until, burst)
-        (self.state, report), seconds = self._on_clock(*call)
-        if self.is_cut_off:
-            self.state = before
-            return self.record() if self.pacer.since_row else self.budget_spent(iteration)
-        self.step_seconds = self._record_log(report.log, seconds) if burst else seconds
+        call = self._code.advance(self._inputs, self.state, self._goals, limits, self.outcome)
+        self.state, packed = self._on_clock(call)
+        if self.clock.is_cut_off:
+            self.state, self._cut_short = before, self._reason_to_end()
+            if self.pacer.since_row:
+                self._record()
+            return
 
-        if int(report.event) == Event.PAUSED and not self.pacer.sample_due(
-            budget, self.step_seconds
+        report, self._step_seconds = self._code.report(packed), self.clock.lap
+        if report.outcome and report.log and report.log.length > 1:
+            self.outcome, self._best_trial = report.outcome, None
+            if limits.last_event == Event.ACCEPTED:  # or else the trace is thinned out
+                self._record_burst(report.log)
+        if report.event != Event.PAUSED or self.pacer.sample_due(limits.trials, self._step_seconds):
+            self._record()
+            self.pacer.recorded(self.rows[-1]["inner_iterations"])
+        elif self.is_over or self._reason_to_end():
+            self._record()
+
+    def _limits(self, one_step: bool) -> Limits:
+        seconds, iteration = self.clock.seconds, self.rows[-1]["iteration"]
+        affordable = min(BURST_SECONDS, self.clock.limit - seconds) / self._step_seconds
+        burst = int(affordable) if self._code.makes_bursts else 1
+        limits = self.pacer.limits(len(self.rows), iteration, seconds, burst, one_step)
+        return limits._replace(iteration=min(limits.iteration, self._goals.iterations))
+
+    def _record_burst(self, log: Log) -> None:
+        """Add the rows before its last step. They share its seconds evenly."""
+        self._step_seconds = self.clock.lap / int(log.length)
+        for following, values in zip(
+            range(log.length - 1, 0, -1), np.asarray(log.rows), strict=False
         ):
-            must_end = self.interruption or self.budget_spent(iteration)
-            return self.record() if must_end else None
-        ending = self.record(report)
+            seconds = self.clock.seconds - following * self._step_seconds
+            self.rows.append(log.columns.row(values, seconds))
         self.pacer.recorded(self.rows[-1]["inner_iterations"])
-        return ending
 
-    def budget_spent(self, iteration: int) -> Ending | None:
-        """The limits on iterations and seconds, with the work for the trace counted in part."""
-        excess = max(self.unclocked_seconds - WALL_ALLOWANCE, 0)
-        seconds = math.inf if self.is_cut_off else self.seconds + excess
-        return self.stop.budget_spent(iteration, seconds)
+    def _record(self) -> None:
+        """Add the state to the trace, and decide whether the run ends there."""
+        with self.clock.other_time():
+            row, step = self._observed()
+            needs_repair = self._needs_repair(step)
+            if self._track and not needs_repair:
+                tracked = self._track(self.oracles.variables.unravel(np.asarray(step.point.x)))
+                row |= {name: float(value) for name, value in tracked.items() if name not in row}
+        if needs_repair:
+            self._repair()
+            if step.is_accepted:  # the state holds a gradient that is not finite
+                self._restart(step.point.x, step.counts)
+            self._record()
+            return
+        if self._is_interpreted and self.rows:
+            trials = row["inner_iterations"] - self.rows[-1]["inner_iterations"]
+            self._entry.interpreted_trials += max(trials, 1)
+        self.rows.append(row)
+        self.latest = step.point
+        self._judge(step)
+        self._cut_short = self._reason_to_end()
 
-    def _burst(self) -> Limits | None:
-        """The limits for several steps in the next call, or None for a single step."""
-        stop, best = self.stop, self.best_iterate
-        remaining = math.inf if stop.seconds is None else stop.seconds - self.seconds
-        steps = self.pacer.burst(len(self.rows), self.step_seconds, remaining)
-        if stop.iterations is not None:
-            steps = min(steps, stop.iterations - self.rows[-1]["iteration"])
-        if steps < 2 or best is None:
-            return None
-        target = stopping.negligible_objective(self) if stop.objective is None else stop.objective
-        return Limits(steps, target, stop.stationarity or 0.0, best.objective)
+    def _observed(self) -> tuple[Row, Step]:
+        with self._calling(), self.clock.deadline(self.oracles.jacobian):
+            values, x = jax.block_until_ready(self._code.observe(self._inputs, self.state))
+        row = self._code.columns.row(values, self.clock.seconds)
+        return row, step_of(row, x, self._code.columns.verdict(values))
 
-    def _record_log(self, log: Log | None, seconds: float) -> float:
-        """Add a burst's rows, which share its seconds evenly, and return that share."""
-        if log is None or not (length := int(log.length)):
-            return seconds
-        share = seconds / (length + 1)
-        for steps_after, values in zip(range(length, 0, -1), np.asarray(log.rows), strict=False):
-            row, _ = trace_row(self.code.columns, values, self.seconds - steps_after * share)
-            self.rows.append(row)
-        self._remember(Candidate(log.x, row["objective"], row["stationarity"]), accepted=True)
-        self.pacer.recorded(row["inner_iterations"])
-        return share
+    def _judge(self, step: Step) -> None:
+        with np.errstate(all="ignore"):
+            self.outcome = judge(self.oracles, self._goals, self.outcome, step)
+        if step.is_accepted:
+            self._best_trial = None
+        elif step.point.objective < self.best.objective or self.outcome.rule in GOALS:
+            self._best_trial = step.point
+
+    def _reason_to_end(self) -> Ending | None:
+        """Those that only the host can see."""
+        return self.stop.budget_spent(-1, self.clock.charged) or self.interruption
+
+    def _needs_repair(self, step: Step) -> bool:
+        """Whether a derivative is not finite at a point that the solver would like to go to."""
+        _, objective, stationarity = step.point
+        if math.isfinite(stationarity) or not math.isfinite(objective):
+            return False
+        is_wanted = step.is_accepted or objective <= self.best.objective
+        is_hopeless = self.clock.is_cut_off or has_diverged(self.outcome.first_objective, objective)
+        return is_wanted and not (is_hopeless or self.oracles.jacobian.is_repaired)
+
+    def _repair(self) -> None:
+        """From now on, take differences wherever a derivative is not finite."""
+        jacobian = RepairedJacobian.of(self.oracles.jacobian, np.asarray(self.setup.x0))
+        self._change_code(self.oracles.replace(jacobian=jacobian))
+
+    def _restart(self, x: Any, spent: Counts) -> None:
+        """Give the solver a new state at x, with the work so far counted."""
+
+        def with_counts(node: Any) -> Any:
+            return node.add(**spent._asdict()) if isinstance(node, Counts) else node
+
+        state = self._on_clock(partial(self._code.init, self._inputs, np.array(x)))
+        self.state = jax.tree.map(with_counts, state, is_leaf=lambda n: isinstance(n, Counts))
+        self._step_seconds, self.pacer.since_row = self.clock.lap, 0
+
+    def _conclusion(self) -> Conclusion:
+        outcome = self.outcome._replace(best=self.best)
+        if self._cut_short and (outcome.rule == Rule.NONE or self.clock.is_cut_off):
+            return Conclusion(self._cut_short)
+        if failure := described_failure(self.oracles, outcome, self.latest):
+            return Conclusion(failure)
+        may_restart = self.setup.solver.leaves_saddles and self._restarts < MAX_RESTARTS
+        x0 = self.setup.x0
+        return conclude(self.oracles, x0, outcome, self.stop, may_restart, self._reason_to_end)
+
+    def _take_up(self, conclusion: Conclusion) -> None:
+        """Do what the review has found to be necessary."""
+        if conclusion.needs_repair:
+            self._repair()
+        if conclusion.restart is not None:
+            before = self.best.objective
+            self._restart(conclusion.restart, self.outcome.counts.add(iteration=1))
+            self._record()
+            self._restarts += int(before - self.best.objective <= WORTHWHILE_RESTART * abs(before))
+
+    def _result(self, conclusion: Conclusion) -> Result:
+        oracles, solver, rows = self.oracles, self.setup.solver, self.rows
+        outcome = self.outcome._replace(best=self.best._replace(x=np.array(self.best.x)))
+        engine = Engine.INTERPRETER if self._is_interpreted else Engine.EAGER
+        check = final_check(Verifier.of(oracles, engine, self._is_interpreted), oracles, outcome)
+        self.has_failed_check = not check.agrees
+        remarks = *conclusion.warnings(), *solver.remarks(oracles, self.state), *check.warnings
+        return result_of(
+            self.setup._replace(oracles=oracles),
+            outcome,
+            conclusion.ending,
+            check,
+            route="plain" if is_plain() else "interpreted" if self._is_interpreted else "compiled",
+            seconds=self.clock.seconds,
+            compile_seconds=self._compile_seconds,
+            trace=later(lambda: as_table(rows)),
+            warnings=[*self.setup.warnings, *remarks],
+            _fit=Fit.of(oracles, outcome.best.x, check.c),
+        )
+
+    @property
+    def _is_interpreted(self) -> bool:
+        return self._code.engine == Engine.INTERPRETER
+
+    def _use(self, oracles: Oracles, entry: CacheEntry, engine: Engine) -> None:
+        self.oracles, self._entry, self._code = oracles, entry, entry.executables(engine)
+        self._inputs, self._calls = jax.tree.leaves((self.setup.solver, oracles)), 0
+
+    def _change_code(self, oracles: Oracles) -> None:
+        started, entry = perf_counter(), cache_entry(self.setup.solver, oracles, self.setup.x0)
+        self._use(oracles, entry, self._code.engine)
+        self._compile_seconds += perf_counter() - started
+
+    def _choose_code(self) -> None:
+        """A run that turns out to be long leaves the interpreter, and then the host's memory."""
+        if self._is_interpreted and not self._entry.interpreting_pays:
+            self._change_code(self.oracles)
+        self._calls += 1
+        if self._calls == CALLS_FROM_HOST and not self._is_interpreted:
+            self._inputs = jax.device_put(self._inputs)
 
     @contextmanager
-    def calling(self) -> Iterator[None]:
+    def _calling(self) -> Iterator[None]:
         """Around calls of compiled code. A black box keeps its threads, and may have raised."""
         jacobian = self.oracles.jacobian
-        keeps_threads = jacobian.is_black_box or self.code.is_interpreted
+        keeps_threads = jacobian.is_black_box or self._is_interpreted
         with deferred_interrupt(), nullcontext() if keeps_threads else single_threaded_blas():
             yield
         jacobian.raise_failure()
 
-    @contextmanager
-    def _time_limit(self) -> Iterator[None]:
-        """A Jacobian by differences cannot pause. It gives up, and leaves NaN in its place."""
-        limit = math.inf if self.stop.seconds is None else self.stop.seconds + WALL_ALLOWANCE
-        remaining = limit - self.seconds - self.unclocked_seconds
-        with self.oracles.jacobian.deadline(remaining) as was_missed:
-            yield
-            self.is_cut_off |= was_missed()
+    def _on_clock(self, call: Callable[[], Any]) -> Any:
+        with self._calling(), self.clock.deadline(self.oracles.jacobian), self.clock.solver_time():
+            return jax.block_until_ready(call())
 
-    def _on_clock(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-        with self.calling(), self._time_limit():
-            started = perf_counter()
-            output = jax.block_until_ready(function(self.inputs, *arguments))
-            elapsed = perf_counter() - started
-        self.seconds += elapsed
-        return output, elapsed
 
-    def record(self, report: Report | None = None) -> Ending | None:
-        """Add the state to the trace, and decide whether the run ends there."""
-        started = perf_counter()
-        if report and report.observed and int(report.event) == Event.ACCEPTED:
-            values, x = report.observed
-        else:
-            with self.calling(), self._time_limit():
-                values, x = jax.block_until_ready(self.code.observe(self.inputs, self.state))
-        row, verdict = trace_row(self.code.columns, values, self.seconds)
-        if self._needs_repair(row):
-            self.repair()
-            if row["accepted"]:  # the state holds a gradient that is not finite
-                self.restart(x)
-            return self.record()
-        if self.track:
-            tracked = self.track(self.oracles.variables.unravel(np.asarray(x)))
-            row |= {name: float(value) for name, value in tracked.items() if name not in row}
-        if self.code.is_interpreted and self.rows:
-            trials = row["inner_iterations"] - self.rows[-1]["inner_iterations"]
-            self.known.interpreted_trials += max(trials, 1)
-        self.rows.append(row)
-        self.unclocked_seconds += perf_counter() - started
-
-        here = Candidate(x, row["objective"], row["stationarity"])
-        self.latest = here
-        if len(self.rows) == 1:
-            stopping.check_start(self, here, verdict)
-        self._remember(here, row["accepted"])
-        return stopping.ending_at(self, here, verdict)
-
-    def _needs_repair(self, row: Row) -> bool:
-        """Whether a derivative is not finite at a point that the solver would like to go to."""
-        is_wanted = row["accepted"] or row["objective"] <= self.best.objective
-        is_broken = math.isfinite(row["objective"]) and not math.isfinite(row["stationarity"])
-        has_diverged = self.rows and endings.diverged(self.rows[0]["objective"], row["objective"])
-        return is_wanted and is_broken and not (self.is_repaired or has_diverged or self.is_cut_off)
-
-    def _remember(self, here: Candidate, accepted: bool) -> None:
-        if accepted:
-            if self.best_iterate is None or here.objective <= self.best_iterate.objective:
-                self.best_iterate = here
-            self.best = self.best_iterate
-        elif here.objective < self.best.objective:
-            self.best = here
+def _is_cheap(oracles: Oracles) -> bool:
+    is_slow = oracles.jacobian.is_black_box or oracles.jacobian.c.summary.cost > WARM_UP_COST
+    return not is_slow and oracles.footprint() < WARM_UP_FOOTPRINT

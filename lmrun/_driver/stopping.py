@@ -1,107 +1,185 @@
-"""Whether a run ends at the row that it has just recorded."""
+"""The stopping rules of every route. `judge` runs in compiled code, and with NumPy on the host."""
 
-import math
-from itertools import islice
-from typing import TYPE_CHECKING
+from enum import IntEnum, auto
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._fit.local_model import on_host, value_of_c
-from .._fit.singularities import non_finite_ending
-from .._fit.stationarity import is_stationary
-from .._fit.verification import Engine, direct_call
-from .._model.executables import on_demand
-from .._model.prepare import require_finite
-from ..errors import InputError, NonFiniteStart
-from ..regularizers import Separable
-from ..solver import Verdict
-from ..stop import Ending
-from . import endings
+from ..floats import tolerance
+from ..oracles import Oracles
+from ..pytrees import is_tracer, numpy_for, select
+from ..solver import Counts, Scalar, Verdict
+from ..stop import Stop
 
-if TYPE_CHECKING:
-    from .run import Candidate, Run
-
-_HIGHEST_ZERO = max(endings.ITERATES_BELOW)
-_is_stationary = on_demand(is_stationary)
+#: A run has diverged when F is this many times F(x₀).
+DIVERGENCE_FACTOR = 1e5
+#: At a root where J is singular or x is 0, rounding never ends the run. It ends after so many
+#: iterates below one of these values of F, by which a root in tiny units would have been reached.
+#: The first is for an F that falls by a factor in each step. The second is for one that crawls, as
+#: when a factorisation of JᵀJ can no longer resolve the singular directions.
+ITERATES_BELOW = {1e-40: 3, 1e-30: 30}
+#: Where F has met a lower bound that nothing vouches for, ω must have fallen by this factor.
+STATIONARY_ENOUGH = 1e-6
 
 
-def ending_at(run: "Run", here: "Candidate", verdict: Verdict) -> Ending | None:
-    """The first rule that holds: failures come before successes, and those before budgets."""
-    iteration, accepted = run.rows[-1]["iteration"], run.rows[-1]["accepted"]
-    return (
-        (run.budget_spent(iteration) if run.is_cut_off else None)
-        or (_failure(run, here) if accepted else None)
-        or (endings.VERDICTS[verdict] if verdict == Verdict.BELOW_BOUND else None)
-        or _goal(run, here, accepted)
-        or _verdict(run, verdict)
-        or (_solved(run) if accepted else None)
-        or run.budget_spent(iteration)
-        or run.interruption
-    )
+class Rule(IntEnum):
+    """What has ended a run. `endings.py` has the status and the message of each."""
+
+    NONE = 0
+    # Failures
+    NON_FINITE_START = auto()
+    DIVERGED = auto()
+    NON_FINITE_DERIVATIVE = auto()
+    BELOW_BOUND = auto()
+    DOUBTFUL_BOUND = auto()
+    # Successes, which the certificate has yet to confirm
+    TARGET = auto()
+    STATIONARITY = auto()
+    EXACTLY_STATIONARY = auto()
+    OPTIMAL = auto()
+    STATIONARY = auto()
+    ZERO = auto()
+    # Neither
+    STALLED = auto()
+    ITERATION_LIMIT = auto()
 
 
-def check_start(run: "Run", start: "Candidate", verdict: Verdict) -> None:
-    if not math.isfinite(start.objective):
-        if run.oracles.jacobian.c.program.fingerprint.has_callbacks:  # one of them may have raised
-            direct_call(run.oracles, np.asarray(start.x), [], Engine.COMPILED)
-        c, _ = on_host(run.oracles, value_of_c, start.x)
-        require_finite("at x0, c(x)", c, run.oracles.outputs)
-        raise NonFiniteStart(f"the objective at x0 is {start.objective}; it must be finite.")
-    if verdict == Verdict.BELOW_BOUND:
-        raise InputError(
-            f"lower_bound is wrong: the objective at x0, {start.objective:g}, is below it. "
-            "A lower_bound of at most inf g + inf h is needed."
-        )
+#: The rules that a trial or a point inside a subproblem can meet too.
+GOALS = Rule.TARGET, Rule.STATIONARITY, Rule.EXACTLY_STATIONARY
 
 
-def _failure(run: "Run", here: "Candidate") -> Ending | None:
-    ending = endings.diverged(run.rows[0]["objective"], here.objective)
-    if ending or math.isfinite(here.stationarity):
-        return ending
-    return non_finite_ending(run.oracles, np.asarray(here.x), run.rows[-1]["iteration"])
+def is_success(rule: Scalar) -> Scalar:
+    return (rule >= Rule.TARGET) & (rule <= Rule.ZERO)
 
 
-def _goal(run: "Run", here: "Candidate", accepted: bool) -> Ending | None:
+class Goals(NamedTuple):
+    """The rules of a `Stop`, except for its seconds, as numbers that can be traced."""
+
+    iterations: Scalar = np.inf
+    objective: Scalar = -np.inf
+    stationarity: Scalar = -np.inf
+
+    @classmethod
+    def of(cls, stop: Stop) -> Self:
+        given = {name: getattr(stop, name) for name in cls._fields}
+        return cls(**{name: 1.0 * value for name, value in given.items() if value is not None})
+
+
+class Candidate(NamedTuple):
+    """A point that the run may return, with F and ω there."""
+
+    x: Any
+    objective: Scalar
+    stationarity: Scalar
+
+
+class Step(NamedTuple):
+    """Where a step of the solver has led."""
+
+    point: Candidate
+    counts: Counts
+    is_accepted: Scalar
+    verdict: Scalar
+    #: F and ω are those at `point.x`. Only the host measures them at a trial or in a subproblem.
+    is_measured: Scalar
+
+
+class Outcome(NamedTuple):
+    """All that the rules remember of a run. Every kind of result is made from this."""
+
+    #: The iterate with the lowest F, or the one that has met a goal.
+    best: Candidate
+    counts: Counts
+    rule: Scalar
+    first_objective: Scalar
+    first_stationarity: Scalar
+    #: For each level of `ITERATES_BELOW`, the iteration since which F has been below it.
+    negligible_since: tuple[Scalar, ...]
+
+    @classmethod
+    def before_start(cls, x0: Any) -> Self:
+        unknown, never = np.float64(np.nan), (np.float64(np.inf),) * len(ITERATES_BELOW)
+        return cls(Candidate(x0, unknown, unknown), Counts(), 0, unknown, unknown, never)
+
+
+def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcome:
+    """The outcome after `step`, with the first rule that holds. A step may be judged twice."""
+    numpy = numpy_for(step.point.objective)
+    _, objective, stationarity = step.point
+    is_accepted, verdict, iteration = step.is_accepted, step.verdict, step.counts.iteration
+    first = _first_finite(before.first_objective, objective)
+    first_stationarity = _first_finite(before.first_stationarity, stationarity)
+
     # A trial that overshoots onto a plateau is stationary, but it is no solution.
-    if not (accepted or here.objective <= run.best.objective):
-        return None
-    ending = run.stop.goal_met(here.objective, here.stationarity)
+    is_lower = objective <= before.best.objective
+    is_eligible = is_accepted | (step.is_measured & is_lower)
+    meets_target = is_eligible & (objective <= goals.objective)
+    meets_stationarity = is_eligible & (stationarity <= goals.stationarity)
     # The gradient mapping, unlike ω, can be 0 through rounding alone.
-    if not ending and here.stationarity == 0 and isinstance(run.oracles.g, Separable):
-        ending = endings.EXACTLY_STATIONARY
-    if ending:
-        run.best = here
-    return ending
+    is_exact = is_eligible & (stationarity == 0) & oracles.g.is_separable
+    is_better = is_lower | meets_stationarity | is_exact | ~numpy.isfinite(before.best.stationarity)
+    best = _chosen(is_accepted & is_better, step.point, before.best)
+
+    levels = _negligible_levels(oracles, goals, first)
+    negligible_since, has_stayed_zero = [], False
+    for level, count, since in zip(
+        levels, ITERATES_BELOW.values(), before.negligible_since, strict=True
+    ):
+        updated = _chosen(objective <= level, numpy.minimum(since, iteration), np.inf)
+        negligible_since.append(since := _chosen(is_accepted, updated, since))
+        has_stayed_zero |= iteration - since + 1 >= count
+
+    is_far = best.stationarity > tolerance(STATIONARY_ENOUGH) * first_stationarity
+    has_no_infimum = oracles.g.infimum is None or oracles.h.infimum is None
+    rules = [
+        (~numpy.isfinite(first), Rule.NON_FINITE_START),
+        (is_accepted & has_diverged(first, objective), Rule.DIVERGED),
+        (is_accepted & ~numpy.isfinite(stationarity**2), Rule.NON_FINITE_DERIVATIVE),
+        (verdict == Verdict.BELOW_BOUND, Rule.BELOW_BOUND),
+        (meets_target, Rule.TARGET),
+        (meets_stationarity, Rule.STATIONARITY),
+        (is_exact, Rule.EXACTLY_STATIONARY),
+        ((verdict == Verdict.OPTIMAL) & is_far & has_no_infimum, Rule.DOUBTFUL_BOUND),
+        (verdict == Verdict.OPTIMAL, Rule.OPTIMAL),
+        (verdict == Verdict.STATIONARY, Rule.STATIONARY),
+        ((verdict == Verdict.STALLED) & (best.objective <= levels[0]), Rule.ZERO),
+        (verdict == Verdict.STALLED, Rule.STALLED),
+        (has_stayed_zero, Rule.ZERO),
+        (iteration >= goals.iterations, Rule.ITERATION_LIMIT),
+    ]
+    rule = _first_that_holds(rules)
+    return Outcome(best, step.counts, rule, first, first_stationarity, tuple(negligible_since))
 
 
-def _verdict(run: "Run", verdict: Verdict) -> Ending | None:
-    if verdict == Verdict.STALLED:
-        if run.best.objective <= negligible_objective(run, min(endings.ITERATES_BELOW)):
-            return endings.SOLVED
-        with run.calling():
-            if _is_stationary(run.oracles, run.best.x):
-                verdict = Verdict.STATIONARY
-    is_unproven = verdict == Verdict.OPTIMAL and run.lower_bound is None
-    first = run.rows[0]["stationarity"]
-    if is_unproven and endings.is_far_from_stationary(first, run.best.stationarity):
-        return endings.NEEDS_LOWER_BOUND
-    return endings.VERDICTS.get(verdict)
+def has_diverged(first: Scalar, objective: Scalar) -> Scalar:
+    """A start at F = 0 gives no scale. The shift makes the rule work for a negative F too."""
+    numpy = numpy_for(objective)
+    ceiling = numpy.maximum(first, 0) + (DIVERGENCE_FACTOR - 1) * abs(first)
+    return ~numpy.isfinite(objective) | ((first != 0) & (objective > ceiling))
 
 
-def negligible_objective(run: "Run", level: float = _HIGHEST_ZERO) -> float:
-    """Below this F may count as zero, unless the user has set a goal of their own."""
-    if run.lower_bound != 0 or (run.stop.objective, run.stop.stationarity) != (None, None):
-        return -math.inf
-    # Relative to F(x₀) for residuals in small units, but a poor start does not raise it.
-    return level * min(run.rows[0]["objective"], 1)
+def _negligible_levels(oracles: Oracles, goals: Goals, first: Scalar) -> list[Scalar]:
+    """The values below which F may count as zero, unless the user has set a goal of their own."""
+    has_no_goal = (goals.objective == -np.inf) & (goals.stationarity == -np.inf)
+    applies = has_no_goal & (oracles.lower_bound() == 0)
+    # Relative to F(x₀) for residuals in small units, but a poor start does not raise them.
+    scale = numpy_for(first).minimum(first, 1)
+    return [_chosen(applies, tolerance(level) * scale, -np.inf) for level in ITERATES_BELOW]
 
 
-def _solved(run: "Run") -> Ending | None:
-    if run.rows[-1]["objective"] > negligible_objective(run):
-        return None
-    for level, count in endings.ITERATES_BELOW.items():
-        iterates = (row for row in reversed(run.rows) if row["accepted"])
-        earlier = next(islice(iterates, count - 1, None), run.rows[0])
-        if earlier["objective"] <= negligible_objective(run, level):
-            return endings.SOLVED
-    return None
+def _first_finite(earlier: Scalar, present: Scalar) -> Scalar:
+    return _chosen(numpy_for(earlier).isfinite(earlier), earlier, present)
+
+
+def _chosen(condition: Scalar, if_true: Any, if_false: Any) -> Any:
+    """`select`, which on the host copies no array."""
+    if is_tracer(condition):
+        return select(condition, if_true, if_false)
+    return if_true if condition else if_false
+
+
+def _first_that_holds(rules: list[tuple[Scalar, Rule]]) -> Scalar:
+    rule: Scalar = Rule.NONE
+    for holds, earlier_rule in reversed(rules):
+        rule = _chosen(holds, earlier_rule, rule)
+    return rule

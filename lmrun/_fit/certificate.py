@@ -17,18 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.executables import on_demand
-from .._model.signatures import is_users_own
+from .._jaxpr.execution import on_demand
 from ..floats import epsilon, tolerance
-from ..losses import Loss, Smooth
+from ..losses import Loss
 from ..oracles import Oracles
 from ..pytrees import has_tracers, numpy_for
-from ..regularizers import Separable
 from .descent import Search, Slope, System, model_if_small, random_slope, search, slope_at, systems
 from .faces import feasible_search
-from .local_model import Derivatives, on_host, product_at, value_of_c
-from .verification import Verifier as Verifier
-from .verification import engine_for_many_solves as engine_for_many_solves
+from .local_model import Derivatives, on_host, product_at, values_at
 
 #: A decrease of F is significant from this share of its distance to the lower bound.
 SIGNIFICANT = 1e-8
@@ -122,10 +118,6 @@ def is_plainly_stationary(oracles: Oracles, model: Derivatives, gain: Array) -> 
     return gain <= tolerance(SIGNIFICANT) * gap
 
 
-def may_have_kinks(h: Loss) -> bool:
-    return isinstance(h, Smooth) or is_users_own(h)
-
-
 def _threshold(h: Loss, objective: Any, gap: Any, x: Any, system: System, first: Any) -> Any:
     """The least decrease of F that is significant, and that rounding errors cannot feign."""
     numpy = numpy_for(x)
@@ -156,7 +148,7 @@ def _put_to_the_test(
         ratio = (slope.objective - _objective(oracles, point)) / predicted
         is_real &= (ratio > _LEAST_RATIO) & (ratio < _MOST_RATIO)
     has_kink = False
-    if may_have_kinks(oracles.h):
+    if oracles.h.may_have_kinks:
         change = on_host(oracles, product_at, slope.x, longest * found.step)
         has_kink = _jump(oracles, slope.c, change) > (1 - _LEAST_RATIO) * predicted
     unless_real = numpy.where(has_kink, Finding.KINK, Finding.STATIONARY)
@@ -176,7 +168,7 @@ def _may_hide_a_gain(
     numpy, free = numpy_for(slope), slope.free.sum()
     is_asked = slope.gap > point.threshold
     is_unregularised = (slope.free * slope.gradient == slope.vector).all()
-    if not isinstance(oracles.g, Separable):  # nothing says which directions such a g leaves free
+    if not oracles.g.is_separable:  # nothing says which directions such a g leaves free
         is_asked &= is_unregularised
     # Without a factorisation the search is long. It is made where F should have come down to 0.
     is_square = is_unregularised & (slope.c.size <= free + _SPARE_RESIDUALS)
@@ -202,7 +194,7 @@ def _may_hide_a_gain(
 
 def _objective(oracles: Oracles, x: Any) -> Any:
     try:
-        return on_host(oracles, value_of_c, x)[1]
+        return on_host(oracles, values_at, x).objective
     except Exception:  # a black box may refuse a point to which the run never went
         return np.nan
 

@@ -1,4 +1,4 @@
-"""The covariance of an estimate, from the Jacobian there. docs/fits.md has the formulas."""
+"""The covariance of an estimate, from J there. docs/reference/statistics.md has the formulas."""
 
 from typing import Any, NamedTuple
 
@@ -7,12 +7,10 @@ import numpy as np
 from .._model.probing import has_diagonal_hessian
 from .._model.variables import held_variables
 from ..errors import InputError
-from ..losses import Huber, Logistic, Loss, SoftmaxCrossEntropy, Squares
 from ..oracles import Oracles
 from ..pytrees import numpy_for
-from ..regularizers import Separable
 from .information import information_at
-from .local_model import Derivatives, on_host, value_of_c
+from .local_model import Derivatives, on_host, values_at
 
 _SPARE_INLIERS = 5
 
@@ -43,19 +41,19 @@ def estimate_covariance(
     )
     inverse = from_inverse(h, model, jacobian, inverse, rank, counted, absolute)
     remarks: list[str] = []
-    if isinstance(h, Huber) and not _has_enough_inliers(model, rank, counted):
+    if h.is_robust and not _has_enough_inliers(model, rank, counted):
         remarks.append(
             "Too few residuals lie within the scale of the loss to estimate errors. Raise f_scale "
             "to about the size of the noise."
         )
-    elif np.isnan(inverse).any() and counted.sum() > rank and not isinstance(h, Squares):
+    elif np.isnan(inverse).any() and counted.sum() > rank and not h.is_sum_of_squares:
         remarks.append(
             "Nearly all the curvature of the loss lies in a few residuals, which is too few to "
             "estimate errors. Widen the scale of the loss to about the size of the noise."
         )
     elif np.isnan(inverse).any():
         remarks.append("There are too few residuals to estimate their variance.")
-    if not absolute and (padding := np.sum(~counted)) and isinstance(h, Squares | Huber):
+    if not absolute and (padding := np.sum(~counted)) and (h.is_sum_of_squares or h.is_robust):
         remarks.append(
             f"Residuals that are exactly 0 and depend on no variable ({padding:,} here) are taken "
             "for padding, and do not count as degrees of freedom."
@@ -80,11 +78,12 @@ def estimate_covariance(
 
 def require_formula(oracles: Oracles, x: np.ndarray, absolute: bool) -> None:
     """Raise the reason why this kind of fit has no covariance, if it has none."""
-    g, h = oracles.g, oracles.h
-    if not (isinstance(g, Separable) and g.l1 is None and g.l2 is None):
+    g: Any = oracles.g
+    h = oracles.h
+    if not g.is_separable or g.has_penalty:
         raise InputError("covariance needs a fit with no regularizer but bounds.")
-    is_known = absolute or h.elementwise or isinstance(h, SoftmaxCrossEntropy)
-    if not (is_known or has_diagonal_hessian(h, on_host(oracles, value_of_c, x)[0])):
+    is_known = absolute or h.elementwise or h.averaged_examples
+    if not (is_known or has_diagonal_hessian(h, on_host(oracles, values_at, x).c)):
         raise InputError(
             "covariance needs a loss that is a sum with one term for each value of c. If yours is "
             "a negative log-likelihood, pass absolute=True for the inverse of its information."
@@ -102,7 +101,7 @@ def _has_enough_inliers(model: Derivatives, rank: Any, counted: Any) -> Any:
 
 
 def from_inverse(
-    h: Loss,
+    h: Any,
     model: Derivatives,
     jacobian: Any,
     inverse: Any,
@@ -119,12 +118,12 @@ def from_inverse(
     def per_degree_of_freedom(total: Any, residuals: Any) -> Any:
         return numpy.where(residuals > rank, total / numpy.maximum(residuals - rank, 1), np.nan)
 
-    if isinstance(h, Squares):
+    if h.is_sum_of_squares:
         weights = numpy.broadcast_to(h.weights, model.c.shape)
         total, residuals = weights @ model.c**2, numpy.sum((weights != 0) & counted)
         variance = 1 if absolute else per_degree_of_freedom(total, residuals)
         return 2 * variance * inverse  # the Hessian of Σ wr² is 2W
-    if isinstance(h, Huber):  # Huber's (1981) first estimate, with its correction for small samples
+    if h.is_robust:  # Huber's (1981) first estimate, with its correction for small samples
         psi, psi_slope = model.slopes / 2, model.curvatures / 2
         residuals = counted.sum()
         mean = (psi_slope * counted).sum() / residuals
@@ -134,8 +133,8 @@ def from_inverse(
         spread = ((psi_slope - mean) ** 2 * counted).sum() / residuals
         correction = 1 + rank / residuals * spread / mean**2
         return (correction / mean) ** 2 * per_degree_of_freedom(psi @ psi, residuals) * inverse
-    if isinstance(h, Logistic | SoftmaxCrossEntropy):  # h is a mean over the examples
-        return inverse / len(h.labels)
+    if h.averaged_examples:
+        return inverse / h.averaged_examples
     if absolute:
         return inverse
     responses = jacobian @ inverse

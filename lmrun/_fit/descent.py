@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.executables import on_demand
-from .._model.probing import has_diagonal_hessian, probe
+from .._jaxpr.execution import on_demand
+from .._model.probing import has_diagonal_hessian
+from .._sparse.blocks import HOLDING
 from ..floats import epsilon, extreme
 from ..oracles import Operator, Oracles
 from ..pytrees import has_tracers, numpy_for, strongly_typed
-from ..regularizers import Separable
 from .local_model import Derivatives, LocalModel, derivatives_at, is_small, on_host
 from .stationarity import short_step
 
@@ -32,8 +32,6 @@ _MAX_DENSE_VARIABLES = 2000
 #: A sparse factorisation may take this many products with J, and this many operations.
 _MAX_COLOURS, _MAX_OPERATIONS = 1000, 1e12
 _DIAGONAL_SAMPLES = 8
-#: A variable with this factor on its curvature does not move.
-_HOLDING = 1e40
 
 T = TypeVar("T")
 
@@ -142,14 +140,15 @@ def slope_at(oracles: Oracles, x: Any, model: Derivatives | None) -> Slope:
     else:
         c, objective, vector = model.c, model.objective, model.residual
         gradient = model.slopes @ model.jacobian
-    g, bound = oracles.g, oracles.lower_bound()
+    g: Any = oracles.g
+    bound = oracles.lower_bound()
     gap = abs(objective if bound is None else objective - bound)
-    if not isinstance(g, Separable):
+    if not g.is_separable:
         mapping = _gradient_mapping(oracles, x, objective, gradient)
         return Slope(x, c, objective, gap, gradient, mapping, np.ones(x.size, bool), 0)
     g = g if has_tracers(x) else jax.device_get(g)
-    free, ridge = g.is_smooth_at(x) | (vector != 0), 0 if g.l2 is None else 2 * g.l2
-    return Slope(x, c, objective, gap, gradient, vector, free, ridge)
+    free, (_, l2) = g.is_smooth_at(x) | (vector != 0), g.weights
+    return Slope(x, c, objective, gap, gradient, vector, free, 2 * l2)
 
 
 def random_slope(oracles: Oracles, slope: Slope, model: Derivatives | None) -> Slope:
@@ -216,7 +215,7 @@ def _positive(slope: Slope, diagonal: Any) -> Any:
 
 
 def _by_products(oracles: Oracles, slope: Slope) -> Operator:
-    return lambda v: on_host(oracles, probe, slope.x, v).gauss_newton + slope.ridge * v
+    return lambda v: oracles.probe(slope.x, v).gauss_newton + slope.ridge * v
 
 
 def _dense(slope: Slope, model: Derivatives) -> System:
@@ -245,12 +244,12 @@ def _sparse(oracles: Oracles, slope: Slope) -> System | None:
     analysis = oracles.normal_equations(slope.x, _MAX_COLOURS)
     if analysis is None or analysis.operations > _MAX_OPERATIONS or not analysis.fits_in_memory:
         return None
-    products = analysis.sparsity.products_at(oracles, slope.x)
+    products = analysis.sparsity.products(oracles.jvp_at(slope.x))
     matrix = analysis.matrix(products, np.maximum(_weights(oracles, slope.c), 0), slope.x)
     diagonal = _positive(slope, matrix.diagonal + slope.ridge)
 
     def preconditioner(free: Any) -> Any:
-        shift = np.where(free, diagonal - matrix.diagonal, _HOLDING * diagonal)
+        shift = np.where(free, diagonal - matrix.diagonal, HOLDING * diagonal)
         return partial(matrix.solve, shift)
 
     return System(_by_products(oracles, slope), diagonal, preconditioner, _WITH_A_FACTOR)

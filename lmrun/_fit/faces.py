@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from ..pytrees import has_tracers, numpy_for
-from ..regularizers import Regularizer, Separable
 from .descent import Search, Slope, System, repeated, search
 
 _MAX_FACES = 50
@@ -33,7 +32,7 @@ class _Walk(NamedTuple):
 
 
 def feasible_search(
-    g: Regularizer,
+    g: Any,
     slope: Slope,
     system: System,
     accuracy: Any,
@@ -41,17 +40,17 @@ def feasible_search(
     may_go_on: Callable[[], bool],
 ) -> Search:
     """Like `search`, with a step that a separable g allows."""
-    if not isinstance(g, Separable) or all(part is None for part in (g.l1, g.lower, g.upper)):
+    if not g.has_faces:
         return search(slope, system, accuracy, enough, may_go_on)
     numpy, known = numpy_for(slope), g if has_tracers(slope) else jax.device_get(g)
 
     def on_next_face(last: _Walk) -> _Walk:
-        vector = known.residual(last.x, last.gradient)
-        free = (known.is_smooth_at(last.x) | (vector != 0)) & ~last.blocked
-        face = slope._replace(vector=free * vector, free=free)
-        found = search(face, system, accuracy, enough - last.gain, may_go_on)
+        face = known.face(last.x, last.gradient)
+        free = face.free & ~last.blocked
+        on_face = slope._replace(vector=free * face.slope, free=free)
+        found = search(on_face, system, accuracy, enough - last.gain, may_go_on)
 
-        end = _end_of_face(known, last.x, vector, found.step)
+        end = numpy.where(found.step > 0, face.upper, face.lower)
         moves = found.step != 0
         room = numpy.where(moves, (end - last.x) / numpy.where(moves, found.step, 1), np.inf)
         share = numpy.minimum(room.min(), 1)
@@ -73,13 +72,3 @@ def feasible_search(
     start = _Walk(slope.x, slope.gradient, zero > 0, zero, 0.0, 1, False, enough > 0)
     last = repeated(on_next_face, start, lambda walk: walk.is_open, may_go_on)
     return Search.at(slope)._replace(step=last.step, gain=last.gain, is_settled=last.is_settled)
-
-
-def _end_of_face(g: Separable, x: Any, slope: Any, step: Any) -> Any:
-    """For each variable, the bound or the kink that `step` leads it to."""
-    numpy, (lower, upper) = numpy_for((x, step)), g.bounds
-    if g.l1 is not None:
-        side = numpy.sign(numpy.where(x == 0, -slope, x)) * (g.l1 > 0)
-        lower = numpy.where(side > 0, numpy.maximum(lower, 0), lower)
-        upper = numpy.where(side < 0, numpy.minimum(upper, 0), upper)
-    return numpy.where(step > 0, upper, lower)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._model.layout import Layout
-from .._model.transformations import host_settings
+from .._jaxpr.context import host_settings
 from .._model.variables import held_variables
 from ..errors import InputError
 from ..oracles import Oracles
+from ..pytrees import Layout
 from .covariance import Covariance, estimate_covariance
-from .local_model import on_host, value_of_c
+from .local_model import on_host, values_at
 
 #: Up to these sizes the covariance is computed unasked: for a summary, and before pickling.
 _MAX_VARIABLES, _MAX_ENTRIES = 1000, 5e7
@@ -43,7 +43,7 @@ class Fit:
         if self.known_c is None:
             assert self.oracles is not None
             with host_settings():
-                self.known_c = on_host(self.oracles, value_of_c, self.x)[0]
+                self.known_c = on_host(self.oracles, values_at, self.x).c
         return self.known_c
 
     def covariance(self, absolute: bool, is_whole: bool = True) -> Covariance | str:

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from .._model.executables import on_demand
+from .._jaxpr.execution import on_demand
 from .._model.probing import has_diagonal_hessian
 from ..errors import InputError
-from ..losses import Huber, Logistic, Loss, Squares
+from ..losses import Loss
 from ..oracles import Oracles
-from .local_model import Derivatives, LocalModel, Spectrum, on_host, value_of_c
+from .local_model import Derivatives, LocalModel, Spectrum, on_host, values_at
 
 #: Up to this many variables the decomposition takes next to no time.
 _FEW_VARIABLES = 500
@@ -44,7 +44,8 @@ def information_at(
     oracles: Oracles, x: np.ndarray, free: np.ndarray, absolute: bool, is_whole: bool
 ) -> Information:
     """Without `is_whole` the diagonal is enough."""
-    is_sandwich = not (absolute or isinstance(oracles.h, Squares | Huber | Logistic))
+    h = oracles.h
+    is_sandwich = not (absolute or h.is_sum_of_squares or h.is_robust or h.averaged_examples)
     may_be_sparse = x.size > _FEW_VARIABLES and free.any() and not is_sandwich
     return (may_be_sparse and _sparse(oracles, x, free, is_whole)) or _dense(oracles, x, free)
 
@@ -53,7 +54,7 @@ def _dense(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> Information:
     checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
     model = LocalModel.at(oracles, x)
     _require_finite(jacobian := model.jacobian[:, free])
-    is_robust = isinstance(oracles.h, Huber)
+    is_robust = oracles.h.is_robust
     spectrum = Spectrum.of(jacobian, model.accuracy) if is_robust else model.spectrum(free)
     found = spectrum.inverse_gram(), spectrum.rank, spectrum.undetermined
     return Information(*found, model, jacobian, are_data(model.c, model.jacobian))
@@ -64,17 +65,17 @@ def _sparse(
 ) -> Information | None:
     if (sparsity := oracles.sparsity(x, most_colours=x.size // 2)) is None:
         return None
-    h, (c, objective) = oracles.h, on_host(oracles, value_of_c, x)
+    h, (c, objective) = oracles.h, on_host(oracles, values_at, x)
     if not has_diagonal_hessian(h, c):
         return None
-    from ..sparse.inverse import inverse_gram  # which loads Numba
+    from .._sparse.inverse import inverse_gram  # which loads Numba
 
     checks.require_memory("the covariance", 40 * x.size**2 * is_whole)
     slopes, curvatures = _derivatives_of_loss(h, c)
-    jacobian = sparsity.jacobian_at(oracles, x)
+    jacobian = sparsity.jacobian(oracles.jvp_at(x))
     root, counted = jacobian[:, free], are_data(c, jacobian)
     _require_finite(root.data)
-    if not isinstance(h, Huber):
+    if not h.is_robust:
         root.data *= np.repeat(np.sqrt(np.maximum(curvatures, 0)), np.diff(root.indptr))
     found = inverse_gram(root, is_whole)
     if found.inflation > _MAX_INFLATION and x.size * (x.size + c.size) <= _MAX_DENSE_ENTRIES:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.executables import on_demand
+from .._jaxpr.execution import on_demand
 from ..oracles import Oracles
 from ..solver import EPSILON
 
@@ -135,11 +135,15 @@ def derivatives_at(oracles: Oracles, x: Array) -> Derivatives:
 _derivatives_on_host = on_demand(derivatives_at)
 
 
+class Values(NamedTuple):
+    c: Any
+    objective: Any
+
+
 @on_demand
-def value_of_c(oracles: Oracles, x: Array) -> tuple[Array, Array]:
-    """c(x) and F(x)."""
+def values_at(oracles: Oracles, x: Array) -> Values:
     c = oracles.jacobian.c(x)
-    return c, oracles.g.value(x) + oracles.h.value(c)
+    return Values(c, oracles.g.value(x) + oracles.h.value(c))
 
 
 @on_demand

@@ -5,13 +5,12 @@ singular values. The same factorisation shows that the model has nothing left to
 that ends so can leave its review until someone asks for the warnings.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..linalg import inverse_root
-from ..losses import Huber
 from ..oracles import Oracles
 from ..regularizers import Separable
 from .certificate import is_plainly_stationary
@@ -32,13 +31,13 @@ class Regularity(NamedTuple):
 
 
 def regularity(oracles: Oracles, x: Array) -> Regularity:
-    g, h = oracles.g, oracles.h
-    assert isinstance(g, Separable)
+    """For a separable g."""
+    g, h = cast(Separable, oracles.g), oracles.h
     model, free = derivatives_at(oracles, x), g.is_smooth_at(x)
     held = jnp.eye(x.size) * ~free[None]  # unit columns take the place of those that a bound holds
     if h.elementwise:
         columns = model.jacobian.T
-        if not isinstance(h, Huber):  # whose positive weights change no rank
+        if not h.is_robust:  # whose positive weights change no rank
             columns = columns * jnp.sqrt(jnp.maximum(model.weights, 0))[None]
         lengths = jnp.linalg.norm(columns, axis=1)
         units = jnp.where(free, 1 / lengths, 0)
@@ -56,7 +55,7 @@ def regularity(oracles: Oracles, x: Array) -> Regularity:
     counted = are_data(model.c, model.jacobian)
     inverse = scaled * jnp.outer(units, units)
     # The factorisation has left out a robust loss's weights, so the gain is bounded by the least.
-    least_weight = model.weights.min() if isinstance(h, Huber) else 1.0
+    least_weight = model.weights.min() if h.is_robust else 1.0
     pulled = root.T @ (units * model.residual) if h.elementwise else units * model.residual
     gain = pulled @ (pulled if h.elementwise else scaled @ pulled) / (2 * least_weight)
     is_regular &= is_plainly_stationary(oracles, model, gain) & (free | (model.residual == 0)).all()

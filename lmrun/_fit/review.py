@@ -1,4 +1,4 @@
-"""What the point is worth at which a run has come to rest. docs/fits.md describes each warning."""
+"""What a run's last point is worth. docs/reference/statistics.md describes each warning."""
 
 from functools import cached_property
 from typing import Any, cast
@@ -8,7 +8,6 @@ import numpy as np
 from ..oracles import Oracles
 from ..regularizers import Separable
 from ..solver import EPSILON
-from .certificate import Finding, examine
 from .local_model import LocalModel, Spectrum, gradient_at, is_small, on_host
 from .saddles import lower_point
 
@@ -17,33 +16,33 @@ FEW_VARIABLES = 50
 #: A variable within this many standard errors of 0 may as well be 0.
 _SIGNIFICANCE = 3
 _SUSPECTS = 5
-#: A variable has run off if the model would still move it by the share `_UNSETTLED`, and it has
-#: grown by `_FAR`, or by `_SOME_WAY` while its influence fell by `_FADED`.
-_UNSETTLED, _FAR, _SOME_WAY, _FADED = 1e-3, 1e3, 3, 1e-6
-#: A Gauss–Newton step is of no interest if it changes x by the share `_SHORT`, or gains the share
-#: `_INSIGNIFICANT` of one residual's variance, which is a third of a standard error.
-_SHORT, _INSIGNIFICANT = 1e-6, 0.1
+#: A variable has run off if the model would still move it by this share of its size,
+_UNSETTLED_STEP = 1e-3
+#: and if it has grown by the first factor, or by the second while its influence fell by the third.
+_RUNAWAY_GROWTH, _SUSPICIOUS_GROWTH, _LOST_INFLUENCE = 1e3, 3, 1e-6
+#: A Gauss–Newton step is of no interest if it changes x by less than this share,
+_NEGLIGIBLE_STEP = 1e-6
+#: or if it gains this share of one residual's variance, which is a third of a standard error.
+_NEGLIGIBLE_GAIN = 0.1
 #: Variables cancel if moving all of them has at most this share of the squared effect of one.
 _CANCELLED = 1e-4
 #: A saddle's lower point must gain this share of the distance to the lower bound.
-_GAIN = 1e-6
+_SADDLE_GAIN = 1e-6
 
 
 class Review:
     """For a separable g. Each question is answered on demand, from one Jacobian at x."""
 
     def __init__(
-        self, oracles: Oracles, x0: np.ndarray, x: np.ndarray, objectives: Any, products: int
+        self, oracles: Oracles, x0: Any, x: Any, first: float, objective: float, products: int
     ) -> None:
-        """`objectives` are F(x0) and F(x), and `products` are those that the run has made."""
+        """`first` is F(x0), `objective` is F(x), and `products` are those that the run has made."""
         self.oracles, self.x0, self.x = oracles, x0, x
         self.g = cast(Separable, oracles.g)
-        first, self.objective = objectives
-        self._first, self._products = first, products
-        bound = oracles.lower_bound()
+        self.objective, bound = objective, oracles.lower_bound()
         self.gap = abs(self.objective) if bound is None else self.objective - bound
         self._is_exact_fit = self.gap <= 1e-20 * (first - self.objective)
-        self._is_plain = self.g.l1 is None and self.g.l2 is None
+        self._is_plain = not self.g.has_penalty
         self.lower, self.upper = (np.broadcast_to(b, x.shape) for b in self.g.bounds)
         is_cheap = is_small(oracles) and x.size <= max(FEW_VARIABLES, products)
         self.model = LocalModel.at(oracles, x) if is_cheap else None
@@ -51,13 +50,6 @@ class Review:
     @property
     def is_finite(self) -> bool:
         return self.model is None or self.model.is_finite
-
-    def overturns_convergence(self, claims_stationarity: bool) -> bool:
-        """Whether the driver would not leave a run at this point as converged."""
-        if not self.is_finite or self.lower_point() is not None or self.is_in_an_open_valley:
-            return True
-        at = self.oracles, self.x, self._first, self._products, self.model
-        return claims_stationarity and examine(*at).finding != Finding.STATIONARY
 
     @property
     def is_in_an_open_valley(self) -> bool:
@@ -121,7 +113,7 @@ class Review:
             return units * step
 
         dimension = int(flat.sum()) if basis is None else len(basis)
-        margin = _GAIN * self.gap + rounding + 1e3 * self.oracles.h.resolution
+        margin = _SADDLE_GAIN * self.gap + rounding + 1e3 * self.oracles.h.resolution
         ceiling = self.objective - margin
         return lower_point(self.oracles, self.x, ceiling, embed, dimension) if dimension else None
 
@@ -137,8 +129,10 @@ class Review:
         if residual[~self._inside].any() or self._spectrum.undetermined.any():
             return False
         variance = self.gap / max(len(self.model.c), 100)
-        is_short = np.linalg.norm(influence * step) <= _SHORT * np.linalg.norm(influence * self.x)
-        return bool(is_short or -residual @ step / 2 <= _INSIGNIFICANT * variance)
+        is_short = np.linalg.norm(influence * step) <= _NEGLIGIBLE_STEP * np.linalg.norm(
+            influence * self.x
+        )
+        return bool(is_short or -residual @ step / 2 <= _NEGLIGIBLE_GAIN * variance)
 
     def warnings(self) -> list[str]:
         if self.model is None or not self.is_finite:
@@ -174,21 +168,21 @@ class Review:
         if not self._is_plain:
             return np.zeros(self.x.size, bool)
         growth = np.abs(self.x) / np.where(self.x0 == 0, 1, np.abs(self.x0))
-        grown = self._inside & (growth > _SOME_WAY)
-        unsettled = np.abs(self._newton_step) > _UNSETTLED * np.abs(self.x)
+        grown = self._inside & (growth > _SUSPICIOUS_GROWTH)
+        unsettled = np.abs(self._newton_step) > _UNSETTLED_STEP * np.abs(self.x)
         undetermined = np.zeros_like(grown)
         undetermined[self._inside] = self._spectrum.undetermined
         if not (grown & (unsettled | undetermined)).any():
             return np.zeros_like(grown)
         start = LocalModel.at(self.oracles, self.x0)
         if not start.is_finite:
-            return grown & unsettled & (growth > _FAR)
+            return grown & unsettled & (growth > _RUNAWAY_GROWTH)
         # Variables that can stand in for each other from the start drift without running off.
         first, is_redundant = start.spectrum(self._inside), np.zeros_like(grown)
         is_redundant[self._inside] = first.undetermined
-        faded = (self.model.influence < _FADED * start.influence) & ~is_redundant
+        faded = (self.model.influence < _LOST_INFLUENCE * start.influence) & ~is_redundant
         unsettled |= undetermined & (faded | (first.rank > self._spectrum.rank))
-        return grown & unsettled & ((growth > _FAR) | faded)
+        return grown & unsettled & ((growth > _RUNAWAY_GROWTH) | faded)
 
     def _no_signal(self) -> list[str]:
         """An amplitude that cannot be told from 0 leaves the shape that it multiplies unknown."""

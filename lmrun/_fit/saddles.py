@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..oracles import Oracles
-from .local_model import gradient_at, on_host, value_of_c
+from .local_model import gradient_at, on_host, values_at
 
 #: The dimension of the Krylov space in which the lowest curvature is sought.
 _KRYLOV_STEPS = 12
@@ -26,7 +26,7 @@ def lower_point(
 
     `embed(z)` maps coordinates in that subspace to a step, and `embed(v, True)` is its transpose.
     """
-    lower, upper = map(np.asarray, oracles.g.bounds)  # type: ignore[attr-defined]
+    lower, upper = map(np.asarray, oracles.g.enclosing_box())
 
     def moved(z: np.ndarray) -> np.ndarray:
         return np.clip(x + embed(z), lower, upper)
@@ -42,7 +42,7 @@ def lower_point(
     random /= np.linalg.norm(random)
     for direction in [_lowest_curvature(curvature, random), random] if size > 1 else [random]:
         points = [moved(side * length * direction) for side in (1, -1) for length in _LENGTHS]
-        objectives = [float(on_host(oracles, value_of_c, point)[1]) for point in points]
+        objectives = [float(on_host(oracles, values_at, point).objective) for point in points]
         best = int(np.argmin(np.nan_to_num(objectives, nan=np.inf, posinf=np.inf)))
         if objectives[best] < ceiling:
             return points[best]

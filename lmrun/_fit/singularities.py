@@ -5,7 +5,7 @@ import numpy as np
 from .._model.differences import typical_sizes
 from ..oracles import Oracles
 from ..stop import Ending, Status
-from .local_model import gradient_at, on_host, product_at, value_of_c
+from .local_model import gradient_at, on_host, product_at, values_at
 
 #: How many of the variables with a gradient that is not finite are looked at.
 _SUSPECTS = 20
@@ -29,7 +29,9 @@ def kink_ending(
     steps = _RELATIVE_STEP * np.maximum(np.abs(x), typical_sizes(x))
     for index in suspects:
         step = steps * (np.arange(x.size) == index)
-        lowest = np.fmin(*(on_host(exact, value_of_c, x + side * step)[1] for side in (1, -1)))
+        lowest = np.fmin(
+            *(on_host(exact, values_at, x + side * step).objective for side in (1, -1))
+        )
         falls = objective - lowest > 2 * slopes[index] * steps[index] + 1e-10 * abs(objective)
         if falls and (place := _place(exact, x, index)):
             return _ending(place, iteration)

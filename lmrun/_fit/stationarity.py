@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from ..floats import tolerance
 from ..oracles import Oracles, Point
-from ..regularizers import Separable
 
 
 def is_stationary(oracles: Oracles, x: Array) -> Array:
@@ -19,7 +18,7 @@ def is_stationary(oracles: Oracles, x: Array) -> Array:
     """
     point = oracles.evaluate(x)
     gradient = oracles.gradient(point)
-    if not isinstance(oracles.g, Separable):
+    if not oracles.g.is_separable:
         slope = _mapping_norm(oracles, point, gradient)
         return _turns_upwards(oracles, point, gradient, 1.0, slope)
 

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._model.layout import Layout
+from ..pytrees import Layout
 
 _MAX_PARAMETERS, _MAX_CORRELATIONS = 50, 15
 _LEAST_CORRELATION = 0.1

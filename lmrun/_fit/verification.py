@@ -1,62 +1,56 @@
 """The final check: F at the returned point, by a path that shares nothing with the solver.
 
 The user's own function is called on plain arrays, as they would call it, so NumPy does what it
-would do for them. Only what runs JAX's operations in it depends on the route: see `Engine`.
+would do for them. Only what runs JAX's operations in it depends on the route.
 """
 
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from functools import partial
-from operator import is_
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
-from jax.extend.core import Literal, subjaxprs
 
+from .._jaxpr.callbacks import with_wide_callbacks
+from .._jaxpr.execution import (
+    Computation,
+    Engine,
+    Use,
+    cached_jit,
+    choose_engine,
+    run_once,
+)
+from .._jaxpr.interpreter import UNOPTIMISED
+from .._jaxpr.programs import Closure, own_copy
+from .._jaxpr.rounding import ERROR_UNITS, with_errors, with_rounding_errors
+from .._jaxpr.stale_traces import bypassing_caches
+from .._jaxpr.tracing import trace, trace_concrete
 from .._model import arguments
-from .._model.callbacks import with_wide_callbacks
-from .._model.executables import Recorded, on_demand
-from .._model.interpreter import apply, interpreted
-from .._model.layout import Layout
 from .._model.outputs import checked_output
-from .._model.stale_traces import bypassing_caches
-from .._model.tracing import Traced, own_copy, trace, trace_concrete
-from .._model.xla import UNOPTIMISED
+from .._support.argument_trees import copied, leaves_of
 from .._support.shortcuts import is_plain
 from ..floats import tolerance
 from ..oracles import Oracles
+from ..pytrees import Layout
 
 #: Run one operation at a time, a c that makes larger arrays than this might not fit in memory.
 _LARGEST_ARRAY = 20_000_000
-#: A difference in F up to this share is rounding for certain, and so is one of values this small.
-_RELATIVE, _NEGLIGIBLE = 1e-9, 1e-24
-#: To find how much rounding can change F, every operation gets an error of this many last digits.
-_ERROR_UNITS = 256
-#: The interpreter runs a `scan` of so many operations, or a program of this cost, once in the time
-#: that XLA takes to compile it.
-_LONGEST_SCAN, _INTERPRETED_COST = 30_000, 400_000
+#: A difference in F is rounding for certain up to this share of F,
+_SHARE_OF_OBJECTIVE = 1e-9
+#: and up to this share of F(x₀) or of 1, whichever is less.
+_SHARE_OF_START = 1e-24
 
 
-class Engine(Enum):
-    """What runs JAX's operations in the user's function."""
-
-    EAGER = auto()  # JAX itself, one at a time; it compiles each kind of operation once
-    INTERPRETER = auto()
-    COMPILED = auto()  # as one program, for which x is a tracer
-
-
-def engine_for_many_solves(oracles: Oracles) -> Engine:
+def engine_for_many_checks(oracles: Oracles) -> Engine:
     """An eager call is the quickest, unless it compiles the body of a loop anew each time."""
-    program = oracles.jacobian.c.program.fingerprint
-    if not program.has_bodies or (program.is_comparable and _keeps_its_bodies(oracles)):
+    c = oracles.jacobian.c
+    if not c.summary.has_bodies or (c.is_comparable and _keeps_its_bodies(oracles)):
         return Engine.EAGER
-    return Engine.INTERPRETER if program.cost <= _INTERPRETED_COST else Engine.COMPILED
+    return choose_engine(c.summary, Use.TRACED_FOR_EACH_CALL)
 
 
 def _keeps_its_bodies(oracles: Oracles) -> bool:
@@ -67,7 +61,7 @@ def _keeps_its_bodies(oracles: Oracles) -> bool:
         return problem.c(oracles.variables.unravel(x), *args)
 
     first, second = (trace_concrete(call, [x], None, problem.args).program for _ in range(2))
-    return all(map(is_, subjaxprs(first.jaxpr), subjaxprs(second.jaxpr)))
+    return first.shares_bodies_with(second)
 
 
 class Verification(NamedTuple):
@@ -82,17 +76,16 @@ class Verifier:
     """For one loss, one regularizer and one program, with any data."""
 
     engine: Engine
-    #: F from c and x.
-    total: Callable[[np.ndarray, np.ndarray], float]
+    #: F from the leaves of h and g, from c and from x.
+    evaluate: Callable[..., Any]
+    terms: list[Any]
     #: The solver was interpreted too, so XLA has to confirm the interpreter's arithmetic.
     asks_xla: bool = False
 
     @classmethod
-    def of_one_solve(cls, oracles: Oracles, was_interpreted: bool) -> Self:
-        return replace(cls.of(oracles, Engine.INTERPRETER), asks_xla=was_interpreted)
+    def of(cls, oracles: Oracles, engine: Engine, asks_xla: bool = False) -> Self:
+        """`engine` runs JAX's operations in the user's function."""
 
-    @classmethod
-    def of(cls, oracles: Oracles, engine: Engine) -> Self:
         def total(terms: list[Any], c: Array, x: Array) -> Array:
             h, g = jax.tree.unflatten(structure, terms)
             return h.value(c) + g.value(x)
@@ -101,9 +94,16 @@ class Verifier:
         like = (
             jax.ShapeDtypeStruct((a.size,), float) for a in (oracles.outputs, oracles.variables)
         )
-        recorded = Recorded(total, terms, *like)
-        evaluate = recorded.compiled() if is_plain() else recorded.interpreted()
-        return cls(Engine.EAGER if is_plain() else engine, lambda *at: float(evaluate(terms, *at)))
+        computation = Computation(total, terms, *like)
+        if is_plain():
+            return cls(Engine.EAGER, computation.executable(), terms)
+        return cls(engine, computation.executable(Engine.INTERPRETER), terms, asks_xla)
+
+    def with_terms_of(self, oracles: Oracles) -> Self:
+        return replace(self, terms=jax.tree.leaves((oracles.h, oracles.g)))
+
+    def total(self, c: np.ndarray, x: np.ndarray) -> float:
+        return float(self.evaluate(self.terms, c, x))
 
     def verify(self, oracles: Oracles, x: np.ndarray, claimed: float, first: float) -> Verification:
         """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
@@ -144,16 +144,16 @@ def agrees_when_traced(oracles: Oracles, x: Array, claimed: Array, first: Array)
     if afresh.outputs.size != oracles.outputs.size:
         return jnp.array(False)
     afresh, x, oracles = jax.lax.stop_gradient((afresh, x, oracles))
-    has_bodies = afresh.program.fingerprint.has_bodies
+    has_bodies = afresh.summary.has_bodies
     return _is_close(
         oracles, (_compiled_call(afresh, x) if has_bodies else afresh(x)), x, claimed, first
     )
 
 
-@jax.jit
+@cached_jit
 def _is_close(oracles: Oracles, c: Array, x: Array, claimed: Array, first: Array) -> Array:
     """Only what NumPy has computed from the data is rounded otherwise than in the solver."""
-    function, inputs = jax.tree.map(lambda a: _with_errors(a, 1, 1), (oracles.jacobian.c, x))
+    function, inputs = jax.tree.map(lambda a: with_errors(a, 1, 1), (oracles.jacobian.c, x))
     error = jnp.nan_to_num(function(inputs) - oracles.jacobian.c(x), posinf=0, neginf=0)
     rounding = jnp.abs(oracles.h.gradient(c)) @ jnp.abs(error)
     rounding += jnp.abs(error @ oracles.h.curvature(c, error))
@@ -163,8 +163,12 @@ def _is_close(oracles: Oracles, c: Array, x: Array, claimed: Array, first: Array
 
 def _certain_rounding(oracles: Oracles, claimed: Any, first: Any, numpy: Any) -> Any:
     """The difference in F that is rounding whatever the function does."""
-    negligible = tolerance(_NEGLIGIBLE) * numpy.minimum(abs(first), 1)
-    return tolerance(_RELATIVE) * abs(claimed) + negligible + _ERROR_UNITS * oracles.h.resolution
+    negligible = tolerance(_SHARE_OF_START) * numpy.minimum(abs(first), 1)
+    return (
+        tolerance(_SHARE_OF_OBJECTIVE) * abs(claimed)
+        + negligible
+        + ERROR_UNITS * oracles.h.resolution
+    )
 
 
 def _flat(returned: Any) -> np.ndarray:
@@ -172,7 +176,7 @@ def _flat(returned: Any) -> np.ndarray:
 
 
 def _reads_masked_values(oracles: Oracles, x: np.ndarray, c: np.ndarray, engine: Engine) -> bool:
-    if not any(map(np.ma.is_masked, arguments.leaves_of(oracles.given_args))):
+    if not any(map(np.ma.is_masked, leaves_of(oracles.given_args))):
         return False
     other = arguments.with_other_masked_values(oracles.given_args)
     changed = oracles.replace(given_args=other, problem=replace(oracles.problem, args=other))
@@ -188,16 +192,16 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
             return checked_output("c (the residual)", problem.c(unravel(x), *args), numpy)
 
     def call_on(as_array: Any, x: np.ndarray, args: Any) -> Any:
-        return call(as_array(x), arguments.copied(args))
+        return call(as_array(x), copied(args))
 
     if oracles.jacobian.is_black_box:
         return call(x.copy(), problem.args)
-    program = oracles.jacobian.c.program.fingerprint
-    may_be_stale = program.has_bodies and not program.is_comparable
+    program = oracles.jacobian.c.summary
+    may_be_stale = program.has_bodies and not oracles.jacobian.c.is_comparable
     with bypassing_caches() if may_be_stale else nullcontext():
         # A callback may need threads in double precision, which only a compiled call arranges.
         is_too_large = program.largest > _LARGEST_ARRAY
-        if not (engine == Engine.COMPILED or program.has_callbacks or is_too_large):
+        if not (engine == Engine.XLA or program.has_callbacks or is_too_large):
             read_only = np.broadcast_to(x, x.shape)  # `x *= 2` then fails, and is left to JAX
             given = oracles.given_args
             for as_array, args in (
@@ -206,7 +210,7 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
                 (np.asarray, problem.args),
             ):
                 try:
-                    return _run(partial(call_on, as_array, read_only, args), engine)
+                    return run_once(partial(call_on, as_array, read_only, args), engine)
                 except Exception as error:
                     _note_index_error(error, warnings)
         in_jax = partial(call, numpy=jnp)
@@ -217,8 +221,8 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
     return jax.device_get(_compiled_call(jax.tree.map(own_copy, traced), x))
 
 
-_compiled_call = jax.jit(with_wide_callbacks(Traced.__call__, may_raise=True))
-_unoptimised_call = jax.jit(with_wide_callbacks(Traced.__call__), compiler_options=UNOPTIMISED)
+_compiled_call = cached_jit(with_wide_callbacks(Closure.__call__, may_raise=True))
+_unoptimised_call = cached_jit(with_wide_callbacks(Closure.__call__), compiler_options=UNOPTIMISED)
 
 
 def _note_index_error(error: Exception, warnings: list[str]) -> None:
@@ -229,72 +233,13 @@ def _note_index_error(error: Exception, warnings: list[str]) -> None:
         )
 
 
-def _run(function: Callable[[], Any], engine: Engine) -> Any:
-    if engine == Engine.EAGER:
-        return function()
-    on_host: list[Any] = []
-
-    def traced_part() -> list[Any]:
-        leaves, structure = jax.tree.flatten(function())
-        on_host[:] = structure, [None if isinstance(a, Tracer) else a for a in leaves]
-        return [leaf for leaf in leaves if isinstance(leaf, Tracer)]
-
-    closed = Recorded(traced_part).closed
-    outputs = jax.tree.structure([0] * len(closed.out_avals))
-    values = iter(interpreted(closed, outputs, _LONGEST_SCAN)())
-    return on_host[0].unflatten(next(values) if leaf is None else leaf for leaf in on_host[1])
-
-
 def _rounding_error(oracles: Oracles, x: Any, c: Any, objective_at: Callable[[Any], Any]) -> Any:
     """How far F moves when all of c's operations are made less exact, at random.
 
     No fixed tolerance would do: a residual is a small difference of large terms, of which only the
     program knows, and a part of it may be in float32 or amplify errors.
     """
-    (exact, *others), objective = _disturbed(oracles.jacobian.c, x), objective_at(c)
+    (exact, *others), objective = with_rounding_errors(oracles.jacobian.c, x), objective_at(c)
     errors = [np.where(np.isfinite(other - exact), other - exact, 0) for other in others]
     changes = [abs(objective_at(c + error) - objective) for error in errors]
     return 4 * max((change for change in changes if np.isfinite(change)), default=0.0)
-
-
-@on_demand
-def _disturbed(c: Traced, x: Array) -> Array:
-    def evaluate(seed: Array) -> Array:
-        given = zip(c.program.reads, [*c.data, x], strict=True)
-        return _run_disturbed(c.program.jaxpr, dict(given), seed)[0]
-
-    return jax.lax.map(evaluate, jnp.arange(4.0))
-
-
-def _with_errors(array: Array, seed: Any, place: float) -> Array:
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return array
-    phases = seed * (place + 2.4 * jnp.arange(array.size).reshape(array.shape))
-    error = _ERROR_UNITS * float(jnp.finfo(array.dtype).eps) * jnp.sin(phases)
-    return array * (1 + error).astype(array.dtype)
-
-
-def _run_disturbed(jaxpr: Any, values: dict[Any, Any], seed: Array) -> list[Any]:
-    """Evaluate `jaxpr` with an error on every operand. The seed 0 leaves them exact."""
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    def disturbed(atom: Any, place: float) -> Any:
-        kind = atom.aval.dtype
-        if not jnp.issubdtype(kind, jnp.inexact):
-            return read(atom)
-        return _with_errors(jnp.asarray(read(atom), kind), seed, place)
-
-    for index, eqn in enumerate(jaxpr.eqns):
-        if eqn.primitive.name == "jit":
-            inner = eqn.params["jaxpr"]
-            variables = [*inner.jaxpr.constvars, *inner.jaxpr.invars]
-            given = zip(variables, [*inner.consts, *map(read, eqn.invars)], strict=True)
-            results = _run_disturbed(inner.jaxpr, dict(given), seed)
-        else:
-            operands = [disturbed(v, 1 + index + 0.7 * at) for at, v in enumerate(eqn.invars)]
-            results = apply(eqn, *operands)
-            results = results if eqn.primitive.multiple_results else [results]
-        values |= zip(eqn.outvars, results, strict=True)
-    return [disturbed(atom, 0.5) for atom in jaxpr.outvars]

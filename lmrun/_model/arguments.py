@@ -1,4 +1,4 @@
-"""The values in `args`, each with the meaning that it has for the same function under NumPy."""
+"""Conversions of `args` that keep the meaning which they have for the function under NumPy."""
 
 from collections.abc import Callable, Sequence
 from numbers import Number
@@ -8,55 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._support.argument_trees import Arguments, is_float_list, is_pandas, map_arguments
 from ..floats import float_type
-from .labelled import Labelled, is_pandas, labelled
-from .layout import is_number_list
+from ..pytrees.layout import is_number_list
+from .labelled import Labelled, labelled
 from .sparse_operand import sparse_operand
-
-Arguments = tuple[Any, ...]
-
-
-def _is_float_list(value: Any) -> bool:
-    numbers = isinstance(value, list) and all(isinstance(v, int | float) for v in value)
-    return numbers and any(isinstance(entry, float) for entry in value)
-
-
-def map_arguments(
-    function: Callable[[Any], Any],
-    args: Sequence[Any],
-    is_array: Callable[[Any], bool] = _is_float_list,
-) -> Arguments:
-    """Like `jax.tree.map`, but a dict keeps its order, and a list that `is_array` is a leaf."""
-
-    def visit(node: Any) -> Any:
-        if type(node) is not dict:
-            return function(node)
-        return dict(zip(node, map_arguments(function, [*node.values()], is_array), strict=True))
-
-    def is_leaf(node: Any) -> bool:
-        return type(node) is dict or is_array(node)
-
-    return tuple(
-        function(a) if type(a) is np.ndarray else jax.tree.map(visit, a, is_leaf=is_leaf)
-        for a in args
-    )
-
-
-def is_data(leaf: Any) -> bool:
-    """Whether a tracer can stand for it. A subclass of `ndarray` may have rules of its own."""
-    if type(leaf) is np.ndarray:
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | float | complex) or type(leaf).__name__ == "TypedNdArray"
-
-
-def copied(args: Sequence[Any]) -> Arguments:
-    """For a function that may change its arguments in place."""
-
-    def copy(leaf: Any) -> Any:
-        is_mutable = isinstance(leaf, np.ndarray) or is_pandas(leaf)
-        return leaf.copy() if is_mutable else leaf
-
-    return map_arguments(copy, args)
 
 
 def in_precision(args: Sequence[Any], dtype: Any, keeps_masks: bool = False) -> Arguments:
@@ -70,7 +26,7 @@ def in_precision(args: Sequence[Any], dtype: Any, keeps_masks: bool = False) -> 
     def cast(leaf: Any) -> Any:
         if type(leaf) is np.ndarray and leaf.dtype == dtype and leaf.ndim:
             return leaf
-        if _is_float_list(leaf) or isinstance(leaf, np.memmap):
+        if is_float_list(leaf) or isinstance(leaf, np.memmap):
             leaf = np.asarray(leaf)
         if np.ma.isMaskedArray(leaf) and not (keeps_masks or np.ma.is_masked(leaf)):
             leaf = leaf.data
@@ -130,17 +86,6 @@ def with_other_masked_values(args: Sequence[Any]) -> Arguments:
         return other
 
     return map_arguments(changed, args)
-
-
-def leaves_of(args: Sequence[Any]) -> list[Any]:
-    leaves: list[Any] = []
-    map_arguments(leaves.append, args)
-    return leaves
-
-
-def data_of(args: Sequence[Any]) -> list[Any]:
-    """The leaves that tracers stand for, in the order in which `Program.sources` counts them."""
-    return list(filter(is_data, leaves_of(args)))
 
 
 def _retyped(leaf: Any, new_type: Callable[[Any], Any]) -> Any:

@@ -19,16 +19,16 @@ import numpy as np
 from jax import Array
 
 from .. import checks
+from .._jaxpr.context import refuse_tracers
+from .._jaxpr.programs import Closure
+from .._jaxpr.tracing import Tape, trace
 from ..errors import InputError
 from ..problem import Problem
-from ..pytrees import host_only
+from ..pytrees import Layout, host_only
 from .finite_differences import Differences
 from .jacobian import Jacobian
-from .layout import Layout
 from .outputs import checked_output
 from .probing import near
-from .tracing import Tape, Traced, trace
-from .transformations import refuse_tracers
 
 #: Compiled code holds a model's number as data, so that it serves every model of the same shape.
 _models: WeakValueDictionary[int, "Model"] = WeakValueDictionary()
@@ -71,8 +71,12 @@ class Model:
 
     def _checked_sparsity(self, x0: np.ndarray) -> Any:
         """The differences rest on the pattern, so it is checked by one more, in all variables."""
-        from .sparsity.given import given_pattern  # these load SciPy
-        from .sparsity.structure import TOLERANCE_INEXACT, Sparsity, refuse_rows, wrong_rows
+        from .._sparse.sparsity import Sparsity, wrong_rows
+        from .sparsity import (
+            TOLERANCE_INEXACT,
+            given_pattern,  # these load SciPy
+            refuse_rows,
+        )
 
         assert self.differences
         random, shape = np.random.default_rng(0), (self.outputs.size, x0.size)
@@ -195,7 +199,7 @@ def _product(number: Any, x: Any, vectors: Any, transposed: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class BlackBoxJacobian(Jacobian):
-    c: Traced
+    c: Closure
     number: Any
     source: str
     accuracy: Any = Jacobian.accuracy

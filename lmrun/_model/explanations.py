@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 
+from .._jaxpr.context import LEAKED_TRACER
+from .._support.argument_trees import is_pandas, leaves_of
 from ..errors import InputError, users_line
-from .arguments import leaves_of
 from .jacobian import NoDerivative
-from .labelled import is_pandas, labelled
-from .transformations import LEAKED_TRACER
+from .labelled import labelled
 
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 _BLACK_BOX = 'pass jac="3-point": the function is then called with NumPy arrays, and never traced.'

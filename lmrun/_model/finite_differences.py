@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-SCHEMES = "2-point", "3-point", "cs"
-
 
 @dataclass(frozen=True)
 class Differences:
@@ -46,7 +44,8 @@ class Differences:
 
     def along(self, x: np.ndarray, value: np.ndarray, v: np.ndarray) -> tuple[Any, np.ndarray]:
         """Ju and u, for a u with the sizes of v. Its entries turn round or shrink near a bound."""
-        ahead, behind = self.bounds[1] - x, x - self.bounds[0]
+        lower, upper = self.bounds
+        ahead, behind = upper - x, x - lower
         reach = 2 * self.relative_step * np.abs(v)
         is_clear = np.minimum(ahead, behind) >= reach
         inwards = np.where(ahead > behind, ahead, -behind) / (2 * self.relative_step)

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -16,10 +16,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import checks
-from ..floats import float_type
+from .._jaxpr.programs import Closure, Program
+from .._jaxpr.tracing import PartialEvaluation, Tape, partially_evaluated, trace
+from .._support.cache import Kind, cached
 from ..pytrees import Node
 from .differences import directional_difference
-from .tracing import Program, Staged, Tape, Traced, shapes_of, stage, trace
 
 #: Numbers that the products computed at one time may hold between them.
 BATCH_NUMBERS = 2_000_000
@@ -32,7 +33,7 @@ class NoDerivative(Exception):
 
 
 class Jacobian(Node, ABC):
-    c: Traced
+    c: Closure
     #: Added to the description of the method, where the products are not the usual ones.
     remark: ClassVar[str] = ""
     #: The relative error of a product.
@@ -43,6 +44,8 @@ class Jacobian(Node, ABC):
     forms_matrix: bool = False
     #: c is Python code on the host, of which each call may be slow.
     is_black_box: bool = False
+    #: Differences take the place of derivatives that are not finite.
+    is_repaired: ClassVar[bool] = False
 
     def linearize(self, x: Array) -> tuple[Array, Tape]:
         return self.c(x), ()
@@ -55,8 +58,9 @@ class Jacobian(Node, ABC):
 
     @property
     def tape_size(self) -> int:
-        x = jax.ShapeDtypeStruct((self.c.program.reads[-1].aval.size,), float_type())
-        return sum(array.size for array in jax.eval_shape(type(self).linearize, self, x)[1])
+        *_, x = self.c.program.argument_shapes
+        _, tape = jax.eval_shape(type(self).linearize, self, x)
+        return sum(array.size for array in tape)
 
     @property
     def product_sizes(self) -> list[int]:
@@ -66,7 +70,7 @@ class Jacobian(Node, ABC):
     @property
     def is_inexact(self) -> bool:
         """c may hold an iteration with a tolerance, code that JAX cannot see, or float32."""
-        program = self.c.program.fingerprint
+        program = self.c.summary
         return program.is_open_ended or program.has_float32
 
     def describe(self) -> str:
@@ -87,9 +91,9 @@ class Jacobian(Node, ABC):
 class GivenJacobian(Jacobian):
     """Products that the problem supplies. The tape is empty, since they take x itself."""
 
-    c: Traced
-    forward: Traced
-    backward: Traced
+    c: Closure
+    forward: Closure
+    backward: Closure
 
     is_retraceable = True
 
@@ -104,8 +108,8 @@ class GivenJacobian(Jacobian):
 class AutodiffJacobian(Jacobian):
     """Products by automatic differentiation: c split into a forward pass and two linear maps."""
 
-    c: Traced
-    split: Staged
+    c: Closure
+    split: PartialEvaluation
 
     is_retraceable = True
 
@@ -118,13 +122,15 @@ class AutodiffJacobian(Jacobian):
 
     @property
     def product_sizes(self) -> list[int]:
-        return [program.fingerprint.largest for program, _ in self.split.inner]
+        return [program.summary.largest for program, _ in self.split.inner]
 
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
-        return self.split.functions(self.c.data, tape)[1](u)
+        _, forward = self.split.functions(self.c.data, tape)
+        return forward(u)
 
     def vjp(self, x: Array, tape: Tape, v: Array) -> Array:
-        return self.split.functions(self.c.data, tape)[0](v)
+        backward, *_ = self.split.functions(self.c.data, tape)
+        return backward(v)
 
 
 @dataclass(frozen=True)
@@ -154,8 +160,8 @@ class ReverseJacobian(AutodiffJacobian):
 class ForwardJacobian(Jacobian):
     """For a c without reverse mode, such as a `while_loop`. The tape is Jᵀ itself."""
 
-    c: Traced
-    with_matrix: Traced
+    c: Closure
+    with_matrix: Closure
 
     remark = "forward mode only"
     forms_matrix = True
@@ -164,15 +170,17 @@ class ForwardJacobian(Jacobian):
         return self.with_matrix(self.c.data, x)
 
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
-        return u @ tape[0]
+        (columns,) = tape
+        return u @ columns
 
     def vjp(self, x: Array, tape: Tape, v: Array) -> Array:
-        return tape[0] @ v
+        (columns,) = tape
+        return columns @ v
 
 
-def autodiff_jacobian(c: Traced, typical: Any) -> Jacobian:
+def autodiff_jacobian(c: Closure, typical: Any) -> Jacobian:
     """The products of c from both modes of differentiation, or from the one that it has."""
-    summary = c.program.fingerprint
+    summary = c.summary
     # Custom rules may differ between equal programs, and nested constants may have been changed.
     is_fixed = not (summary.has_rules or summary.constants)
     try:
@@ -188,36 +196,36 @@ def autodiff_jacobian(c: Traced, typical: Any) -> Jacobian:
     return ReverseJacobian(c, split, max(c.outputs.size, typical.size) <= MAX_ROWS, typical)
 
 
-def _split(c: Program) -> Staged:
-    def linearized(data: tuple[Any, ...], x: Array) -> tuple[Array, list[Traced]]:
-        y, forward, backward = differentiate(Traced(c, data), x)
+def _split(c: Program) -> PartialEvaluation:
+    def linearized(data: tuple[Any, ...], x: Array) -> tuple[Array, list[Closure]]:
+        y, forward, backward = differentiate(Closure(c, data), x)
         return y, [backward, *([forward] if forward else [])]
 
-    *data, x = shapes_of(c.reads)
-    return stage(linearized, tuple(data), x)
+    *data, x = c.argument_shapes
+    return partially_evaluated(linearized, tuple(data), x)
 
 
-_cached_split = lru_cache(maxsize=64)(_split)
+_cached_split = cached(Kind.DERIVED_PROGRAM)(_split)
 
 
-def _with_matrix(c: Program) -> Traced:
+def _with_matrix(c: Program) -> Closure:
     def value_and_columns(data: tuple[Any, ...], x: Array) -> tuple[Array, Tape]:
-        push = partial(jax.jvp, Traced(c, data), (x,))
+        push = partial(jax.jvp, Closure(c, data), (x,))
         values, columns = on_unit_vectors(
-            lambda u: push((u,)), x.size, jnp.arange(x.size), (), c.fingerprint.largest
+            lambda u: push((u,)), x.size, jnp.arange(x.size), (), c.summary.largest
         )
         return values[0], (columns,)
 
-    *data, x = shapes_of(c.reads)
+    *data, x = c.argument_shapes
     return trace(value_and_columns, tuple(data), x)
 
 
-def differentiate(c: Callable[[Any], Array], x: Any) -> tuple[Array, Traced | None, Traced]:
+def differentiate(c: Callable[[Any], Array], x: Any) -> tuple[Array, Closure | None, Closure]:
     """c(x), u ↦ Ju where it is to be had, and v ↦ Jᵀv."""
     y, push = jax.linearize(c, x)
     backward = trace(lambda v: jax.linear_transpose(push, x)(v)[0], y)
     forward = trace(push, x)
-    if "custom_lin" not in forward.program.fingerprint.primitives:
+    if not forward.summary.has_reverse_rule:
         return y, forward, backward
     try:  # c has a reverse-mode rule only, which gives the JVP if it is linear in a plain way
         return y, trace(lambda u: jax.linear_transpose(backward, y)(u)[0], x), backward

@@ -10,12 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._support.argument_trees import is_pandas
+
 #: What JAX and NumPy read of an array, and what must therefore describe the numbers.
 _ARRAY_ATTRIBUTES = frozenset({"dtype", "flags", "nbytes", "ndim", "shape", "size", "view"})
-
-
-def is_pandas(value: Any) -> bool:
-    return any(kind.__module__.partition(".")[0] == "pandas" for kind in type(value).__mro__)
 
 
 def labelled(value: Any) -> Any:

@@ -6,23 +6,21 @@ Both come from one trace of the problem, so that XLA finds the forward pass that
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._jaxpr.programs import Closure
+from .._jaxpr.trace_cache import TraceKey, cached_trace
+from .._jaxpr.tracing import PartialEvaluation, Tape, partially_evaluated, trace
 from ..floats import float_type
 from ..preconditioners import Site
-from ..pytrees import Node, branch, ravel, static, strongly_typed
+from ..problem import Problem
+from ..pytrees import Layout, Node, branch, ravel, static, strongly_typed
 from .arguments import cast_arguments
 from .jacobian import differentiate
-from .recall import recall_key, recalled
-from .tracing import Staged, Tape, Traced, stage, trace
-
-if TYPE_CHECKING:
-    from ..oracles import Oracles, Point
 
 Operator = Callable[[Array], Array]
 
@@ -31,31 +29,33 @@ Operator = Callable[[Array], Array]
 class CgOperators(Node):
     """`record` does the work that a point needs once, and `at` returns the operators there."""
 
-    staged: Staged
-    setup: Traced | None
+    staged: PartialEvaluation
+    setup: Closure | None
     has_float32: bool = static()
     has_hook: bool = static()
 
     @classmethod
-    def of(cls, oracles: "Oracles", float32: bool, with_hook: bool) -> Self:
+    def of(
+        cls, problem: Problem, variables: Layout, outputs: Layout, float32: bool, with_hook: bool
+    ) -> Self:
         """In float32 if that is asked for and the problem's functions keep to it."""
-        hook = oracles.problem.preconditioner if with_hook else None
-        float32 &= oracles.jacobian.is_retraceable and float_type() == jnp.float64
-        problem = oracles.problem
+        hook = problem.preconditioner if with_hook else None
+        float32 &= float_type() == jnp.float64
 
         def traced() -> Any:
             if float32:
                 with suppress(Exception):  # float64 constants, in a loop's state for example
-                    return cls._traced(oracles, hook, jnp.float32)
-            return cls._traced(oracles, hook, float_type())
+                    return cls._traced(problem, variables, outputs, hook, jnp.float32)
+            return cls._traced(problem, variables, outputs, hook, float_type())
 
         functions = (problem.c, problem.jvp, problem.vjp, hook)
-        key = recall_key(functions, problem.args, "operators", oracles.variables, float32)
-        return recalled(key, problem.args, traced)
+        key = TraceKey(functions, problem.args, "operators", variables, float32)
+        return cached_trace(key, problem.args, traced)
 
     @classmethod
-    def _traced(cls, oracles: "Oracles", hook: Any, dtype: Any) -> Self:
-        problem, variables, outputs = oracles.problem, oracles.variables, oracles.outputs
+    def _traced(
+        cls, problem: Problem, variables: Layout, outputs: Layout, hook: Any, dtype: Any
+    ) -> Self:
         float32 = dtype != float_type()
         args = cast_arguments(problem.args, dtype) if hook or float32 else ()
         like_x, like_c = (jax.ShapeDtypeStruct((n.size,), dtype) for n in (variables, outputs))
@@ -65,9 +65,9 @@ class CgOperators(Node):
 
         def operators(
             shared: Any, arrays: list[Array], fixed: Any, *args: Any
-        ) -> tuple[None, list[Traced]]:
+        ) -> tuple[None, list[Closure]]:
             x, damping, free, room, probe = arrays
-            found = _float32_products(oracles, x, like_c, args) if float32 else []
+            found = _float32_products(problem, variables, outputs, x, args) if float32 else []
             if hook:
                 site = Site(
                     x=variables.unravel(x),
@@ -88,7 +88,7 @@ class CgOperators(Node):
 
         once = trace(setup, like_x, source=hook, args=args) if hasattr(hook, "setup") else None
         arrays = [like_x, jax.ShapeDtypeStruct((), dtype), like_x, like_x, like_c]
-        staged = stage(operators, (), arrays, once and once.outputs, args=args)
+        staged = partially_evaluated(operators, (), arrays, once and once.outputs, args=args)
         return cls(staged, once, float32, bool(hook))
 
     @property
@@ -105,42 +105,44 @@ class CgOperators(Node):
         """Run the hook at this `Site`, and in float32 the forward pass: one evaluation of c."""
         site = x, damping, jnp.broadcast_to(free, x.shape), room, probe
         arrays = [array.astype(self.dtype) for array in site]
-        return strongly_typed(self.staged.record((), arrays, fixed)[1])
+        _, tape = self.staged.record((), arrays, fixed)
+        return strongly_typed(tape)
 
     def blank_tape(self) -> Tape:
         return tuple(jnp.zeros(like.shape, like.dtype) for like in self.staged.tape_shapes)
 
     def at(
-        self, oracles: "Oracles", point: "Point", tape: Tape, dtype: Any, in_float32: Any
+        self, exact_jvp: Operator, exact_vjp: Operator, tape: Tape, dtype: Any, in_float32: Any
     ) -> tuple[Operator, Operator, Operator | None]:
         """The JVP, the VJP and the hook's v ↦ M⁻¹v (or None) on vectors of `dtype`.
 
         `in_float32`, which may be traced, says in which precision the products are computed.
         """
-        found: list[Any] = self.staged.functions((), tape)
+        functions = iter(self.staged.functions((), tape))
 
-        def product(place: int, exact: Any, v: Array) -> Array:
-            return branch(
-                self.has_float32 and in_float32,
-                lambda: found[place](v.astype(jnp.float32)).astype(dtype),
-                lambda: exact(point, v),
+        def in_either_precision(exact: Operator) -> Operator:
+            if not self.has_float32:
+                return exact
+            single = next(functions)
+            return lambda v: branch(
+                in_float32, lambda: single(v.astype(jnp.float32)).astype(dtype), lambda: exact(v)
             )
 
-        jvp, vjp = partial(product, 0, oracles.jvp), partial(product, 1, oracles.vjp)
-
-        def precondition(v: Array) -> Array:
-            return found[-1](v.astype(self.dtype)).astype(dtype)
-
-        return jvp, vjp, precondition if self.has_hook else None
+        jvp, vjp = in_either_precision(exact_jvp), in_either_precision(exact_vjp)
+        if (hook := next(functions, None)) is None:
+            return jvp, vjp, None
+        return jvp, vjp, lambda v: hook(v.astype(self.dtype)).astype(dtype)
 
 
-def _float32_products(oracles: "Oracles", x: Array, like_c: Any, args: Any) -> list[Traced]:
-    problem, unravel = oracles.problem, oracles.variables.unravel
+def _float32_products(
+    problem: Problem, variables: Layout, outputs: Layout, x: Array, args: Any
+) -> list[Closure]:
+    unravel, like_c = variables.unravel, jax.ShapeDtypeStruct((outputs.size,), x.dtype)
     jvp, vjp = problem.jvp, problem.vjp
     if jvp and vjp:
         products = [
             trace(lambda u: ravel(jvp(unravel(x), unravel(u), *args)), x),
-            trace(lambda v: ravel(vjp(unravel(x), oracles.outputs.unravel(v), *args)), like_c),
+            trace(lambda v: ravel(vjp(unravel(x), outputs.unravel(v), *args)), like_c),
         ]
     else:
         _, forward, backward = differentiate(lambda x: ravel(problem.c(x, *args)), unravel(x))
@@ -150,8 +152,6 @@ def _float32_products(oracles: "Oracles", x: Array, like_c: Any, args: Any) -> l
             trace(lambda u: forward(unravel(u)), x),
             trace(lambda v: ravel(backward(v)), like_c),
         ]
-    if any(oracles.outputs.is_complex) or any(
-        product.outputs.dtype != x.dtype for product in products
-    ):
+    if any(outputs.is_complex) or any(product.outputs.dtype != x.dtype for product in products):
         raise TypeError("the problem computes in float64 whatever it is given")
     return products

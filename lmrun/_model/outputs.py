@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
+from ..pytrees import is_tracer
 
 
 def checked_output(name: str, returned: Any, numpy: Any) -> Any:
@@ -20,7 +21,7 @@ def checked_output(name: str, returned: Any, numpy: Any) -> Any:
             )
         if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc":
             raise InputError(f"{name} must return numbers, not {leaf!r:.60}.")
-        if isinstance(leaf, jax.core.Tracer):
+        if is_tracer(leaf):
             return jnp.asarray(leaf)
         return numpy.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
 

@@ -1,37 +1,20 @@
-"""Products near x0 on the host, by which a solver learns about the problem before it starts."""
+"""Tests on the host, by which a solver learns about the problem before it starts."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
+from .._jaxpr.execution import on_demand
 from ..losses import Loss
-from .executables import on_demand
-
-if TYPE_CHECKING:
-    from ..oracles import Oracles
 
 #: The relative distance from x0 at which J is sampled. At x0 an entry may be zero by chance.
 _OFFSET = 0.01
 
 
-class Probe(NamedTuple):
-    image: Any  # Jv
-    gauss_newton: Any  # JᵀHJv, with a robust loss's majorant for H
-
-
 def near(x0: Any, random: np.random.Generator) -> np.ndarray:
     start = np.asarray(x0)
     return start + _OFFSET * np.where(start == 0, 1, start) * random.uniform(0.5, 1, start.size)
-
-
-@on_demand
-def probe(oracles: "Oracles", x: Array, v: Array) -> Probe:
-    """At the feasible point that is nearest to x. One program serves all who ask."""
-    h, point = oracles.h, oracles.evaluate(oracles.g.prox(x, 0.0))
-    image, majorant = oracles.jvp(point, v), h.majorant(point.c)
-    weighted = h.curvature(point.c, image) if majorant is None else majorant * image
-    return Probe(image, oracles.vjp(point, weighted))
 
 
 def has_diagonal_hessian(h: Loss, c: np.ndarray | int) -> bool:

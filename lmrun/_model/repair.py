@@ -12,9 +12,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._jaxpr.programs import Closure
+from .._jaxpr.tracing import Tape
 from .differences import directional_difference, typical_sizes
 from .jacobian import Jacobian
-from .tracing import Tape, Traced
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,15 @@ class RepairedJacobian(Jacobian):
     forms_matrix: bool = False
     is_black_box: bool = False
 
+    is_repaired = True
+
     @classmethod
     def of(cls, exact: Jacobian, x0: Any) -> Self:
         typical = typical_sizes(x0)
         return cls(exact, typical, exact.forms_matrix, exact.is_black_box)
 
     @property
-    def c(self) -> Traced:  # type: ignore[override]
+    def c(self) -> Closure:  # type: ignore[override]
         return self.exact.c
 
     @property
@@ -73,5 +76,10 @@ class RepairedJacobian(Jacobian):
             entry = v @ self.jvp(x, tape, is_next.astype(float))
             return jnp.where(is_next, entry, pulled), broken & ~is_next
 
+        def has_broken(carry: tuple[Array, Array]) -> Array:
+            _, broken = carry
+            return broken.any()
+
         broken = ~jnp.isfinite(pulled) & jnp.isfinite(v).all()
-        return lax.while_loop(lambda carry: carry[1].any(), repair_one, (pulled, broken))[0]
+        repaired, _ = lax.while_loop(has_broken, repair_one, (pulled, broken))
+        return repaired

@@ -5,15 +5,14 @@ user's method may read a global, or call a function whose closure has changed si
 methods are traced, and the programs with their constants become part of the key.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from .._jaxpr.fingerprint import fingerprint_of_call
+from .._jaxpr.programs import Program
 from ..floats import float_type
 from ..pytrees import Node
-from .fingerprint import closed_fingerprint
-from .tracing import Program
 
 
 def is_users_own(part: Any) -> bool:
@@ -28,16 +27,8 @@ def is_users_own(part: Any) -> bool:
 def has_rules(part: Any) -> bool:
     """Whether `part` holds a traced function with custom derivatives, which may have changed."""
     if isinstance(part, Program):
-        return part.fingerprint.has_rules
+        return part.summary.has_rules
     return isinstance(part, Node) and any(map(has_rules, vars(part).values()))
-
-
-def signature(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Equal for two calls only if `function` does the same with arguments of these shapes."""
-    try:
-        return closed_fingerprint(jax.make_jaxpr(lambda *xs: function(*xs))(*arguments))
-    except Exception as error:  # a method that the solver may never call
-        return type(error)
 
 
 def loss_signature(h: Any, y: Any) -> tuple[Any, ...]:
@@ -62,4 +53,4 @@ def regularizer_signature(g: Any, x: Any) -> tuple[Any, ...]:
 
 
 def _methods(part: Any, names: tuple[str, ...], *arguments: Any) -> list[Any]:
-    return [signature(getattr(type(part), name), part, *arguments) for name in names]
+    return [fingerprint_of_call(getattr(type(part), name), part, *arguments) for name in names]

@@ -1,24 +1,27 @@
 """x0 as a vector: which leaves are fitted, which variables are held, and in what order they lie."""
 
 import sys
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._support.cache import Kind, Same, cached
 from ..errors import InputError
-from ..pytrees import numpy_for
-from ..regularizers import Regularizer, Separable
-from .fingerprint import Same
-from .layout import Layout, as_float_tree, is_number_list
+from ..pytrees import Layout, as_float_tree, numpy_for
+from ..pytrees.layout import is_number_list
 
 
-def flatten_start(x0: Any) -> tuple[Layout, Any]:
+class FlatStart(NamedTuple):
+    variables: Layout
+    vector: Any
+
+
+def flatten_start(x0: Any) -> FlatStart:
     """Numbers are fitted. Functions and random keys are carried along unchanged."""
 
     if type(x0) is np.ndarray and x0.dtype == float and x0.size:
-        return _layout_of_array(x0.shape), x0.flatten()
+        return FlatStart(_layout_of_array(x0.shape), x0.flatten())
 
     def convert(node: Any) -> Any:
         if _is_module(node):
@@ -30,10 +33,10 @@ def flatten_start(x0: Any) -> tuple[Layout, Any]:
     variables = Layout.of(start)
     if variables.size == 0:
         raise InputError("x0 is empty.")
-    return variables, variables.ravel(start, numpy_for(start))
+    return FlatStart(variables, variables.ravel(start, numpy_for(start)))
 
 
-@lru_cache(maxsize=16)
+@cached(Kind.NOTE)
 def _layout_of_array(shape: tuple[int, ...]) -> Layout:
     return Layout(jax.tree.structure(0), (shape,), (False,))
 
@@ -88,23 +91,10 @@ def held_variables(fixed: Any, variables: Layout) -> np.ndarray:
     return held
 
 
-def holding(g: Regularizer, held: np.ndarray, x0: Any) -> Regularizer:
-    """g on the flattened x, with both bounds of the held variables at their start."""
-    if not held.any():
-        return g
-    if not isinstance(g, Separable):
-        raise InputError(
-            "fixed combines with bounds, L1, Ridge and ElasticNet, but no other regularizer. "
-            "Move the fixed values from x0 to args."
-        )
-    lower, upper = (numpy_for((x0, g)).where(held, x0, bound) for bound in g.bounds)
-    return g.replace(lower=lower, upper=upper).bind(_layout_of_array(x0.shape))
-
-
 def order_warnings(problem: Any, variables: Layout) -> list[str]:
     """A list beside a dict follows the sorted keys, which is seldom what its author meant."""
     lists = {}
-    if isinstance(problem.g, Separable):
+    if problem.g and problem.g.is_separable:
         g = problem.g
         lists = {"bounds": [g.lower, g.upper], "the regularizer's weights": [g.l1, g.l2]}
     uneven = {

@@ -13,19 +13,22 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
-    "bursts": ["_driver.bursts"],
+    "bursts": ["_driver.trace_rows", "_driver.pacing"],
     "catalog": ["_support.catalog"],
-    "compiled": ["_driver.compiled"],
+    "compiled": ["_driver.executables"],
     "covariance": ["_fit.covariance"],
     "driver": ["_driver.run"],
     "files": ["_support.files"],
     "jacobian": ["_model.jacobian"],
     "pacing": ["_driver.pacing"],
     "precision": ["_fit.stationarity", "iterate"],
-    "prepare": ["_model.prepare"],
+    "prepare": ["_driver.prepare"],
+    "sparse": ["_sparse"],
     "tables": ["_support.tables"],
-    "tracing": ["_model.tracing"],
-    "xla": ["_model.xla", "_model.executables"],
+    "tracing": ["_jaxpr.tracing"],
+    "xla": ["_jaxpr.execution"],
+    "plots.fit": ["_fit.picture"],
+    "plots.style": ["_support.style"],
     "runs.compose": ["experiments.compose"],
     "runs.config": ["runs.job_config", "experiments.instantiation"],
     "runs.figures": ["experiments.figures"],
@@ -33,17 +36,22 @@ MOVED = {
     "runs.job": ["experiments.job"],
     "runs.sweep": ["experiments.sweep"],
     "solvers.adaptive": ["solvers.auto.outer_loop"],
+    "solvers.auto.constants": ["solvers.auto.tuning"],
     "solvers.subproblem.banded": ["solvers.auto.direct.banded"],
     "solvers.subproblem.cg": ["solvers.auto.cg.policy"],
     "solvers.subproblem.dense": ["solvers.auto.direct.dense"],
     "solvers.subproblem.direct": ["solvers.auto.direct.policy"],
     "solvers.subproblem.krylov": ["solvers.auto.cg.krylov"],
-    "solvers.subproblem.method": ["solvers.auto.method", "solvers.auto.quadratic_model"],
+    "solvers.subproblem.method": ["solvers.auto.method"],
     "solvers.subproblem.products": ["_model.operators"],
     "solvers.subproblem.proximal": ["solvers.auto.proximal"],
     "solvers.subproblem.scaling": ["solvers.auto.cg.scaling"],
     "solvers.subproblem.search": ["solvers.auto.cg.line_search"],
     "solvers.subproblem.secants": ["solvers.auto.cg.secants"],
+}
+MOVED |= {
+    f"sparse.{name}": [f"_sparse.{name}"]
+    for name in "cholesky colouring gram inverse normal_equations patterns schur shifts".split()
 }
 
 

@@ -1,32 +1,24 @@
-"""Hydra, through its public entry point: a command line in, resolved jobs out."""
+"""A command line in, resolved jobs out."""
 
 import math
-import os
 import re
 import shlex
-import sys
-from argparse import ArgumentParser
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
-from unittest.mock import patch
 
-import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
-from hydra.errors import HydraException, MissingConfigException
-from hydra.plugins.sweeper import Sweeper
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
 
 from .._support.catalog import entries
 from ..errors import InputError, unknown
 from ..runs.job_config import Config, Job, with_later_keys
+from .hydra_app import run_hydra, show_config
 
 MAX_JOBS = 10_000
 
@@ -35,7 +27,8 @@ _GROUPS = ("problem", "solver", "stop", "checkpoint", "limits")
 _TOP_KEYS = (*_GROUPS, "seed", "out", "overwrite", "pictures", "import_path")
 _FOLDER_FLAGS = {"--config-dir": "--config-dir", "-cd": "--config-dir"}
 _FOLDER_FLAGS |= {"--config-path": "--config-path", "-cp": "--config-path"}
-_VALUE_FLAGS = ("--cfg", "-c", "--package", "-p", "--config-name", "-cn")
+_LONG_FLAGS = {"-c": "--cfg", "-p": "--package", "-cn": "--config-name"}
+_VALUE_FLAGS = (*_LONG_FLAGS.values(), *_LONG_FLAGS)
 _BARE_FLAGS = ("--resolve", "--info", "--hydra-help")
 # lmrun keeps its own folders and reports progress itself.
 _QUIET = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
@@ -67,7 +60,7 @@ def _parsed(word: str) -> Override:
 
 @dataclass(frozen=True)
 class CommandLine:
-    """Hydra's arguments, taken apart: its parser wants the flags ahead of the overrides."""
+    """Hydra's arguments, taken apart."""
 
     overrides: tuple[str, ...] = ()
     flags: dict[str, str | None] = field(default_factory=dict)
@@ -92,7 +85,7 @@ class CommandLine:
             elif flag in _FOLDER_FLAGS:
                 flags[_FOLDER_FLAGS[flag]] = str(Path(value).expanduser().absolute())
             else:
-                flags["--cfg" if flag == "-c" else flag] = value
+                flags[_LONG_FLAGS.get(flag, flag)] = value
         return cls(tuple(overrides), flags, multirun)
 
     @property
@@ -125,40 +118,6 @@ def _with_quoted_path(override: str, multirun: bool) -> str:
     return f"{key}={','.join(map(quoted, [value] if is_one else value.split(',')))}"
 
 
-def run_hydra(task: Callable[[DictConfig], Any], arguments: Sequence[str]) -> None:
-    """Hydra's compose API has no multirun and no launchers, so we call `hydra.main` itself."""
-    with (
-        patch.object(sys, "argv", ["lmrun solve", *_users_files_first(arguments)]),
-        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # raise, rather than print and exit
-        # Hydra would compose each job once more, to find what `compose` finds before any job runs.
-        patch.object(Sweeper, "validate_batch_is_legal", lambda self, batch: None),
-        # From Python 3.14 on argparse wants text for each help, and Hydra 1.3 has a lazy object.
-        patch.object(ArgumentParser, "_check_help", lambda self, action: None, create=True),
-    ):
-        try:
-            hydra.main("pkg://lmrun.conf", "config", version_base="1.3")(task)()
-        except MissingConfigException as error:
-            group, _, name = (error.missing_cfg_file or "").rpartition("/")
-            if not (group and error.options):
-                raise InputError(str(error).partition("\n")[0]) from None
-            raise unknown(group, name, error.options) from None
-        except (HydraException, OmegaConfBaseException, YAMLError) as error:
-            cause = error if str(error) else error.__cause__
-            raise InputError(str(cause).partition("\n\n")[0].strip()) from None
-
-
-def _users_files_first(arguments: Sequence[str]) -> list[str]:
-    """Hydra prefers our file to one of that name in --config-dir, which may be the older one."""
-    flags = dict(word.partition("=")[::2] for word in arguments if word.startswith("--"))
-    if not (folder := flags.get("--config-dir")) or "--config-path" in flags:
-        return list(arguments)
-    ours = [f"{group}/{name}.yaml" for group in ("problem", "solver") for name in entries(group)]
-    if Path(folder, "config.yaml").exists() or not any(Path(folder, f).exists() for f in ours):
-        return list(arguments)
-    others = [word for word in arguments if not word.startswith("--config-dir=")]
-    return [f"--config-path={folder}", f"--config-dir={files('lmrun.conf')}", *others]
-
-
 def quiet(folder: object) -> list[str]:
     """Overrides that confine Hydra's own files to `folder`."""
     places = f"hydra.run.dir={quoted(folder)}", f"hydra.sweep.dir={quoted(folder)}"
@@ -167,8 +126,7 @@ def quiet(folder: object) -> list[str]:
 
 def show(line: CommandLine) -> None:
     """Answer `--cfg` and `--info`."""
-    resolve = ["--resolve"] if line.flags.get("--cfg") == "job" else []
-    _explained(line, lambda: run_hydra(print, [*resolve, *line.overrides, *line.flag_words]))
+    _explained(line, lambda: show_config(line.flags, line.overrides))
 
 
 def compose(line: CommandLine) -> list[Job]:
@@ -182,8 +140,8 @@ def compose(line: CommandLine) -> list[Job]:
     count_jobs(line)
     overrides = [word for word in line.overrides if word not in line.launcher_overrides]
     with TemporaryDirectory() as scratch:
-        arguments = [*line.flag_words, *(["-m"] * line.multirun), *overrides, *quiet(scratch)]
-        _explained(line, lambda: run_hydra(collect, arguments))
+        overrides += quiet(scratch)
+        _explained(line, lambda: run_hydra(collect, line.flags, overrides, line.multirun))
     return jobs
 
 

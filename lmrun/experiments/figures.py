@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._model.prepare import prepare
+from .._driver.prepare import prepare
 from .._support.catalog import entries, entry
 from .._support.files import write_csv
 from ..errors import InputError, unknown

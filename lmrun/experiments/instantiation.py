@@ -4,11 +4,11 @@ import inspect
 import json
 import sys
 from collections.abc import Callable, Mapping
-from functools import lru_cache
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import checks
+from .._support.cache import Kind, cached
 from ..errors import InputError, unknown, users_code
 from ..runs.job_config import Config, with_later_keys
 from ..stop import Stop
@@ -48,7 +48,7 @@ def instantiate(config: Config) -> Parts:
     return Parts(lambda: _build(problem, seed), solver, _call("stop", Stop, config["stop"]))
 
 
-@lru_cache(maxsize=1)
+@cached(Kind.PROBLEM)
 def _build(problem: str, seed: int) -> "Problem":
     """Consecutive jobs of a sweep share their problem."""
     with users_code():

@@ -148,7 +148,7 @@ class _Keeper:
         at_new_row = len(run.rows) > self.rows_seen and not run.pacer.since_row
         self.rows_seen = len(run.rows)
         due = self.period is not None and monotonic() - self.saved >= self.period
-        if at_new_row and due and not run.ending:
+        if at_new_row and due and not run.is_over:
             self.save(with_checkpoint=True)
         elif monotonic() - self.flushed >= _FLUSH_SECONDS:
             self.trace.flush()

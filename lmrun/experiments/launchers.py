@@ -2,12 +2,14 @@
 
 import re
 import subprocess
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields
 from time import sleep
 from typing import Any, Protocol
-from unittest.mock import patch
+
+from hydra.core.singleton import Singleton
+from hydra.plugins import launcher as hydra_launcher
 
 from .. import checks
 from ..machine import usable_cores
@@ -61,29 +63,13 @@ class Launcher:
         """Overrides that go ahead of the user's."""
         return [f"hydra.launcher.max_num_timeout={_SLURM_TIMEOUTS}"] * (self.kind == "Slurm")
 
-    @contextmanager
-    def paced(self, aftercare: Aftercare) -> Iterator[None]:
-        """Around a launch: submitit's jobs are sent as there is room, and all are waited for.
+    def paced(self, aftercare: Aftercare, plugin: Any) -> Any:
+        """What takes the place of Hydra's launcher `plugin`."""
+        return (
+            _PacedSubmitit(self, plugin, aftercare) if self.kind in ("Local", "Slurm") else plugin
+        )
 
-        Hydra's plug-in would send all in one call of `map_array`, and raise at the first failure.
-        """
-        if self.kind not in ("Local", "Slurm"):
-            yield
-            return
-        from submitit import AutoExecutor
-
-        send = AutoExecutor.map_array
-
-        def map_array(executor: Any, function: Any, *columns: Sequence[Any]) -> list[Any]:
-            def submit(part: list[int]) -> list[Any]:
-                return send(executor, function, *([column[i] for i in part] for column in columns))
-
-            return self._drain(list(range(len(columns[0]))), submit, aftercare)
-
-        with patch.object(AutoExecutor, "map_array", map_array):
-            yield
-
-    def _drain(
+    def drain(
         self, waiting: list[int], submit: Callable[[list[int]], list[Any]], aftercare: Aftercare
     ) -> list[Any]:
         """Run every job, and return submitit's handles of those that gave a result."""
@@ -105,6 +91,56 @@ class Launcher:
                 elif aftercare(index, failure) and is_local:  # which requeues only a few times
                     waiting.append(index)
         return finished
+
+
+@dataclass
+class _PacedSubmitit(hydra_launcher.Launcher):
+    """It sends submitit's jobs as there is room, and waits for all of them.
+
+    Hydra's plug-in would send all at once, and raise at the first failure. It is still what runs
+    inside each job.
+    """
+
+    launcher: Launcher
+    plugin: Any
+    aftercare: Aftercare
+
+    def setup(self, **context: Any) -> None:
+        self.plugin.setup(**context)
+
+    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[Any]:
+        executor, state = self._executor(), Singleton.get_state()
+
+        def submit(part: list[int]) -> list[Any]:
+            calls = [
+                (
+                    list(job_overrides[job - initial_job_idx]),
+                    "hydra.sweep.dir",
+                    job,
+                    str(job),
+                    state,
+                )
+                for job in part
+            ]
+            return executor.map_array(self.plugin, *zip(*calls, strict=True))
+
+        jobs = [*range(initial_job_idx, initial_job_idx + len(job_overrides))]
+        return [handle.results()[0] for handle in self.launcher.drain(jobs, submit, self.aftercare)]
+
+    def _executor(self) -> Any:
+        """submitit wants the cluster's name before each setting that not all clusters have."""
+        from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
+        from submitit import AutoExecutor
+
+        cluster, common = self.launcher.kind.lower(), {f.name for f in fields(BaseQueueConf)}
+        given = self.plugin.params.items()
+        settings = {key if key in common else f"{cluster}_{key}": value for key, value in given}
+        at_creation = {
+            key: settings.pop(key) for key in ["slurm_max_num_timeout"] if key in settings
+        }
+        executor = AutoExecutor(settings.pop("submitit_folder"), cluster, **at_creation)
+        executor.update_parameters(**settings)
+        return executor
 
 
 def _failure(handle: Any) -> str:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._support.style import new_figure, save_figure, styled
 from ..errors import InputError, users_code
 from ..plots.overlay import draw_convergence
-from ..plots.style import new_figure, save_figure, styled
 from ..problem import Problem
 from ..result import Result
 from ..runs import folder as names

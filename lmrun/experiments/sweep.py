@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,7 +18,8 @@ from ..runs.job_config import Job, flatten, identity, instance_of, varied_keys
 from ..runs.ranking import cell_text, table
 from ..runs.records import Record, read_json
 from . import preemption
-from .compose import CommandLine, quiet, run_hydra
+from .compose import CommandLine, quiet
+from .hydra_app import run_hydra
 from .instantiation import instantiate
 from .job import limits_of, record_crash
 from .launchers import Launcher
@@ -135,15 +137,15 @@ class Sweep:
                 record_crash(order.job, order.folder, WorkerEnded(failure))
             return False
 
-        arguments = ["-m", *line.flag_words, *launcher.defaults(), *line.launcher_overrides]
+        arguments = [*launcher.defaults(), *line.launcher_overrides]
         arguments += [f"+job=range({len(orders)})", *quiet(self.folder / ".hydra")]
         try:
             if launcher.is_in_process and not (line.flags or line.launcher_overrides):
                 for index in range(len(orders)):  # Hydra would add only a tenth of a second to each
                     task(index)
                 return None
-            with launcher.paced(aftercare):
-                run_hydra(lambda config: task(config.job), arguments)
+            adapt = partial(launcher.paced, aftercare)
+            run_hydra(lambda config: task(config.job), line.flags, arguments, True, adapt)
         except (InputError, OSError):
             raise
         except Exception as error:
@@ -160,6 +162,6 @@ class Sweep:
 def _launcher_settings(line: CommandLine) -> dict[str, Any]:
     """From a dry run, which also refuses a wrong key before anything is written."""
     found: list[Any] = []
-    arguments = [*line.flag_words, *line.launcher_overrides, *quiet("."), "hydra.job.chdir=false"]
-    run_hydra(lambda config: found.append(HydraConfig.get().launcher), arguments)
+    arguments = [*line.launcher_overrides, *quiet("."), "hydra.job.chdir=false"]
+    run_hydra(lambda config: found.append(HydraConfig.get().launcher), line.flags, arguments)
     return {key: found[0][key] for key in found[0] if key in Launcher.SETTINGS}

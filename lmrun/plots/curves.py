@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.style import AXIS_LABELS, Look
 from ..runs.records import UNFINISHED, Record
 from ..runs.trace_file import cost_column
 from ..stop import Status
-from .style import AXIS_LABELS, Look
 
 X_AXES = ("seconds", "iterations", "oracles")
 _MAX_POINTS = 400

@@ -9,11 +9,11 @@ from matplotlib import colormaps
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
+from .._support.style import new_figure, plain, save_figure, setting, solver_looks, styled
 from ..runs.job_config import varied_keys
 from ..runs.ranking import best_settings, grouped, setting_of
 from ..runs.records import Record
 from .curves import Curve, concurrency_note, draw_panel
-from .style import new_figure, plain, save_figure, setting, solver_looks, styled
 
 _MAX_LEGEND = 12
 _MAX_ROWS = 24

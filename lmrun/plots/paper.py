@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._support.files import write_csv
+from .._support.style import new_figure, plain, save_figure, styled
 from ..runs.records import Record
 from ..runs.trace_file import cost_column
 from .curves import Curve, concurrency_note, draw_panel, progress
 from .overlay import curves_of
-from .style import new_figure, plain, save_figure, styled
 
 
 class Row(NamedTuple):

@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .._support.files import write_csv
+from .._support.style import Look, new_figure, plain, save_figure, solver_looks, styled
 from ..errors import InputError
 from ..runs.profiles import TOLERANCES, profiles
 from ..runs.records import Record
 from .curves import concurrency_note
-from .style import Look, new_figure, plain, save_figure, solver_looks, styled
 
 _RATIOS = {"seconds": "seconds", "oracles": "oracle calls"}
 _BUDGETS = {"seconds": "seconds", "oracles": "oracle calls / (variables + 1)"}

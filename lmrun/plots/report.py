@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .._support.files import write_text
+from .._support.style import styled
 from ..runs.folder import SOLUTION_PICTURE
 from ..runs.job_config import repeat_command, to_yaml
 from ..runs.profiles import COSTS, TOLERANCES, profiles, spans_problems, tally
@@ -19,7 +20,6 @@ from ..runs.records import Record
 from .curves import X_AXES, concurrency_note
 from .overlay import overlay
 from .profiles import profile_figure
-from .style import styled
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 76rem; margin: 2rem auto; padding: 0 1rem;

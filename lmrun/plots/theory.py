@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from .._support.style import AXIS_LABELS, new_figure, styled
 from ..runs import theorems
 from ..runs.records import Record
 from .paper import save_with_points
-from .style import AXIS_LABELS, new_figure, styled
 
 _COLOURS = "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#000000"
 _MARKERS = "os^vDPX"

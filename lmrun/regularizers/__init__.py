@@ -1,6 +1,6 @@
 """Convex regularizers and constraints: the g in g(x) + h(c(x))."""
 
-from .base import Custom, Regularizer
+from .base import Custom, Face, Regularizer
 from .coupled import Ball, GroupLasso, NuclearNorm, Simplex
 from .separable import L1, Box, ElasticNet, NonNegative, Ridge, Separable
 
@@ -10,6 +10,7 @@ __all__ = [
     "Box",
     "Custom",
     "ElasticNet",
+    "Face",
     "GroupLasso",
     "NonNegative",
     "NuclearNorm",

@@ -3,17 +3,40 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import checks
-from .._model.layout import Layout
-from .._model.tracing import trace
+from .._jaxpr.tracing import trace
 from ..errors import InputError
-from ..pytrees import Node, ravel, static
+from ..floats import extreme
+from ..pytrees import Layout, Node, ravel, static
+
+
+class Face(NamedTuple):
+    """A box around x on which a separable g is smooth, and the variables that may move in it.
+
+    Attributes:
+        slope: The subgradient of F with the least norm.
+        lower, upper: The box.
+        free: A mask of those variables.
+        ridge: The curvature of g.
+    """
+
+    slope: Array
+    lower: Any
+    upper: Any
+    free: Array
+    ridge: Any
+
+    def distance_to_boundary(self, x: Array) -> Array:
+        return jnp.minimum(x - self.lower, self.upper - x)
+
+    def project(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
 
 
 class Regularizer(Node, ABC):
@@ -23,9 +46,11 @@ class Regularizer(Node, ABC):
 
     Attributes:
         infimum: A lower bound g* on the function, or None where none is known. The default is 0.
+        is_separable: It acts on each variable alone, and has the methods of `Separable`.
     """
 
     infimum: Any = 0.0
+    is_separable: ClassVar[bool] = False
 
     @abstractmethod
     def value(self, x: Any) -> Array:
@@ -46,6 +71,41 @@ class Regularizer(Node, ABC):
     def residual(self, x: Array, gradient: Array) -> Array:
         """A vector that vanishes where x is stationary: here the gradient mapping of step 1."""
         return x - self.prox(x - gradient, 1.0)
+
+    @property
+    def has_faces(self) -> bool:
+        """It is separable, with bounds or an ℓ1 term that can hold a variable still."""
+        return False
+
+    @property
+    def only_fixes(self) -> bool:
+        """g is zero, except that equal bounds may hold some variables."""
+        return False
+
+    def face(self, x: Array, gradient: Array) -> Face:
+        """The face that descent from x leads into. `gradient` is that of the smooth part of F."""
+        raise NotImplementedError("only a separable regularizer knows its faces")
+
+    def enclosing_box(self) -> tuple[Any, Any]:
+        """A lower and an upper bound on the points at which g is finite."""
+        return -np.inf, np.inf
+
+    def nearest_feasible(self, x: Any) -> Any:
+        """The nearest point at which g is finite."""
+        return jnp.where(jnp.isfinite(self.value(x)), x, self.prox(x, extreme(1e-300)))
+
+    def with_bounds(self, lower: Any, upper: Any) -> Self:
+        """This regularizer within a box."""
+        raise InputError("bounds combine with L1, Ridge and ElasticNet, but no other regularizer.")
+
+    def with_fixed(self, held: np.ndarray, x0: Any) -> Self:
+        """On the flattened x, with the variables of the mask `held` kept at their start."""
+        if held.any():
+            raise InputError(
+                "fixed combines with bounds, L1, Ridge and ElasticNet, but no other regularizer. "
+                "Move the fixed values from x0 to args."
+            )
+        return self
 
 
 @dataclass(frozen=True)

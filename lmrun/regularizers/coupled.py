@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from .._model.layout import Layout, as_float_tree
 from ..errors import InputError
 from ..floats import tolerance
+from ..pytrees import Layout, as_float_tree
 from .base import Regularizer
 
 

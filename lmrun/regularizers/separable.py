@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.layout import Layout, as_float_tree
 from ..errors import InputError
-from ..pytrees import has_tracers, known_leaves, numpy_for
-from .base import Regularizer
+from ..pytrees import Layout, as_float_tree, has_tracers, known_leaves, numpy_for
+from .base import Face, Regularizer
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,8 @@ class Separable(Regularizer):
     lower: Any = None
     upper: Any = None
     infimum: Any = field(default=0.0, init=False, repr=False)
+
+    is_separable = True
 
     def __post_init__(self) -> None:
         for name, part in self._parts().items():
@@ -64,11 +65,11 @@ class Separable(Regularizer):
                     f"bounds leave no room for x{variables.locate(index)}: "
                     f"lower is {lower[index]:g} and upper is {upper[index]:g}.{self.pairs_hint()}"
                 )
-        if self.l1 is None and self.l2 is None:
+        if not self.has_penalty:
             return flat.replace(infimum=np.float64(0))
         numpy = numpy_for(flat)
         smallest = abs(numpy.clip(np.zeros(variables.size), *flat.bounds))
-        l1, l2 = (0.0 if weight is None else weight for weight in (flat.l1, flat.l2))
+        l1, l2 = flat.weights
         return flat.replace(infimum=numpy.sum(l1 * smallest + l2 * smallest**2))
 
     def pairs_hint(self) -> str:
@@ -90,17 +91,59 @@ class Separable(Regularizer):
         return all(part is None for part in self._parts().values())
 
     @property
+    def has_penalty(self) -> bool:
+        """Whether it is more than a box."""
+        return self.l1 is not None or self.l2 is not None
+
+    @property
+    def has_faces(self) -> bool:
+        return not (self.l1 is None and self.lower is None and self.upper is None)
+
+    @property
     def only_fixes(self) -> bool:
-        """g is zero, except that equal bounds may hold some variables."""
         lower, upper = map(np.asarray, self.bounds)
         is_plain = (lower == upper) | ((lower == -np.inf) & (upper == np.inf))
-        return self.l1 is None and self.l2 is None and bool(is_plain.all())
+        return not self.has_penalty and bool(is_plain.all())
 
     @property
     def bounds(self) -> tuple[Any, Any]:
         """The pair (lower, upper), with infinities in place of None."""
         lower = -np.inf if self.lower is None else self.lower
         return lower, np.inf if self.upper is None else self.upper
+
+    @property
+    def weights(self) -> tuple[Any, Any]:
+        """The pair (l1, l2), with 0 in place of None."""
+        return 0.0 if self.l1 is None else self.l1, 0.0 if self.l2 is None else self.l2
+
+    def enclosing_box(self) -> tuple[Any, Any]:
+        return self.bounds
+
+    def nearest_feasible(self, x: Any) -> Any:
+        if type(self).value is not Separable.value:  # a subclass may have another domain
+            return super().nearest_feasible(x)
+        return numpy_for((self, x)).clip(x, *self.bounds)
+
+    def with_bounds(self, lower: Any, upper: Any) -> Self:
+        if self.lower is not None or self.upper is not None:
+            raise InputError("bounds are given twice: in `bounds` and in the regularizer.")
+        return self.replace(lower=lower, upper=upper)
+
+    def with_fixed(self, held: np.ndarray, x0: Any) -> Self:
+        if not held.any():
+            return self
+        lower, upper = (numpy_for((x0, self)).where(held, x0, bound) for bound in self.bounds)
+        return self.replace(lower=lower, upper=upper).bind(Layout.of(x0))
+
+    def face(self, x: Array, gradient: Array) -> Face:
+        numpy = jnp if isinstance(gradient, Array) else numpy_for((self, x))
+        slope, (lower, upper), (_, l2) = self.residual(x, gradient), self.bounds, self.weights
+        if self.l1 is not None:  # stay in the orthant of x, or in the one that descent points into
+            sign = numpy.where(x == 0, -numpy.sign(slope), numpy.sign(x))
+            lower = numpy.maximum(lower, numpy.where((sign >= 0) & (self.l1 > 0), 0, -np.inf))
+            upper = numpy.minimum(upper, numpy.where((sign <= 0) & (self.l1 > 0), 0, np.inf))
+        free = (slope != 0) | ((lower < x) & (x < upper)) if self.has_faces else numpy.array(True)
+        return Face(slope, lower, upper, free, 2 * l2)
 
     def is_smooth_at(self, x: Any) -> Any:
         """Which variables lie neither on a bound nor at the kink of an ℓ1 term."""

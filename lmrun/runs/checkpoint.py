@@ -3,7 +3,7 @@
 import json
 import math
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._driver.bursts import Row
 from .._driver.pacing import Pacer
-from .._driver.run import Candidate, Run
-from .._model.executables import compiled_on_demand
+from .._driver.run import Checkpoint, Run
+from .._driver.trace_rows import Row
+from .._jaxpr.execution import compiled_on_demand
 from .._support.files import atomic
 from ..errors import UnusableCheckpoint
 from ..oracles import Oracles, Point
@@ -23,43 +23,44 @@ from ..solver import Scratch
 from .folder import CHECKPOINT, CHECKPOINT_VERSION, TRACE, require_known_version
 from .trace_file import read_trace
 
+_TREES = "state", "best", "best_iterate"
+
 
 def save(folder: Path, run: Run) -> None:
     """Call when the state is that of the trace's last row, and the trace is on disk."""
-    arrays = _named_arrays({"state": run.state, "best": run.best, "best_iterate": run.best_iterate})
-    header = {"format_version": CHECKPOINT_VERSION, "jax": jax.__version__, "rows": len(run.rows)}
-    header |= {"repaired": run.is_repaired, "saddle_escapes": run.restarts}
+    saved = run.checkpoint()
+    arrays = _named_arrays({name: getattr(saved, name) for name in _TREES})
+    header = {"format_version": CHECKPOINT_VERSION, "jax": jax.__version__, "rows": len(saved.rows)}
+    header |= {"repaired": saved.is_repaired, "saddle_escapes": saved.restarts}
     with atomic(folder / CHECKPOINT) as file:
-        np.savez(file, header=json.dumps(header | {"pacer": asdict(run.pacer)}), **arrays)
+        np.savez(file, header=json.dumps(header | {"pacer": asdict(saved.pacer)}), **arrays)
 
 
 def restore(folder: Path, run: Run) -> None:
     """Take a run that has just been created to the checkpoint. Rows after it are dropped."""
     path = folder / CHECKPOINT
     header, arrays = _read(path)
-    if header.get("repaired") and not run.is_repaired:
-        run.repair()
-    run.restarts = header.get("saddle_escapes", 0)
     rows = _rows(folder, header["rows"], run.rows[0])
 
     version, restarts_subproblem = header["format_version"], False
     if version < CHECKPOINT_VERSION:
         old = {k.removeprefix("state."): a for k, a in arrays.items() if k.startswith("state.")}
-        state, restarts_subproblem = run.solver.migrate(version, old, _named_arrays(run.state))
+        state, restarts_subproblem = run.setup.solver.migrate(
+            version, old, _named_arrays(run.state)
+        )
         arrays |= {f"state.{name}": array for name, array in state.items()}
 
     # What a tape holds is JAX's choice and lmrun's, so under another version it is recorded anew.
     has_valid_tapes = version == CHECKPOINT_VERSION and header["jax"] == jax.__version__
-    saved = _filled(path, run, arrays, has_valid_tapes)
-    run.best, run.best_iterate = (
-        Candidate(saved[name].x, *map(float, saved[name][1:])) for name in ("best", "best_iterate")
+    pacer = Pacer(**header["pacer"] | {"trials": 1})  # this machine may be slower
+    saved = Checkpoint(
+        **_filled(path, run, arrays, has_valid_tapes),
+        rows=rows,
+        pacer=replace(pacer, since_row=0) if restarts_subproblem else pacer,
+        restarts=header.get("saddle_escapes", 0),
+        is_repaired=header.get("repaired", False),
     )
-    run.pacer = Pacer(**header["pacer"] | {"trials": 1})  # this machine may be slower
-    if restarts_subproblem:
-        run.pacer.since_row = 0
-    run.continue_from(saved["state"], rows)
-    if restarts_subproblem:
-        run.rows[-1] = rows[-1]  # it may show a point of the subproblem that was dropped
+    run.resume(saved)
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -100,14 +101,15 @@ def _filled(path: Path, run: Run, arrays: dict[str, Any], has_valid_tapes: bool)
             return like
         if name not in arrays or arrays[name].shape != np.shape(like):
             raise UnusableCheckpoint(f"{path} does not fit this solver and problem: see {name}.")
-        return jnp.array(arrays[name], jnp.result_type(like))
+        is_on_host = isinstance(like, np.generic)
+        return arrays[name][()] if is_on_host else jnp.array(arrays[name], jnp.result_type(like))
 
     def with_new_tape(node: Any) -> Any:
         if not isinstance(node, Point):
             return node
         return node._replace(tape=jax.tree.map(jnp.copy, _tape(run.oracles, node.x)))
 
-    template = {"state": run.state, "best": run.best, "best_iterate": run.best}
+    template = {name: getattr(run.checkpoint(), name) for name in _TREES}
     saved = jax.tree.map_with_path(load, template, is_leaf=_is_scratch)
     if has_valid_tapes:
         return saved

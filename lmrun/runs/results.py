@@ -6,6 +6,7 @@ import platform
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,11 @@ import psutil
 from .._support.files import atomic, write_text
 from ..machine import usable_cores as usable_cores
 from ..result import Result
+from ..stop import Status
 from . import folder as names
+
+#: The fields of a `Result` that have these types go into `result.json`.
+_PLAIN_TYPES = Status, str, float, int
 
 
 def write_solution(folder: Path, x: Any, arrays: Mapping[str, Any] | None) -> None:
@@ -45,15 +50,7 @@ def summary_of(
     """The content of `result.json`."""
     return {
         "format_version": names.FORMAT_VERSION,
-        "status": result.status,
-        "message": result.message,
-        "method": result.method,
-        "route": result.route,
-        "objective": result.objective,
-        "stationarity": result.stationarity,
-        "iterations": result.iterations,
-        "seconds": result.seconds,
-        "compile_seconds": result.compile_seconds,
+        **{f.name: getattr(result, f.name) for f in fields(result) if f.type in _PLAIN_TYPES},
         **result.counts,
         "metrics": metrics,
         "warnings": warnings,

@@ -3,12 +3,12 @@
 import gzip
 import io
 import pickle
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lmrun._support.cache import Kind, cached
 from lmrun.errors import InputError
 
 from . import idx
@@ -86,7 +86,7 @@ MNIST = Dataset(
 )
 
 
-@lru_cache(maxsize=1)
+@cached(Kind.DATA_SET)
 def official(sources: tuple[str, ...] | None) -> ImageSet:
     contents, source = obtain(MNIST, sources)
     names = list(_HASHES)

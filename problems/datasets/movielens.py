@@ -1,10 +1,11 @@
 """MovieLens 100K and its five folds."""
 
 import io
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+
+from lmrun._support.cache import Kind, cached
 
 from .archives import read_member
 from .dataset import Contents, Dataset, Download, digest
@@ -40,7 +41,7 @@ MOVIELENS = Dataset(
 )
 
 
-@lru_cache(maxsize=1)
+@cached(Kind.DATA_SET)
 def official(fold: int, sources: tuple[str, ...] | None) -> RatingSet:
     """The files u1.base, u1.test and so on are blocks of u.data, so that file is all we need."""
     contents, source = obtain(MOVIELENS, sources)

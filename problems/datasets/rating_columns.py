@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from lmrun.machine import usable_cores
 from .rating_table import LEAST_TIMESTAMP, MAX_TITLE_ROWS, Columns, find_columns, ratings_in
 
 _HEAD_BYTES = 2**20
-#: A smaller table is read row by row in less time than it takes to load Numba.
+#: A run of spaces is one separator, which pandas would read as an empty cell.
+_SPACINGS = b"  ", b"\n ", b" \n", b" \r"
+#: A smaller table is read row by row in less time than it takes to load pandas.
 _LARGE_BYTES = 2**22
-#: The stretches of a large table that are scanned at the same time.
+#: The stretches of a large table that are parsed at the same time.
 _PARTS = min(max(usable_cores(), 2), 8)
 
 
@@ -77,10 +79,8 @@ def clean_table(name: str, utf8: bytes, columns: Columns) -> Table | None:
     if title.count(b"\r") != title.count(b"\r\n"):
         return None
 
-    from .cell_codes import cell_codes
-
-    def scan(start: int, stop: int) -> Any:
-        return cell_codes(memoryview(utf8)[start:stop], separator.encode(), width, places)
+    def scan(start: int, stop: int) -> list[Coded] | None:
+        return _regular_columns(utf8[start:stop], separator, width, places)
 
     cuts = _cuts_between_lines(utf8, len(title), end)
     with ThreadPoolExecutor(_PARTS) as pool:
@@ -100,12 +100,38 @@ def _cuts_between_lines(utf8: bytes, start: int, end: int) -> list[int]:
     return sorted({start, end, *(utf8.find(b"\n", at, end) + 1 or end for at in even)})
 
 
-def _merged(parts: Sequence[tuple[list[bytes], np.ndarray]]) -> Coded:
+def _regular_columns(
+    text: bytes, separator: str, width: int, places: list[int]
+) -> list[Coded] | None:
+    """The columns at `places`. This is None unless every line has `width` cells and no quote."""
+    import pandas as pd
+
+    lines = text.count(b"\n") + (not text.endswith(b"\n"))
+    has_lone_return = b"\r" in text and text.count(b"\r") != text.count(b"\r\n")
+    has_empty_cell = separator == " " and (text[:1] == b" " or any(s in text for s in _SPACINGS))
+    if b'"' in text or b"\0" in text or has_lone_return or has_empty_cell:
+        return None
+    # pandas fills up a short line. With as many separators as expected there is a long one too.
+    if text.count(separator.encode()) != lines * (width - 1):
+        return None
+    types = {place: object if place in places else "S1" for place in range(width)}
+    options = {"header": None, "na_filter": False, "skip_blank_lines": False}
+    try:
+        frame = pd.read_csv(io.BytesIO(text), sep=separator, dtype=types, **options)
+    except (ValueError, pd.errors.ParserError):
+        return None
+    if frame.shape != (lines, width):
+        return None
+    factorised = (pd.factorize(frame[place]) for place in places)
+    return [Coded(list(cells), codes.astype(np.int32)) for codes, cells in factorised]
+
+
+def _merged(parts: Sequence[Coded]) -> Coded:
     """One column from its stretches. Cells that differ only in the space around them are one."""
     seen: dict[str, int] = {}
     codes, at = np.empty(sum(len(own) for _, own in parts), np.int32), 0
     for cells, own in parts:
-        renumbered = [seen.setdefault(cell.decode().strip(), len(seen)) for cell in cells]
+        renumbered = [seen.setdefault(cell.strip(), len(seen)) for cell in cells]
         codes[at : at + len(own)] = np.array(renumbered, np.int32)[own]
         at += len(own)
     return Coded(list(seen), codes)

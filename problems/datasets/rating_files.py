@@ -18,8 +18,6 @@ from .rating_table import Columns
 from .ratings import Ratings, RatingSet, held_out
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt", ".inter")
-#: Fewer are shuffled in less time than it takes to load a kernel.
-_MANY_RATINGS = 2**21
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?")
 
 
@@ -77,13 +75,7 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
 
 
 def _drawn_for_testing(count: int, fold: int, seed: int) -> np.ndarray:
-    random = np.random.default_rng([seed, 2])
-    if count < _MANY_RATINGS:
-        return held_out(random.permutation(count), fold)
-
-    from .shuffling import shuffled_range
-
-    return held_out(shuffled_range(count, random), fold)
+    return held_out(np.random.default_rng([seed, 2]).permutation(count), fold)
 
 
 def _numbered(

@@ -13,11 +13,10 @@ from lmrun.floats import epsilon, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import strongly_typed
-from lmrun.regularizers import Separable
 from lmrun.solver import Event, Scalar, Verdict
 
-from . import constants
 from .method import Trial
+from .tuning import OuterTuning
 
 
 class Rounding(NamedTuple):
@@ -31,16 +30,18 @@ class Rounding(NamedTuple):
     squared_norm: Array
 
     @classmethod
-    def at(cls, oracles: Oracles, point: Point, diagonal: Array, gap: Scalar) -> Self:
+    def at(
+        cls, oracles: Oracles, point: Point, diagonal: Array, gap: Scalar, tuning: OuterTuning
+    ) -> Self:
         squared_norm = jnp.sum(diagonal * point.x**2)
         second_order = epsilon() ** 2 * (squared_norm + gap)
         through_c = jnp.sqrt(2 * gap) * jnp.sqrt(squared_norm)
         first_order = epsilon() * (jnp.abs(point.objective) + through_c)
         total = first_order + second_order + oracles.h.resolution
-        return cls(constants.ROUNDING_MARGIN * total, second_order, squared_norm + gap)
+        return cls(tuning.rounding_margin * total, second_order, squared_norm + gap)
 
 
-class Outcome(NamedTuple):
+class Decision(NamedTuple):
     """The iterate after a trial, whose `event` says whether the trial was accepted."""
 
     iterate: Iterate
@@ -50,16 +51,21 @@ class Outcome(NamedTuple):
 
 
 def accept_or_reject(
-    oracles: Oracles, before: Iterate, trial: Trial, mu: Array, rounding: Rounding
-) -> Outcome:
+    oracles: Oracles,
+    before: Iterate,
+    trial: Trial,
+    mu: Array,
+    rounding: Rounding,
+    tuning: OuterTuning,
+) -> Decision:
     """Apply the paper's test for sufficient decrease, or to a refinement the test by gradients."""
     center, point = before.point, trial.point
     decrease = center.objective - point.objective
     # From a plateau a step can gain much, although the model has promised nothing.
-    is_evident = decrease > rounding.objective + constants.EVIDENT_DECREASE * abs(center.objective)
+    is_evident = decrease > rounding.objective + tuning.evident_decrease * abs(center.objective)
     is_refinement = (trial.predicted <= rounding.objective) & ~is_evident
-    is_short = trial.squared_length <= tolerance(constants.SHORT_STEP) * rounding.squared_norm
-    required = constants.SUFFICIENT_DECREASE * mu * trial.squared_length
+    is_short = trial.squared_length <= tolerance(tuning.short_step) * rounding.squared_norm
+    required = tuning.sufficient_decrease * mu * trial.squared_length
     is_sufficient = (decrease > 0) & (decrease >= required)
     is_harmless = is_short & (decrease >= -rounding.objective) & jnp.any(point.x != center.x)
     passes_on_f = jnp.isfinite(decrease) & jnp.where(is_refinement, is_harmless, is_sufficient)
@@ -67,7 +73,7 @@ def accept_or_reject(
 
     def ratio_by_gradients() -> Array:
         """With the decrease by the trapezoidal rule, in which nothing large cancels."""
-        if not isinstance(oracles.g, Separable):  # the change of such a g does cancel
+        if not oracles.g.is_separable:  # the change of such a g does cancel
             return jnp.ones(())
         smooth = (before.gradient + gradient) @ (point.x - center.x) / 2
         return -(smooth + oracles.g.change(center.x, point.x)) / jnp.abs(trial.predicted)
@@ -75,25 +81,30 @@ def accept_or_reject(
     ratio_by_f = decrease / trial.predicted if trial.gain_ratio is None else trial.gain_ratio
     gain_ratio = jnp.nan_to_num(lax.cond(is_refinement, ratio_by_gradients, lambda: ratio_by_f))
     accepted = passes_on_f & jnp.isfinite(gradient @ gradient)
-    accepted &= ~is_refinement | (gain_ratio > constants.REFINEMENT_GAIN_RATIO)
+    accepted &= ~is_refinement | (gain_ratio > tuning.refinement_gain_ratio)
 
     # A refinement lowers F by less than its rounding error, which must not show as a rise.
     point = point._replace(objective=jnp.minimum(point.objective, center.objective))
     moved = strongly_typed(Iterate(point, gradient, before.counts.add(iteration=1)))
     after = lax.cond(accepted, lambda: moved, lambda: before._replace(event=Event.REJECTED))
-    return Outcome(after.spent(c_evals=1, vjps=passes_on_f), gain_ratio, is_refinement, is_short)
+    return Decision(after.spent(c_evals=1, vjps=passes_on_f), gain_ratio, is_refinement, is_short)
 
 
 def final_verdict(
-    oracles: Oracles, iterate: Iterate, diagonal: Array, gap: Scalar, rounding: Rounding
+    oracles: Oracles,
+    iterate: Iterate,
+    diagonal: Array,
+    gap: Scalar,
+    rounding: Rounding,
+    tuning: OuterTuning,
 ) -> Array:
     """`STATIONARY` if no single variable could lower F by more than rounding, else `STALLED`."""
-    if not isinstance(oracles.g, Separable):
+    if not oracles.g.is_separable:
         return jnp.array(Verdict.STALLED, int)  # the driver then applies its own test
     slope = oracles.g.residual(iterate.point.x, iterate.gradient)
     allowed = (
-        constants.STATIONARY_ROUNDING_ERRORS * rounding.objective
-        + tolerance(constants.STATIONARY_SHARE_OF_GAP) * gap
+        tuning.stationary_rounding_errors * rounding.objective
+        + tolerance(tuning.stationary_share_of_gap) * gap
     )
     is_stationary = jnp.all(slope**2 <= 2 * diagonal * allowed)
     return jnp.where(is_stationary, Verdict.STATIONARY, Verdict.STALLED).astype(int)

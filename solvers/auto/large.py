@@ -9,12 +9,11 @@ from jax import Array
 from lmrun import InputError, checks
 from lmrun.oracles import Oracles, has_diagonal_hessian, near
 
-from ..face import is_nonsmooth
-from . import constants
 from .direct.on_host import OnHost
-from .direct.sparse_policy import SparseSteps
+from .direct.policy import DirectSteps
 from .direct.working_set import Limits
 from .method import Method
+from .tuning import SelectionTuning, SparseTuning, Tuning
 
 #: XLA holds the products that give J about this many times.
 _COPIES = 4
@@ -22,21 +21,21 @@ _COPIES = 4
 _SOLVES_PER_VARIABLE, _SOLVES_ON_A_BLOCK = 3, 20
 
 
-def direct_method(oracles: Oracles, x0: Array, asked: str) -> Method | None:
+def direct_method(oracles: Oracles, x0: Array, asked: str, tuning: Tuning) -> Method | None:
     """The sparse method or the working set. One that is asked for by name need not pay."""
     if obstacle := _obstacle(oracles):
         if asked == "auto":
             return None
         raise InputError(f"subproblem={asked} {obstacle}.")
-    if asked != "working_set" and (method := _sparse(oracles, x0, is_forced=asked == "sparse")):
+    if asked != "working_set" and (method := _sparse(oracles, x0, tuning, asked == "sparse")):
         return method
     if asked == "sparse":
         raise InputError(
             "subproblem=sparse does not apply: JᵀJ is not sparse, or c has an operation whose "
             "pattern cannot be told. If you know the pattern, give it as sparsity."
         )
-    if asked == "working_set" or _suits_working_set(oracles, x0):
-        return _working_set(oracles)
+    if asked == "working_set" or _suits_working_set(oracles, x0, tuning.selection):
+        return _working_set(oracles, tuning.sparse)
     return None
 
 
@@ -50,58 +49,62 @@ def _obstacle(oracles: Oracles) -> str | None:
     return None
 
 
-def _sparse(oracles: Oracles, x0: Array, is_forced: bool) -> Method | None:
-    most_colours = x0.size if is_forced else constants.SPARSE_MAX_COLOURS
+def _sparse(oracles: Oracles, x0: Array, tuning: Tuning, is_forced: bool) -> Method | None:
+    selection = tuning.selection
+    most_colours = x0.size if is_forced else selection.sparse_max_colours
     if (analysis := oracles.normal_equations(x0, most_colours)) is None:
         return None
     sparsity = analysis.sparsity
     products = sparsity.colours.max() + 1
     size = analysis.bytes + 8 * _COPIES * float(products) * oracles.outputs.size
-    affordable = constants.SPARSE_OPERATIONS_PER_ENTRY * sparsity.pattern.nnz
-    pays = analysis.operations <= max(affordable, constants.SPARSE_CHEAP_OPERATIONS)
+    affordable = selection.sparse_operations_per_entry * sparsity.pattern.nnz
+    pays = analysis.operations <= max(affordable, selection.sparse_cheap_operations)
     if is_forced:
         checks.require_memory("subproblem=sparse", size)
-    elif not (pays and size <= constants.SPARSE_MEMORY_SHARE * checks.total_memory()):
+    elif not (pays and size <= selection.sparse_memory_share * checks.total_memory()):
         return None
     title = f"a sparse factorisation ({products} products for J"
     title += f", Schur complement of size {x0.size - analysis.eliminated:,}" * bool(
         analysis.eliminated
     )
     title += ")" + " and a working set" * _has_boundaries(oracles.g)
-    limits = Limits(constants.SPARSE_SOLVES, 1, constants.WORKING_SET_GAIN)
-    return SparseSteps(OnHost.of(oracles, analysis, sparsity.colours, limits, title))
+    limits = Limits(tuning.sparse.factorisations, 1, tuning.sparse.working_set_gain)
+    return DirectSteps(OnHost.of(oracles, analysis, sparsity.colours, limits, title), tuning.sparse)
 
 
 def _has_boundaries(g: Any) -> bool:
-    return is_nonsmooth(g) and not g.only_fixes
+    return g.has_faces and not g.only_fixes
 
 
-def _suits_working_set(oracles: Oracles, x0: Array) -> bool:
+def _suits_working_set(oracles: Oracles, x0: Array, selection: SelectionTuning) -> bool:
     """Few variables are likely to be free at the minimum, and J is worth storing."""
     g, n, d = oracles.g, oracles.outputs.size, x0.size
-    fits = n * d <= constants.STORED_MAX_ENTRIES and not oracles.jacobian.forms_matrix
-    is_cheap = min(n, d) * oracles.cost_per_column() <= constants.STORED_MAX_OPERATIONS
+    fits = n * d <= selection.stored_max_entries and not oracles.jacobian.forms_matrix
+    is_cheap = min(n, d) * oracles.cost_per_column() <= selection.stored_max_operations
     if not (fits and is_cheap and _has_boundaries(g)):
         return False
     random = np.random.default_rng(0)
     v = random.normal(size=d)
     here, there = (oracles.probe(near(x, random), v).image for x in (x0, x0 + v))
     is_linear = np.allclose(here, there, rtol=1e-12, atol=0)  # so that J is formed only once
-    return is_linear and not (n > d and _is_easy_for_cg(oracles, x0, v))
+    return is_linear and not (n > d and _is_easy_for_cg(oracles, x0, v, selection))
 
 
-def _is_easy_for_cg(oracles: Oracles, x0: Array, right: np.ndarray) -> bool:
+def _is_easy_for_cg(
+    oracles: Oracles, x0: Array, right: np.ndarray, selection: SelectionTuning
+) -> bool:
     from scipy.sparse.linalg import LinearOperator, cg
 
     matrix = LinearOperator(
         right.shape * 2, lambda v: oracles.probe(x0, v).gauss_newton, dtype=float
     )
     with np.errstate(all="ignore"):
-        limits = {"rtol": constants.EASY_CG_REDUCTION, "maxiter": constants.EASY_CG_ITERATIONS}
-        return cg(matrix, right, **limits)[1] == 0
+        limits = {"rtol": selection.easy_cg_reduction, "maxiter": selection.easy_cg_iterations}
+        _, failure = cg(matrix, right, **limits)
+    return not failure
 
 
-def _working_set(oracles: Oracles) -> Method:
+def _working_set(oracles: Oracles, tuning: SparseTuning) -> Method:
     from .direct.stored import Stored  # which loads SciPy's linear algebra
 
     n, d = oracles.outputs.size, oracles.variables.size
@@ -109,11 +112,11 @@ def _working_set(oracles: Oracles) -> Method:
     limits = Limits(
         solves=_SOLVES_ON_A_BLOCK + _SOLVES_PER_VARIABLE * d,
         solves_on_a_block=_SOLVES_ON_A_BLOCK,
-        negligible_gain=constants.WORKING_SET_GAIN,
-        intake=constants.WORKING_SET_INTAKE,
-        intake_share=constants.WORKING_SET_GROWTH,
+        negligible_gain=tuning.working_set_gain,
+        intake=tuning.working_set_intake,
+        intake_share=tuning.working_set_growth,
         first_members=min(n, d) / 2,
     )
     title, by_rows = "a stored Jacobian and a working set", n < d
     colours = np.arange(min(n, d))
-    return SparseSteps(OnHost.of(oracles, Stored(by_rows), colours, limits, title, by_rows))
+    return DirectSteps(OnHost.of(oracles, Stored(by_rows), colours, limits, title, by_rows), tuning)

@@ -7,17 +7,18 @@ of c and H the Hessian of h. The diagonal D carries the units of x and F, so μ 
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from lmrun.iterate import Iterate
-from lmrun.oracles import Oracles, Point
+from lmrun.losses import Loss
+from lmrun.oracles import Operator, Oracles, Point
 from lmrun.pytrees import Node
 from lmrun.solver import Scalar, Solver
 
-from . import constants
+from .tuning import MethodTuning
 
 
 class Feedback(NamedTuple):
@@ -50,8 +51,12 @@ class Trial(NamedTuple):
 class Method(Node, ABC):
     """A policy for steps. Its state has the fields `done` and `diagonal`, which estimates B's."""
 
-    #: B is written out, which squares the condition of J.
-    forms_normal_equations: ClassVar[bool] = False
+    tuning: MethodTuning
+
+    @property
+    def forms_normal_equations(self) -> bool:
+        """B is written out, which squares the condition of J."""
+        return False
 
     @property
     def can_pause(self) -> bool:
@@ -65,22 +70,24 @@ class Method(Node, ABC):
     def takes_few_steps(self) -> bool:
         return False
 
-    def rho_shrink(self, feedback: Feedback) -> Scalar:
-        """The factor on ρ after a good gain ratio."""
-        return constants.RHO_SHRINK
-
-    def damping_decay(self, share: Array) -> Scalar:
-        """μ/ρ when this share of the first gap is left. The default is the paper's."""
-        return jnp.sqrt(share)
-
     @property
     def first_rho(self) -> float:
-        return constants.FIRST_RHO
+        return self.tuning.first_rho
 
-    @property
-    @abstractmethod
-    def max_refinements(self) -> int:
-        """Trials that are worth making once F is too coarse to judge them."""
+    def damping_decay(self, share: Array) -> Scalar:
+        """μ/ρ when this share of the first gap is left. With an onset of 1 it is the paper's."""
+        return jnp.sqrt(jnp.minimum(share / self.tuning.decay_onset, 1))
+
+    def loss_hessian(self, h: Loss, c: Array, progress: Scalar) -> Operator:
+        """v ↦ Hv. For a robust loss H moves from its majorant to its Hessian as progress slows."""
+        majorant = h.majorant(c)
+        if majorant is None:
+            return lambda v: h.curvature(c, v)
+        curvature = h.curvature(c, jnp.ones_like(c))
+        curvature = curvature if h.convex else jnp.maximum(curvature, 0)
+        share = progress * self.tuning.reweights_robust_losses
+        weights = share * majorant + (1 - share) * curvature
+        return lambda v: weights * v
 
     @abstractmethod
     def describe(self, oracles: Oracles) -> str: ...
@@ -106,3 +113,18 @@ class Method(Node, ABC):
     @abstractmethod
     def inner_iterate(self, oracles: Oracles, iterate: Iterate, state: Any) -> Array:
         """The point that the subproblem has reached, for the trace."""
+
+
+def floored_scaling(diagonal: Array, slope: Array, gap: Scalar) -> Array:
+    """D² from an estimate of diag(B), made positive.
+
+    A variable with this slope of F and less curvature than the floor could lower F by more than the
+    gap, which is impossible. For a sum of squares and the exact diagonal the floor never binds.
+    """
+    scaling = jnp.maximum(diagonal, slope**2 / (2 * gap))
+    return jnp.where(scaling > 0, scaling, 1.0)
+
+
+def has_mixed_units(x: Array, diagonal: Array, ratio: Scalar) -> Array:
+    """A small unit makes a variable large and its curvature small."""
+    return diagonal.mean() * (x @ x) > ratio * diagonal @ x**2

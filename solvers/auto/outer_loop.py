@@ -17,10 +17,10 @@ from lmrun.pytrees import first_of, strongly_typed
 from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver, Verdict
 
 from ..damping import against_bound
-from . import constants
-from .acceptance import Outcome, Rounding, accept_or_reject, final_verdict
+from .acceptance import Decision, Rounding, accept_or_reject, final_verdict
 from .method import Feedback, Method, Trial
 from .migration import migrated
+from .tuning import GOOD_GAIN_RATIO, POOR_GAIN_RATIO, SLOW_DECREASE, OuterTuning
 
 
 class State(NamedTuple):
@@ -39,6 +39,7 @@ class OuterLoop(Solver[State]):
     """The solver that `Auto.configure` returns."""
 
     method: Method
+    tuning: OuterTuning
     first_rho: float
     lower_bound: float | None
     title: str
@@ -79,68 +80,96 @@ class OuterLoop(Solver[State]):
         gap = self._gap(state.iterate.point.objective, first)
         share = gap / self._gap(first, first)
         decay = 1.0 if self.lower_bound is None else self.method.damping_decay(share)
-        rho = jnp.maximum(state.rho, tolerance(constants.MU_MIN) / decay)
+        rho = jnp.maximum(state.rho, tolerance(self.tuning.mu_min) / decay)
         return state._replace(feedback=state.feedback._replace(mu=rho * decay, gap=gap), rho=rho)
 
     def _try_solution(self, oracles: Oracles, state: State) -> State:
         """Accept or reject the subproblem's solution, and prepare the next subproblem."""
         feedback, diagonal = state.feedback, state.inner.diagonal
         before, inner, trial = self.method.trial(oracles, state.iterate, state.inner)
-        rounding = Rounding.at(oracles, before.point, diagonal, feedback.gap)
-        outcome = accept_or_reject(oracles, before, trial, feedback.mu, rounding)
-        after = outcome.iterate
+        rounding = Rounding.at(oracles, before.point, diagonal, feedback.gap, self.tuning)
+        decision = accept_or_reject(oracles, before, trial, feedback.mu, rounding, self.tuning)
+        after = decision.iterate
 
-        refinements, failed, is_over = self._count_refinements(state, trial, outcome, rounding)
+        refinements, failed, is_over = self._count_refinements(state, trial, decision, rounding)
         verdict = lax.cond(
-            is_over | (feedback.mu > tolerance(constants.MU_MAX)),
-            lambda: final_verdict(oracles, after, diagonal, feedback.gap, rounding),
+            is_over | (feedback.mu > tolerance(self.tuning.mu_max)),
+            lambda: final_verdict(oracles, after, diagonal, feedback.gap, rounding, self.tuning),
             lambda: after.verdict,
         )
-        following = _next_feedback(feedback, before, outcome, is_refining=refinements > 0)
+        following = self._next_feedback(feedback, before, decision, is_refining=refinements > 0)
         if self.method.forms_normal_equations:
-            is_lost = _is_lost(trial, outcome, following, state.first_objective)
+            is_lost = self._is_lost(trial, decision, following, state.first_objective)
             verdict = jnp.where(is_lost, Verdict.STALLED, verdict)
         return strongly_typed(
             state._replace(
                 iterate=self._against_bound(after._replace(verdict=verdict)),
                 inner=self.method.after_trial(oracles, inner, before, after),
                 feedback=following,
-                rho=self._rho_factor(state, outcome, following) * state.rho,
+                rho=self._rho_factor(state, decision) * state.rho,
                 refinements=refinements,
                 failed_refinements=failed,
             )
         )
 
-    def _rho_factor(self, state: State, outcome: Outcome, feedback: Feedback) -> Array:
+    def _rho_factor(self, state: State, decision: Decision) -> Array:
         """The first rule that applies decides."""
-        gain_ratio = outcome.gain_ratio
-        undamping = tolerance(constants.MU_UNDAMPED) / state.feedback.mu
-        is_linear = jnp.abs(gain_ratio - 1) < tolerance(constants.LINEAR_TOLERANCE)
+        gain_ratio = decision.gain_ratio
+        undamping = tolerance(self.tuning.mu_undamped) / state.feedback.mu
+        is_linear = jnp.abs(gain_ratio - 1) < tolerance(self.tuning.linear_tolerance)
         rules: list[tuple[Array, Scalar]] = [
-            (outcome.is_refinement & (state.refinements == 0), jnp.minimum(undamping, 1)),
-            (outcome.iterate.event != Event.ACCEPTED, constants.RHO_GROWTH_REJECTED),
-            (gain_ratio < constants.POOR_GAIN_RATIO, constants.RHO_GROWTH_POOR),
-            (is_linear, constants.RHO_SHRINK_LINEAR),
-            (gain_ratio > constants.GOOD_GAIN_RATIO, self.method.rho_shrink(feedback)),
+            (decision.is_refinement & (state.refinements == 0), jnp.minimum(undamping, 1)),
+            (decision.iterate.event != Event.ACCEPTED, self.tuning.rho_growth_rejected),
+            (gain_ratio < POOR_GAIN_RATIO, self.tuning.rho_growth_poor),
+            (is_linear, self.tuning.rho_shrink_linear),
+            (gain_ratio > GOOD_GAIN_RATIO, self.method.tuning.rho_shrink),
         ]
         return first_of(rules, 1.0)
 
     def _count_refinements(
-        self, state: State, trial: Trial, outcome: Outcome, rounding: Rounding
+        self, state: State, trial: Trial, decision: Decision, rounding: Rounding
     ) -> tuple[Array, Array, Array]:
         """The two counts of `State`, and whether further refinement is pointless."""
-        accepted, is_refinement = outcome.iterate.event == Event.ACCEPTED, outcome.is_refinement
+        accepted, is_refinement = decision.iterate.event == Event.ACCEPTED, decision.is_refinement
         f_has_fallen = accepted & ~is_refinement
-        has_failed = is_refinement & outcome.is_short & ~accepted
+        has_failed = is_refinement & decision.is_short & ~accepted
         count = jnp.where(f_has_fallen, 0, state.refinements + is_refinement)
         failed = jnp.where(f_has_fallen, 0, state.failed_refinements + has_failed)
         is_exhausted = (
             (trial.predicted <= rounding.prediction)
-            | (count > self.method.max_refinements)
-            | (failed > constants.MAX_FAILED_REFINEMENTS)
+            | (count > self.method.tuning.max_refinements)
+            | (failed > self.tuning.max_failed_refinements)
         )
         # The first refinement never ends the run, since it may still have been damped.
         return count, failed, (state.refinements > 0) & is_refinement & is_exhausted
+
+    def _is_lost(
+        self, trial: Trial, decision: Decision, feedback: Feedback, first_objective: Scalar
+    ) -> Array:
+        """Whether the run crawls along a direction that the normal equations have lost to rounding.
+
+        The driver then takes the step from products with J, as it does for its certificate. Close
+        to an exact fit that would find no gain significant, so there the run crawls on.
+        """
+        resolution = tolerance(self.tuning.normal_equations_resolution)
+        is_unresolved = (feedback.mu < resolution) & (
+            trial.predicted < resolution * trial.squared_length
+        )
+        has_gained = (decision.iterate.event == Event.ACCEPTED) & ~decision.is_refinement
+        is_open = feedback.gap > resolution * jnp.abs(first_objective)
+        return is_unresolved & is_open & has_gained & (feedback.progress**2 < SLOW_DECREASE)
+
+    def _next_feedback(
+        self, feedback: Feedback, before: Iterate, decision: Decision, is_refining: Array
+    ) -> Feedback:
+        after = decision.iterate
+        closed = (before.point.objective - after.point.objective) / feedback.gap
+        progress = jnp.sqrt(jnp.clip(closed, tolerance(self.tuning.min_relative_decrease), 1))
+        return feedback._replace(
+            gain_ratio=decision.gain_ratio,
+            progress=jnp.where(after.event == Event.ACCEPTED, progress, feedback.progress),
+            is_refining=is_refining,
+        )
 
     def _gap(self, objective: Array, first_objective: Array) -> Array:
         if self.lower_bound is None:
@@ -160,31 +189,3 @@ class OuterLoop(Solver[State]):
 
     def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:
         return migrated(version, saved, fresh)
-
-
-def _is_lost(trial: Trial, outcome: Outcome, feedback: Feedback, first_objective: Scalar) -> Array:
-    """Whether the run crawls along a direction that the normal equations have lost to rounding.
-
-    The driver then takes the step from products with J, as it does for its certificate. Close to
-    an exact fit that would find no gain significant, so there the run crawls on.
-    """
-    resolution = tolerance(constants.NORMAL_EQUATIONS_RESOLUTION)
-    is_unresolved = (feedback.mu < resolution) & (
-        trial.predicted < resolution * trial.squared_length
-    )
-    has_gained = (outcome.iterate.event == Event.ACCEPTED) & ~outcome.is_refinement
-    is_open = feedback.gap > resolution * jnp.abs(first_objective)
-    return is_unresolved & is_open & has_gained & (feedback.progress**2 < constants.SLOW_DECREASE)
-
-
-def _next_feedback(
-    feedback: Feedback, before: Iterate, outcome: Outcome, is_refining: Array
-) -> Feedback:
-    after = outcome.iterate
-    closed = (before.point.objective - after.point.objective) / feedback.gap
-    progress = jnp.sqrt(jnp.clip(closed, tolerance(constants.MIN_RELATIVE_DECREASE), 1))
-    return feedback._replace(
-        gain_ratio=outcome.gain_ratio,
-        progress=jnp.where(after.event == Event.ACCEPTED, progress, feedback.progress),
-        is_refining=is_refining,
-    )

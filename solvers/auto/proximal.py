@@ -1,6 +1,6 @@
 """Steps for a g that is not separable: Algorithm 2 on the paper's subproblem, with a scalar D."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,9 +15,8 @@ from lmrun.solver import Counts, Event, Scalar
 from ..proposed import Proposed
 from ..subproblem.apg import MAX_ETA, Apg, ApgState
 from ..subproblem.model import linearized
-from . import constants
 from .method import Feedback, Method, Trial
-from .quadratic_model import loss_hessian
+from .tuning import ApgTuning
 
 
 class State(NamedTuple):
@@ -28,9 +27,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class ProximalSteps(Method):
-    @property
-    def max_refinements(self) -> int:
-        return constants.REFINEMENTS_PROXIMAL
+    tuning: ApgTuning
 
     def describe(self, oracles: Oracles) -> str:
         return "Algorithm 2 (accelerated proximal gradient)"
@@ -38,20 +35,20 @@ class ProximalSteps(Method):
     def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, State]:
         gradient = iterate.gradient
         image, squared_norm = oracles.jvp(iterate.point, gradient), gradient @ gradient
-        curvature = image @ loss_hessian(oracles.h, iterate.point.c, 1.0)(image)
+        curvature = image @ self.loss_hessian(oracles.h, iterate.point.c, 1.0)(image)
         scaling = jnp.maximum(curvature / squared_norm, squared_norm / feedback.gap / 2)
         scaling = jnp.where(scaling > 0, scaling, 1.0)
-        first = _algorithm_2(oracles, iterate, scaling / Proposed.alpha_bar).start()  # η = D²
+        first = self._algorithm_2(oracles, iterate, scaling / Proposed.alpha_bar).start()  # η = D²
         return iterate.spent(jvps=1), State(first, scaling)
 
     def solve(
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
     ) -> tuple[Iterate, State]:
-        apg, last = _algorithm_2(oracles, iterate, feedback.mu * state.diagonal), state.apg
+        apg, last = self._algorithm_2(oracles, iterate, feedback.mu * state.diagonal), state.apg
         eta = jnp.where(last.eta < extreme(MAX_ETA), last.eta, state.diagonal)
         inner = lax.cond(iterate.event == Event.PAUSED, lambda: last, lambda: apg.start(eta))
-        inner, counts = apg.run(inner, iterate.counts, budget, constants.PROXIMAL_MAX_STEPS)
-        done = inner.done | (inner.t >= constants.PROXIMAL_MAX_STEPS)
+        inner, counts = apg.run(inner, iterate.counts, budget, self.tuning.max_steps)
+        done = inner.done | (inner.t >= self.tuning.max_steps)
         return iterate._replace(counts=counts), State(inner, state.diagonal, done)
 
     def trial(
@@ -67,26 +64,26 @@ class ProximalSteps(Method):
     def inner_iterate(self, oracles: Oracles, iterate: Iterate, state: State) -> Array:
         return state.apg.x
 
+    def _algorithm_2(self, oracles: Oracles, iterate: Iterate, mu: Scalar) -> Apg:
+        model = linearized(oracles, iterate.point, iterate.gradient)
+        of_the_paper = Proposed.theta, Proposed.alpha_bar, Proposed.beta_bar
+        check_every = 1 if oracles.h.quadratic else self.tuning.check_every
+        return RestartedApg(model, mu, *of_the_paper, check_every, tuning=self.tuning)
 
+
+@dataclass(frozen=True)
 class RestartedApg(Apg):
     """Algorithm 2 sets its momentum by μ, but g often adds curvature. So the momentum is dropped
     whenever it carries x̄ against the gradient, along which z moves (O'Donoghue and Candès, 2015).
     """
 
+    tuning: ApgTuning = field(kw_only=True)
+
     def _trial(self, state: ApgState, counts: Counts) -> tuple[ApgState, Counts]:
         after, counts = super()._trial(state, counts)
-        overshoots = ((after.z - state.z) @ (after.x - state.x) < 0) & constants.ADAPTIVE_RESTARTS
+        overshoots = ((after.z - state.z) @ (after.x - state.x) < 0) & self.tuning.adaptive_restarts
         at_rest = after._replace(z=after.x - self.model.center.x, z_image=after.x_image, b=0.0)
         return select(overshoots, at_rest, after), counts
 
     def _rounding_error(self, eta: Array, x: Array) -> Array:
-        return constants.PROX_ROUNDING_ERRORS * super()._rounding_error(eta, x)
-
-
-def _algorithm_2(oracles: Oracles, iterate: Iterate, mu: Scalar) -> Apg:
-    """With the paper's parameters."""
-    model = linearized(oracles, iterate.point, iterate.gradient)
-    check_every = 1 if oracles.h.quadratic else constants.PROXIMAL_CHECK_EVERY
-    return RestartedApg(
-        model, mu, Proposed.theta, Proposed.alpha_bar, Proposed.beta_bar, check_every
-    )
+        return self.tuning.prox_rounding_errors * super()._rounding_error(eta, x)

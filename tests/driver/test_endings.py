@@ -49,7 +49,7 @@ def test_the_dense_method_pauses_without_changing_iterates_or_counts(x64, proble
 
 def test_a_time_limit_ends_the_active_set_method_with_its_progress(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr("lmrun._driver.run.perf_counter", lambda: 0.2 * next(ticks))
+    monkeypatch.setattr("lmrun._driver.clock.perf_counter", lambda: 0.2 * next(ticks))
     result = least_squares(
         lambda x: A @ x - B,
         np.zeros(80),
@@ -69,7 +69,7 @@ def test_work_for_the_trace_counts_against_the_time_limit(monkeypatch):
         now[0] += seconds
         return now[0]
 
-    monkeypatch.setattr("lmrun._driver.run.perf_counter", lambda: advance(1e-2))
+    monkeypatch.setattr("lmrun._driver.clock.perf_counter", lambda: advance(1e-2))
     problem = Problem(
         c=lambda x: [x[0] - 1, 30 * (x[1] - x[0] ** 2)],
         x0=[0, 0],

@@ -14,8 +14,8 @@ import pytest
 
 import lmrun
 from lmrun import Stop, least_squares
-from lmrun._driver import library, setup
-from lmrun._model.snapshots import snapshot
+from lmrun._driver import setup
+from lmrun._jaxpr.guards import guard_of
 
 T = np.linspace(0, 3, 20)
 Y = 2 * np.exp(-0.8 * T) + 0.05 * np.random.default_rng(0).normal(size=(60, 20))
@@ -29,24 +29,16 @@ def by_the_driver(*arguments, **options):
     return least_squares(*arguments, callback=lambda progress: False, **options)
 
 
-@pytest.fixture
-def driven(monkeypatch):
-    """A list that grows by one whenever a solve is prepared in full."""
-    calls, of = [], setup.Setup.of
-    monkeypatch.setattr(library.Setup, "of", lambda *a, **k: calls.append(1) or of(*a, **k))
-    return calls
-
-
-def test_a_single_call_gives_all_that_the_driver_gives(compilations, driven):
+def test_a_single_call_gives_all_that_the_driver_gives(compilations):
     def fit(solve, y, start=(1, 9, 0), **options):
         return solve(decay, list(start), (y,), bounds=([0, 0, -1], 99), **options)
 
     for y in Y[:6]:
         fit(least_squares, y)
-    compilations.clear(), driven.clear()
+    compilations.clear()
     y = Y[7].copy()
     quick = fit(least_squares, y)
-    assert not (compilations or driven)
+    assert not compilations
     assert quick.route == "single call"
     y[:] = 0  # what is computed on demand must not see this
 
@@ -164,14 +156,14 @@ def changing_functions(monkeypatch):
     yield Model(0.0, np.zeros(1)).__call__, lambda v: monkeypatch.setattr(Model, "shared", v)
 
 
-def test_a_snapshot_shows_every_change_that_a_function_can_see(monkeypatch):
+def test_a_guard_shows_every_change_that_a_function_can_see(monkeypatch):
     for function, set_level in changing_functions(monkeypatch):
         set_level(1.0)
-        first = snapshot(function)
+        first = guard_of(function)
         assert first is not None
-        assert snapshot(function) == first
+        assert guard_of(function) == first
         set_level(2.0)
-        assert snapshot(function) != first
+        assert guard_of(function) != first
 
 
 @pytest.mark.slow
@@ -186,7 +178,7 @@ def test_a_loop_follows_those_changes(monkeypatch):
     assert routes[10] == "single call"  # just before the first change
 
 
-def test_what_cannot_be_vouched_for_has_no_snapshot(tmp_path):
+def test_what_cannot_be_vouched_for_has_no_guard(tmp_path):
     counter, generator, rule = count(), np.random.default_rng(0), jax.custom_jvp(jnp.exp)
     large, masked = np.zeros(10**6), np.ma.zeros(3)
 
@@ -209,7 +201,7 @@ def test_what_cannot_be_vouched_for_has_no_snapshot(tmp_path):
         lambda x: rule(x),
         importing,
     ):
-        assert snapshot(function) is None
+        assert guard_of(function) is None
 
 
 @pytest.mark.slow

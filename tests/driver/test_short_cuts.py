@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+import lmrun
 from lmrun import least_squares, least_squares_many
-from lmrun._model import numpy_rules
+from lmrun._jaxpr import numpy_rules
 
 T = np.linspace(0, 3, 20)
 Y = 2 * np.exp(-0.8 * T) + 0.05 * np.random.default_rng(0).normal(size=(8, 20))
@@ -65,10 +66,12 @@ def broken(*arguments, **options):
 @pytest.mark.parametrize(
     "short_cut",
     [
-        "lmrun._model.interpreter.numpy_function",
-        "lmrun._model.snapshots._names_read",
-        "lmrun._model.generalisation._general_program",
-        "lmrun._model.kernels.with_rule",
+        "lmrun._jaxpr.interpreter.numpy_function",
+        "lmrun._jaxpr.guards.Same",
+        "lmrun._jaxpr.hoisting.trace_abstract",
+        "lmrun._jaxpr.kernels.with_rule",
+        "lmrun._jaxpr.summary.nested_in",
+        "lmrun._jaxpr.fingerprint.is_callback",
         "lmrun._driver.single_call.Packing",
         "lmrun._batch.chunks.run_to_end",
     ],
@@ -76,7 +79,8 @@ def broken(*arguments, **options):
 @pytest.mark.falls_back
 def test_an_exception_in_a_short_cut_falls_back(monkeypatch, fallbacks, short_cut):
     monkeypatch.setattr(short_cut, broken)
-    t = np.linspace(1, 2, sum(short_cut.encode()) % 97 + 2)  # a shape that has no code yet
+    lmrun.clear_cache()
+    t = np.linspace(1, 2, 9)
 
     def fit(rate):
         return least_squares(lambda p: jnp.exp(p * t) - jnp.exp(rate * t), 0.0)
@@ -86,6 +90,34 @@ def test_an_exception_in_a_short_cut_falls_back(monkeypatch, fallbacks, short_cu
     fits = least_squares_many(lambda p, y: p * t - y, 0.0, (np.outer([1, 2], t),))
     np.testing.assert_allclose(fits.x, [1, 2])
     assert any("a fault in a short cut" in failure for failure in fallbacks)
+    lmrun.clear_cache()  # of what was made without the short cut
+
+
+@pytest.mark.slow
+def test_a_jax_without_its_unstable_modules_gives_the_same_answers():
+    """A loop of fits, a model with a long scan, a wide band and a sparse problem."""
+    code = """if True:
+        import sys, jax, jax.extend, numpy as np, jax.numpy as jnp
+        for name in ("xla_metadata", "buffer_callback"):
+            sys.modules[f"jax.experimental.{name}"] = None
+        del jax.extend.core.get_opaque_trace_state
+        from lmrun import least_squares
+
+        def decay(rate):
+            return jax.lax.scan(lambda v, _: (v * (1 - rate), v), 1.0, length=30)[1]
+
+        for rate in np.linspace(0.1, 0.3, 5):
+            fit = least_squares(lambda p, y: decay(p) - y, 0.2, ((1 - rate) ** np.arange(30),))
+            assert fit.success and abs(fit.x - rate) < 1e-12
+        x = np.linspace(1, 2, 600)
+        for method, shift in ("banded", 2), ("sparse", 200):
+            def c(v):
+                return jnp.concatenate([v**2, v[shift:] * v[:-shift]])
+            y = np.concatenate([x**2, x[shift:] * x[:-shift]])
+            fit = least_squares(lambda v: c(v) - y, np.ones(600))
+            assert fit.success and method in fit.method and np.allclose(fit.x, x, 1e-12)
+    """
+    subprocess.run([sys.executable, "-P", "-c", code], check=True)
 
 
 @pytest.mark.falls_back
@@ -128,7 +160,7 @@ def test_xla_grants_the_request_for_one_kernel():
     """XLA declines in silence, but for its log. The second loop shows that the log says so."""
     code = """if True:
         import sys, numpy as np, lmrun
-        from lmrun._model import kernels
+        from lmrun._jaxpr import kernels
         def residual(p, y):
             return p[0] * t ** p[1] + p[2] * np.sin(5 * t) + p[3] - y
         for t in (np.linspace(1, 3, 200), np.linspace(1, 3, 201)):

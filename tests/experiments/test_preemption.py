@@ -156,7 +156,6 @@ def test_one_machine_gets_as_many_jobs_as_its_cores_and_memory_hold(monkeypatch)
 
 @pytest.mark.parametrize(("kind", "most"), [("Slurm", 4), ("Local", 2)])
 def test_jobs_are_sent_as_there_is_room(tmp_path, monkeypatch, kind, most):
-    submitit = pytest.importorskip("submitit")
     scontrol = tmp_path / "scontrol"
     scontrol.write_text(f"#!{sys.executable}\nprint('MaxArraySize            = 4')")
     scontrol.chmod(0o755)
@@ -184,9 +183,10 @@ def test_jobs_are_sent_as_there_is_room(tmp_path, monkeypatch, kind, most):
 
         stderr = exception
 
-    monkeypatch.setattr(submitit.AutoExecutor, "map_array", lambda _, f, jobs: [*map(Handle, jobs)])
-    with launcher_of(kind).paced(lambda index, failure: failures.append(index)):
-        handles = submitit.AutoExecutor.map_array(None, None, range(11))
+    def note_failure(index, failure):
+        failures.append(index)
+
+    handles = launcher_of(kind).drain([*range(11)], lambda jobs: [*map(Handle, jobs)], note_failure)
     assert sorted(handle.job for handle in handles) == [*range(5), *range(6, 11)]
     assert (max(loads), failures, running) == (most, [5], set())
 

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import spsolve
 
 import lmrun
 from lmrun import Stop, least_squares, least_squares_many
+from lmrun._driver.prepare import prepare
 from lmrun._fit.certificate import Finding, examine
-from lmrun._model.prepare import prepare
 from lmrun.regularizers import L1, Ball, NonNegative
 from lmrun.solvers import Auto
 

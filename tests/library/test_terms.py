@@ -6,7 +6,7 @@ import pytest
 
 from lmrun import least_squares, losses
 from lmrun import regularizers as reg
-from lmrun._model.layout import Layout
+from lmrun.pytrees import Layout
 
 MATRIX = Layout.of(np.zeros((2, 3)))
 

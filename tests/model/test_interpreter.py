@@ -8,24 +8,24 @@ import pytest
 from jax import lax
 
 from lmrun import linalg
-from lmrun._model import numpy_rules
-from lmrun._model.executables import Recorded
-from lmrun._model.fingerprint import summary_of
-from lmrun._model.kernels import KERNEL_OPTIONS, as_one_kernel, with_loops_as_kernels
+from lmrun._jaxpr import numpy_rules
+from lmrun._jaxpr.execution import Computation, Engine
+from lmrun._jaxpr.kernels import KERNEL_OPTIONS, as_one_kernel
 
 SPECIAL = np.array([0.0, -0.0, 1, -1, 0.3, -2.5, 700, np.inf, -np.inf, np.nan])
 M = np.random.default_rng(0).normal(size=(2, 3, 4))
 
 
 def assert_same(function, *arguments, rtol=1e-13):
-    recorded = Recorded(function, *arguments)
+    computation = Computation(function, *arguments)
     ours, xlas = (
-        jax.tree.leaves(f(*arguments)) for f in (recorded.interpreted(), jax.jit(function))
+        jax.tree.leaves(f(*arguments))
+        for f in (computation.executable(Engine.INTERPRETER), jax.jit(function))
     )
     for value, expected in zip(ours, xlas, strict=True):
         assert (value.dtype, value.shape) == (expected.dtype, expected.shape)
         np.testing.assert_allclose(value, expected, rtol=rtol, atol=1e-300)
-    return summary_of(recorded.closed.jaxpr).primitives
+    return computation.summary.primitives
 
 
 def elementwise(x, y):
@@ -76,10 +76,10 @@ def with_gradient(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_generated_programs_equal_their_numpy_twins(x64, seed):
     x = np.array([0.3, -0.7, 1.1])
-    recorded = Recorded(with_gradient(seed), x)
-    value, gradient = recorded.interpreted()(x)
+    computation = Computation(with_gradient(seed), x)
+    value, gradient = computation.executable(Engine.INTERPRETER)(x)
     np.testing.assert_allclose(value, programs.generate(seed, 0).numpy(x), rtol=1e-13)
-    np.testing.assert_allclose(gradient, recorded.compiled()(x)[1], rtol=1e-12)
+    np.testing.assert_allclose(gradient, computation.executable()(x)[1], rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -91,9 +91,8 @@ def test_a_long_loop_as_one_kernel_changes_no_value(x64, monkeypatch, seed):
     def total(x):
         return jnp.sum(lax.scan(lambda v, _: (jnp.sin(step(v)) / 2 + x, v), x, length=20)[1] ** 2)
 
-    recorded = Recorded(jax.value_and_grad(total), x := np.array([0.3, -0.7, 1.1]))
-    assert with_loops_as_kernels(recorded.closed.jaxpr) is not recorded.closed.jaxpr
-    code = recorded.compiled()
+    computation = Computation(jax.value_and_grad(total), x := np.array([0.3, -0.7, 1.1]))
+    code = computation.executable()
     assert 'inlineable="false"' in code.as_text()
     for value, expected in zip(code(x), jax.jit(jax.value_and_grad(total))(x), strict=True):
         np.testing.assert_allclose(value, expected, rtol=1e-12)
@@ -108,7 +107,7 @@ def test_a_kernel_may_have_operands_that_are_constant_empty_or_unread(x64):
 
     arguments = np.ones(900), np.arange(3)
     np.testing.assert_array_equal(
-        Recorded(call, *arguments).compiled(**KERNEL_OPTIONS)(*arguments), 2.0**-9
+        jax.jit(call, compiler_options=KERNEL_OPTIONS)(*arguments), 2.0**-9
     )
 
 

@@ -12,9 +12,9 @@ from jax import lax
 
 import lmrun
 from lmrun import Stop, least_squares
-from lmrun._model.callbacks import with_wide_callbacks
-from lmrun._model.kernels import KERNEL_OPTIONS
-from lmrun._model.xla import compiler_options
+from lmrun._jaxpr.callbacks import with_wide_callbacks
+from lmrun._jaxpr.execution import compiler_options
+from lmrun._jaxpr.kernels import KERNEL_OPTIONS
 from lmrun._support.shortcuts import is_plain
 from lmrun.iterate import Iterate
 from lmrun.losses import Loss, Smooth

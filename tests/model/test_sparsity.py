@@ -10,9 +10,9 @@ from scipy.sparse import csr_array, diags_array, eye_array, kron, vstack
 
 import lmrun
 from lmrun import InputError, Problem, Stop
-from lmrun._model.prepare import prepare
-from lmrun._model.sparsity.detection import detect_pattern
-from lmrun._model.sparsity.structure import _has_sparse_square
+from lmrun._driver.prepare import prepare
+from lmrun._jaxpr.sparsity.detection import detect_pattern
+from lmrun._sparse.sparsity import has_sparse_square
 from lmrun.solvers import Auto
 
 SIZE, RANDOM = 24, np.random.default_rng(0)
@@ -102,11 +102,16 @@ SAFE = {
 }
 
 
+def jvp(oracles, x, u):
+    return oracles.jvp(oracles.evaluate(x), u)
+
+
 def found_and_true(residual):
     oracles, _, _ = prepare(Problem(c=residual, x0=np.ones(SIZE), args=(I, J)))
     rows = jax.jit(jax.vmap(jax.jacrev(oracles.jacobian.c)))
     points = np.random.default_rng(1).normal(size=(30, SIZE))
-    return detect_pattern(oracles.jacobian, SIZE).toarray(), np.any(rows(points) != 0, axis=0)
+    found = detect_pattern(jvp, oracles, oracles.outputs.size, SIZE)
+    return found.toarray(), np.any(rows(points) != 0, axis=0)
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -201,7 +206,7 @@ def test_an_operation_that_hides_its_pattern_falls_back_unless_that_is_given():
 @pytest.mark.slow
 def test_a_pattern_that_products_refute_is_not_used(monkeypatch):
     lacking = scipy.sparse.csr_array(np.tile(np.eye(600, dtype=bool), (2, 1)))
-    monkeypatch.setattr("lmrun._model.sparsity.structure.detect_pattern", lambda *_: lacking)
+    monkeypatch.setattr("lmrun._model.sparsity.detect_pattern", lambda *_: lacking)
     assert "CG" in lmrun.least_squares(ring, *RING, stop=Stop(iterations=0)).method
 
 
@@ -224,5 +229,5 @@ def test_long_rows_count_as_sparse_only_if_they_share_their_variables():
     sums = kron(eye_array(250), np.ones((1, 250)))  # over each row of a square of variables
     crossing = vstack([eye_array(250**2), sums, kron(np.ones((1, 250)), eye_array(250))])
     band = diags_array([1.0] * 100, offsets=range(100), shape=(5000, 5099))
-    assert not _has_sparse_square(csr_array(crossing.tocsr(), dtype=bool))
-    assert _has_sparse_square(csr_array(band.tocsr(), dtype=bool))
+    assert not has_sparse_square(csr_array(crossing.tocsr(), dtype=bool))
+    assert has_sparse_square(csr_array(band.tocsr(), dtype=bool))

@@ -11,7 +11,7 @@ import scipy.optimize
 from jax import lax
 
 import lmrun
-from lmrun._model.vectorisation import vectorised
+from lmrun._jaxpr.vectorisation import vectorised
 
 N = 60
 TIMES = np.linspace(0.1, 2, N)

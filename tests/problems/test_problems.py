@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import expit, log_softmax
 
 import lmrun
-from lmrun._model.prepare import prepare
+from lmrun._driver.prepare import prepare
 from lmrun._support import numba_kernels
 from lmrun._support.catalog import entries
 from lmrun.problems.bundle import Bundle

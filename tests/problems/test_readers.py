@@ -3,18 +3,17 @@
 import gzip
 import struct
 import zipfile
-from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lmrun.errors import InputError
-from lmrun.problems.datasets import archives, cell_codes, idx
+from lmrun.problems.datasets import archives, idx
 from lmrun.problems.datasets.rating_columns import clean_table, table_by_rows
-from lmrun.problems.datasets.shuffling import shuffled_range
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
 
@@ -232,14 +231,13 @@ def test_the_quick_reader_agrees_with_the_careful_one(
             return str(error)
         if table is None:
             return None
-        ids = ([part.cells[code] for code in part.codes] for part in table[:2])
+        ids = ([part.cells[code] for code in part.codes] for part in (table.users, table.items))
         return table.users.cells, table.items.cells, *ids, list(table.scores), list(table.lines)
 
     lines = [separator.join(row) for row in rows]
     lines = [line.format(separator) for line in (*title, *lines[:at], *extra, *lines[at:])]
     text = (newline.join(lines) + newline * ends).lstrip("\ufeff")
-    with patch.multiple(cell_codes, _FIRST_SLOTS=2, _BLOCK=2):
-        assert outcome(clean_table, text.encode()) in (None, outcome(table_by_rows, text))
+    assert outcome(clean_table, text.encode()) in (None, outcome(table_by_rows, text))
 
 
 @pytest.mark.parametrize(
@@ -250,8 +248,12 @@ def test_a_clean_table_takes_the_quick_reader(content):
     assert list(clean_table("f", content, (None, None, None)).scores) == [3.5]
 
 
-@pytest.mark.parametrize("count", [0, 1, 2, 3, 255, 256, 257, 2**16, 200_001])
-def test_many_ratings_are_shuffled_as_numpy_shuffles_few(count):
-    for seed in range(3):
-        expected = np.random.default_rng(seed).permutation(count)
-        assert np.array_equal(shuffled_range(count, np.random.default_rng(seed)), expected)
+def test_the_split_of_a_large_table_is_that_of_numpys_permutation(tmp_path):
+    count = 500_000  # which takes the quick reader
+    users, items = np.divmod(np.arange(count), 1000)
+    pd.DataFrame({"user": users, "item": items, "rating": 3.5}).to_csv(
+        tmp_path / "r.csv", index=False
+    )
+    test = Nmf(path=str(tmp_path / "r.csv"), fold=2).load(seed=7).test
+    drawn = np.random.default_rng([7, 2]).permutation(count)[count // 5 : 2 * count // 5]
+    np.testing.assert_array_equal(1000 * test.users + test.items, np.sort(drawn))

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LMRUN, ROOT, SMALL_WAVE, SOLVERS, in_subprocess, result_of
+from helpers import LMRUN, ROOT, SMALL_WAVE, SOLVERS, has_bursts, in_subprocess, result_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -184,7 +184,7 @@ def test_a_run_with_repaired_derivatives_resumes_to_the_same_rows(cli):
 
 
 @pytest.mark.slow
-def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch, bursts):
+def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch):
     """Also when a burst adds rows and then pauses in a subproblem."""
     saved = []
 
@@ -192,13 +192,13 @@ def test_a_checkpoint_is_always_at_the_last_row(cli, monkeypatch, bursts):
         saved.append((int(run.state.iterate.counts.inner_iterations), run.rows[-1]))
 
     monkeypatch.setattr("lmrun.runs.checkpoint.save", save)
-    monkeypatch.setattr("lmrun._driver.pacing.BURST_SECONDS", 1e6)
+    monkeypatch.setattr("lmrun._driver.run.BURST_SECONDS", 1e6)
     monkeypatch.setattr("lmrun._driver.pacing.Pacer.budget", lambda self: 5)
     # Its first subproblem takes 5 steps, and later ones more.
     cg = "solver=auto", "solver.subproblem=cg", "solver.preconditioner=false"
     cli("solve", *SMALL_WAVE, *cg, "checkpoint.seconds=1e-9", "out=run")
     assert len(saved) > 3
-    assert bursts
+    assert has_bursts(pd.read_csv("run/trace.csv", float_precision="round_trip"))
     assert all(steps == row["inner_iterations"] for steps, row in saved)
 
 

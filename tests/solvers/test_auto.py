@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import lmrun
 from lmrun import Stop, least_squares
-from lmrun._model.prepare import prepare
+from lmrun._driver.prepare import prepare
 from lmrun.losses import Huber, Logistic
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
@@ -170,7 +170,7 @@ def test_a_far_entry_is_found_however_small_it_is_at_the_start(far):
 
     with jax.enable_x64(True):
         oracles, x0, _ = prepare(lmrun.Problem(c=residual, x0=np.full(600, 1e4)))
-        assert detect_bandwidth(oracles, x0) is None
+        assert detect_bandwidth(oracles, x0, widest=12) is None
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SOLVERS, infos, trials_and_pauses
+from helpers import SOLVERS, has_bursts, infos, trials_and_pauses
 
 import lmrun
 from lmrun import Problem, Stop
@@ -155,24 +155,22 @@ def test_pauses_do_not_change_the_iterates(x64, name):
 
 
 @pytest.mark.parametrize("dim", [4, 3000])
-def test_bursts_change_nothing_but_the_seconds(name, dim, monkeypatch, bursts):
+def test_bursts_change_nothing_but_the_seconds(name, dim, monkeypatch):
     def solve(stop, burst_seconds):
-        monkeypatch.setattr("lmrun._driver.pacing.BURST_SECONDS", burst_seconds)
-        bursts.clear()
+        monkeypatch.setattr("lmrun._driver.run.BURST_SECONDS", burst_seconds)
         result = lmrun.solve(problem, solver_for(name, lipschitz=10.0), stop)
         assert result.trace["seconds"].is_monotonic_increasing
         assert result.trace["seconds"].iloc[-1] == result.seconds
         return result
 
-    monkeypatch.setattr("lmrun._driver.setup.QUICK_COST", 0)  # the interpreter makes no bursts
+    monkeypatch.setenv("LMRUN_PLAIN", "1")  # the interpreter makes no bursts
     problem = Problem(c=lambda x: jnp.exp(x) - np.linspace(0.5, 2, dim), x0=np.full(dim, -1.0))
     third = solve(Stop(iterations=3), 0)
     goals = Stop(objective=third.objective), Stop(stationarity=third.stationarity)
     for stop in (Stop(iterations=3), Stop(iterations=70), *goals):
         singly = solve(stop, 0)
-        assert not bursts
         in_bursts = solve(stop, 1e6)
-        assert bursts or stop.iterations != 70
+        assert has_bursts(in_bursts.trace) or stop.iterations != 70
         assert in_bursts.status == singly.status
         np.testing.assert_array_equal(in_bursts.x, singly.x)
         traces = (result.trace.drop(columns="seconds") for result in (in_bursts, singly))

@@ -4,9 +4,7 @@ Most are shown on a case from the ablation that needs them. The rest change a ru
 unpredictably, that their rule is tested directly.
 """
 
-from dataclasses import replace
 from itertools import pairwise
-from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +14,10 @@ from helpers import states
 from heuristics import HEURISTICS, Ablation, oracle_calls
 
 import lmrun
-from lmrun._model.prepare import prepare
+from lmrun._driver.prepare import prepare
 from lmrun.problems.rosenbrock import Rosenbrock
-from lmrun.solver import Event
 from lmrun.solvers import Auto
-from lmrun.solvers.auto.acceptance import Outcome
-from lmrun.solvers.auto.method import Feedback
+from lmrun.solvers.auto.tuning import DenseTuning, SelectionTuning, Tuning
 
 NEEDED_BY = {
     "mgh/Brown and Dennis": ["BFGS for large residuals", "damping by magnitude"],
@@ -42,12 +38,10 @@ NEEDED_BY = {
     "paper/small MNIST, no hook, seed 3": ["uniform scaling first", "line search"],
     "large/network 1-40-1, seed 101": ["uniform scaling for weights"],
     "sparse/pose graph in 2-D, seed 102": ["less damping for a sparse problem"],
-    "cutest/POROUS2": ["fast fall of damping that is in the way"],
     "coupled/nuclear norm": ["adaptive restarts", "allowance for the rounding of a prox"],
 }
 TESTED_BY_RULE = {
     "more damping after a poor step",
-    "slower fall of the damping",
     "slower growth of the limit with secants",
     "fallback to quasi-Newton steps",
     "reset of the secant pairs",
@@ -64,8 +58,6 @@ def test_no_heuristic_is_left_out():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NEEDED_BY)
 def test_without_the_heuristic_a_case_is_lost_or_costs_a_tenth_more(x64, name):
-    if name not in cases():
-        pytest.skip("needs the extra cutest")
     case = cases()[name]()
     ablation = Ablation(case)
 
@@ -76,7 +68,7 @@ def test_without_the_heuristic_a_case_is_lost_or_costs_a_tenth_more(x64, name):
     usual = [cost(result) for result in ablation.results()]
     assert np.isfinite(usual).all()
     for heuristic in NEEDED_BY[name]:
-        results = ablation.results([2 * calls for calls in usual], **HEURISTICS[heuristic].off)
+        results = ablation.results([2 * calls for calls in usual], HEURISTICS[heuristic].off)
         assert sum(map(cost, results)) > 1.1 * sum(usual), heuristic
 
 
@@ -85,29 +77,35 @@ def configured(method, size=30):
     return Auto(method).configure(oracles, x0)
 
 
-@pytest.mark.parametrize(("method", "shrink"), [("dense", 0.25), ("cg", 0.5)])
-def test_each_update_of_rho(x64, method, shrink):
-    solver = configured(method)
-    state = SimpleNamespace(feedback=Feedback(mu=1.0, gap=1.0), refinements=0)
+def test_rho_follows_the_gain_ratio(x64):
+    """For c(x) = x² − 1 the gain ratio of a Gauss–Newton step has a closed form."""
+    tuning = Tuning(dense=DenseTuning(correction_shortfall=np.inf))
+    solver, seen = Auto(rho=1e-9, tuning=tuning), set()
+    for start in 0.2, 0.46, 0.5, 2.0:
+        ratio = 1 - ((start**2 - 1) / (4 * start**2)) ** 2
+        expected = 4 if ratio < 0 else 2 if ratio < 0.25 else 1 if ratio < 0.75 else 0.25
+        result = lmrun.least_squares(lambda x: x**2 - 1, start, solver=solver)
+        assert result.trace["next_rho"][1] == pytest.approx(expected * 1e-9)
+        seen.add(expected)
+    assert len(seen) == 4
 
-    def factor(gain_ratio, event=Event.ACCEPTED):
-        outcome = Outcome(SimpleNamespace(event=event), jnp.array(gain_ratio), False, False)
-        return solver._rho_factor(state, outcome, Feedback(1.0, 1.0, outcome.gain_ratio))
 
-    assert factor(-1.0, Event.REJECTED) == 4
-    assert [factor(ratio) for ratio in (0.1, 0.5, 0.9, 1.0)] == [2, 1, shrink, 1e-4]
-
-
-@pytest.mark.parametrize(
-    ("pairs", "expected"), [(0, [3, 3, 4.5, 4.5]), (10, [2, 3, 3, 4.5])], ids=["plain", "secants"]
-)
-def test_each_update_of_the_iteration_limit(x64, pairs, expected):
-    method = replace(configured("cg").method, secant_pairs=pairs)
-    truncated = SimpleNamespace(solved=jnp.array(False), steps=3)
-    state = SimpleNamespace(krylov=truncated, iteration_limit=jnp.array(3.0))
-    feedbacks = [Feedback(1.0, 1.0, jnp.array(ratio)) for ratio in (0.3, 0.7, 0.95, 0.99)]
-    limits = [float(method._next_iteration_limit(state, feedback)) for feedback in feedbacks]
-    assert limits == pytest.approx(expected)
+@pytest.mark.parametrize("secant_pairs", [0, 10])
+def test_the_iteration_limit_follows_the_gain_ratio(x64, secant_pairs):
+    tolerance, least = (0.02, 1) if secant_pairs else (0.1, 3)
+    solver = Auto("cg", tuning=Tuning(selection=SelectionTuning(secant_pairs=secant_pairs)))
+    limits, has_waited = [], False
+    for before, after in pairwise(states(Rosenbrock(30, -1).build(), solver, 150)):
+        limit, error = float(before.inner.iteration_limit), abs(before.feedback.gain_ratio - 1)
+        is_truncated = before.inner.krylov.steps > 0 and not before.inner.krylov.solved
+        if before.feedback.is_refining or limit < 3:
+            continue
+        factor = 1.5 if is_truncated and error < tolerance else 1
+        factor = 1 / 1.5 if before.feedback.gain_ratio < 0.5 else factor
+        assert after.inner.iteration_limit == pytest.approx(max(factor * limit, least))
+        limits.append(after.inner.iteration_limit)
+        has_waited |= is_truncated and 0.02 < error < 0.1
+    assert (min(limits) < 3, max(limits) > 3, has_waited) == (secant_pairs > 0, True, True)
 
 
 def test_secant_pairs_are_dropped_after_a_poor_step(x64):

@@ -14,16 +14,16 @@ from scipy.special import expit
 
 import lmrun
 from lmrun import InputError, Problem, Stop, least_squares
-from lmrun._model.sparsity.structure import Sparsity
+from lmrun._sparse.cholesky import Cholesky
+from lmrun._sparse.inverse import inverse_gram
+from lmrun._sparse.normal_equations import Analysis
+from lmrun._sparse.sparsity import Sparsity
 from lmrun.losses import Huber, Squares
 from lmrun.problems.bundle import Bundle
 from lmrun.regularizers import L1, Box
 from lmrun.solvers import Auto
 from lmrun.solvers.auto.direct.stored import Stored
 from lmrun.solvers.auto.direct.working_set import HostModel, Limits, Search
-from lmrun.sparse.cholesky import Cholesky
-from lmrun.sparse.inverse import inverse_gram
-from lmrun.sparse.normal_equations import Analysis
 
 
 def random_pattern(kind, random):

@@ -14,7 +14,7 @@ from lmrun.floats import tolerance
 from lmrun.oracles import Oracles, Point
 from lmrun.solver import Scalar
 
-from .. import constants
+from ..tuning import SIGNIFICANT_DECREASE, CgTuning
 
 
 class Found(NamedTuple):
@@ -25,7 +25,12 @@ class Found(NamedTuple):
 
 
 def line_search(
-    oracles: Oracles, center: Point, path: Callable[[Array], Array], image: Array, gap: Scalar
+    oracles: Oracles,
+    center: Point,
+    path: Callable[[Array], Array],
+    image: Array,
+    gap: Scalar,
+    tuning: CgTuning,
 ) -> Found:
     """Try `path(1)`, and a better length if the parabola shows one. `image` is Ju."""
     one = jnp.ones(())
@@ -38,11 +43,11 @@ def line_search(
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     at_one = decrease(one)
-    t, expected = _best_length(decrease, at_one)
+    t, expected = _best_length(decrease, at_one, tuning)
     achieved = center.objective - first.objective
-    worthwhile = constants.RETRY_GAIN * jnp.minimum(achieved, gap - achieved)
+    worthwhile = tuning.retry_gain * jnp.minimum(achieved, gap - achieved)
     retry = ~(expected - achieved <= worthwhile)  # also if the first point is not finite
-    retry &= expected > tolerance(constants.SIGNIFICANT_DECREASE) * jnp.abs(center.objective)
+    retry &= expected > tolerance(SIGNIFICANT_DECREASE) * jnp.abs(center.objective)
 
     def better_of_two() -> tuple[Point, Array]:
         second = oracles.evaluate(path(t))
@@ -53,18 +58,21 @@ def line_search(
     return Found(point, length, at_one, retry)
 
 
-def _best_length(decrease: Callable[[Array], Array], at_one: Array) -> tuple[Array, Array]:
+def _best_length(
+    decrease: Callable[[Array], Array], at_one: Array, tuning: CgTuning
+) -> tuple[Array, Array]:
     """Go up or down from t = 1 in powers of √2 while `decrease` grows. Return t and its value."""
     upwards = (at_one > 0) & (decrease(jnp.sqrt(2.0)) > at_one)
     factor = jnp.where(upwards, jnp.sqrt(2.0), jnp.sqrt(0.5))
 
     def improves(carry: tuple[Array, Array, Array]) -> Array:
         t, value, following = carry
-        is_within_limits = (t > constants.MIN_STEP_LENGTH) & (t < constants.MAX_STEP_LENGTH)
+        is_within_limits = (t > tuning.min_step_length) & (t < tuning.max_step_length)
         return ((following > value) | (value <= 0)) & is_within_limits
 
     def walk(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         t, _, following = carry
         return t * factor, following, decrease(t * factor**2)
 
-    return lax.while_loop(improves, walk, (jnp.ones(()), at_one, decrease(factor)))[:2]
+    t, value, _ = lax.while_loop(improves, walk, (jnp.ones(()), at_one, decrease(factor)))
+    return t, value

@@ -15,12 +15,11 @@ from lmrun.floats import extreme, float_type, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import CgOperators, Oracles
 from lmrun.pytrees import first_of, select, static
+from lmrun.regularizers import Face
 from lmrun.solver import Event, Scalar, Scratch
 
-from ...face import Face, is_nonsmooth
-from .. import constants
 from ..method import Feedback, Method, Trial
-from ..quadratic_model import loss_hessian
+from ..tuning import GOOD_GAIN_RATIO, CgTuning
 from .krylov import Krylov, System
 from .line_search import line_search
 from .scaling import Scaling, probe
@@ -52,22 +51,16 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class ConjugateGradientSteps(Method):
     operators: CgOperators
+    tuning: CgTuning
     secant_pairs: int = static(default=0)
 
     @property
     def first_rho(self) -> float:
-        return constants.FIRST_RHO_HOOK if self.operators.has_hook else constants.FIRST_RHO
-
-    def rho_shrink(self, feedback: Feedback) -> Scalar:
-        return constants.RHO_SHRINK_CG
-
-    @property
-    def max_refinements(self) -> int:
-        return constants.REFINEMENTS_CG
+        return self.tuning.first_rho_with_hook if self.operators.has_hook else self.tuning.first_rho
 
     def describe(self, oracles: Oracles) -> str:
         return (
-            f"{'projected ' * is_nonsmooth(oracles.g)}CG, "
+            f"{'projected ' * oracles.g.has_faces}CG, "
             f"{'the given' if self.operators.has_hook else 'a diagonal'} preconditioner"
             f"{' with secant updates' * bool(self.secant_pairs)}"
             f"{', float32 products' * self.operators.has_float32}"
@@ -75,15 +68,17 @@ class ConjugateGradientSteps(Method):
 
     def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, State]:
         point, operators = iterate.point, self.operators
-        first_scaling = Scaling.from_gradient if operators.has_hook else Scaling.from_samples
-        scaling = first_scaling(oracles, iterate, feedback.gap)
+        if operators.has_hook:
+            scaling = Scaling.from_gradient(oracles, iterate, feedback.gap)
+        else:
+            scaling = Scaling.from_samples(oracles, iterate, feedback.gap, self.tuning)
         return iterate.spent(vjps=scaling.samples), State(
             krylov=Krylov.start(iterate.gradient, point.c),
             scaling=scaling,
             secants=Secants.empty(point.x.size, self.secant_pairs, operators.dtype),
             hook_setup=operators.set_up_hook(point.x),
             tape=Scratch(operators.blank_tape()),
-            iteration_limit=constants.CG_ITERATIONS,
+            iteration_limit=self.tuning.iterations,
             in_float32=operators.has_float32,
         )
 
@@ -91,7 +86,7 @@ class ConjugateGradientSteps(Method):
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
     ) -> tuple[Iterate, State]:
         x, is_new = iterate.point.x, iterate.event != Event.PAUSED
-        face = Face.at(oracles.g, x, iterate.gradient)
+        face = oracles.g.face(x, iterate.gradient)
         state = self._adapt(state, feedback, iterate)
 
         def record() -> Any:
@@ -117,16 +112,18 @@ class ConjugateGradientSteps(Method):
         in_float32 = (
             state.in_float32
             & ~feedback.is_refining
-            & (limit < constants.FLOAT32_MAX_ITERATIONS)
+            & (limit < self.tuning.float32_max_iterations)
             & jnp.isfinite(state.krylov.gain)
         )
         scaling = state.scaling
         if not self.operators.has_hook:
-            adapted = scaling.adapted(feedback, state.iteration_limit, iterate.has_moved)
+            adapted = scaling.adapted(
+                feedback, state.iteration_limit, iterate.has_moved, self.tuning
+            )
             scaling = select(is_new, adapted, scaling)
         # During refinement the changes of the gradient are mostly rounding errors.
         is_outdated = feedback.is_refining | (
-            feedback.gain_ratio < constants.SECANT_RESET_GAIN_RATIO
+            feedback.gain_ratio < self.tuning.secant_reset_gain_ratio
         )
         return state._replace(
             scaling=scaling,
@@ -138,22 +135,22 @@ class ConjugateGradientSteps(Method):
         )
 
     def _next_iteration_limit(self, state: State, feedback: Feedback) -> Array:
-        gain_ratio, factor = feedback.gain_ratio, constants.CG_LIMIT_FACTOR
-        first = constants.CG_ITERATIONS
+        gain_ratio, factor = feedback.gain_ratio, self.tuning.limit_factor
+        first = self.tuning.iterations
         allowed = (
-            constants.CG_GROWTH_TOLERANCE_SECANTS
+            self.tuning.growth_tolerance_with_secants
             if self.secant_pairs
-            else constants.CG_GROWTH_TOLERANCE
+            else self.tuning.growth_tolerance
         )
         was_truncated = ~state.krylov.solved & (state.krylov.steps > 0)
         grows = was_truncated & (jnp.abs(gain_ratio - 1) < allowed)
-        grows |= (state.iteration_limit < first) & (gain_ratio > constants.GOOD_GAIN_RATIO)
-        shrinks = gain_ratio < constants.CG_POOR_GAIN_RATIO
+        grows |= (state.iteration_limit < first) & (gain_ratio > GOOD_GAIN_RATIO)
+        shrinks = gain_ratio < self.tuning.poor_gain_ratio
         limit = first_of([(grows, factor), (shrinks, 1 / factor)], 1.0) * state.iteration_limit
 
-        least = jnp.where(bool(self.secant_pairs) & constants.QUASI_NEWTON_FALLBACK, 1.0, first)
-        least = jnp.where(feedback.is_refining, constants.CG_ITERATIONS_REFINING, least)
-        return jnp.clip(limit, least, constants.CG_MAX_ITERATIONS)
+        least = jnp.where(bool(self.secant_pairs) & self.tuning.quasi_newton_fallback, 1.0, first)
+        least = jnp.where(feedback.is_refining, self.tuning.iterations_refining, least)
+        return jnp.clip(limit, least, self.tuning.max_iterations)
 
     def _run_cg(
         self,
@@ -167,8 +164,8 @@ class ConjugateGradientSteps(Method):
     ) -> tuple[Iterate, State]:
         point = iterate.point
         in_float32 = state.in_float32 if self.secant_pairs else dtype != float_type()
-        operators = self.operators.at(oracles, point, state.tape.arrays, dtype, in_float32)
-        jvp, vjp, precondition = operators
+        exact = partial(oracles.jvp, point), partial(oracles.vjp, point)
+        jvp, vjp, precondition = self.operators.at(*exact, state.tape.arrays, dtype, in_float32)
         if precondition is None:
             scaling = state.scaling.resampled(oracles, iterate, lambda v: vjp(v.astype(dtype)))
             iterate = iterate.spent(vjps=state.scaling.samples)
@@ -179,12 +176,12 @@ class ConjugateGradientSteps(Method):
         system = System(
             jvp=jvp,
             vjp=vjp,
-            hessian=loss_hessian(oracles.h, point.c, feedback.progress),
+            hessian=self.loss_hessian(oracles.h, point.c, feedback.progress),
             precondition=state.secants.improving(precondition),
             damping=state.damping(face).astype(dtype),
             free=face.free,
-            tolerance=tolerance(constants.CG_TOLERANCE),
-            negligible_gain=jnp.where(feedback.is_refining, 0, constants.CG_NEGLIGIBLE_GAIN),
+            tolerance=tolerance(self.tuning.residual_reduction),
+            negligible_gain=jnp.where(feedback.is_refining, 0, self.tuning.negligible_gain),
         )
         norm = jnp.maximum(jnp.linalg.norm(face.slope), extreme(1e-300))  # never 0
         first = lax.cond(
@@ -199,14 +196,14 @@ class ConjugateGradientSteps(Method):
         return iterate, state._replace(krylov=last, norm=norm, done=done)
 
     def inner_iterate(self, oracles: Oracles, iterate: Iterate, state: State) -> Array:
-        face = Face.at(oracles.g, iterate.point.x, iterate.gradient)
+        face = oracles.g.face(iterate.point.x, iterate.gradient)
         return face.project(iterate.point.x + state.norm * state.krylov.u)
 
     def trial(
         self, oracles: Oracles, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Trial]:
         center = iterate.point
-        face = Face.at(oracles.g, center.x, iterate.gradient)
+        face = oracles.g.face(center.x, iterate.gradient)
         u, image = state.norm * state.krylov.u, state.norm * state.krylov.image
         scaling = state.scaling.squared(face.slope, state.gap)
         predicted = state.norm**2 * state.krylov.gain + state.mu / 2 * jnp.sum(scaling * u**2)
@@ -214,7 +211,7 @@ class ConjugateGradientSteps(Method):
         def path(t: Array) -> Array:
             return face.project(center.x + t * u)
 
-        found = line_search(oracles, center, path, image, state.gap)
+        found = line_search(oracles, center, path, image, state.gap, self.tuning)
         # A lengthened step need only gain what the test asks of the original one.
         lengthening = jnp.maximum(found.t, 1)
         squared_length = jnp.sum(scaling * (found.point.x - center.x) ** 2) / lengthening**2
@@ -223,7 +220,7 @@ class ConjugateGradientSteps(Method):
 
     def after_trial(self, oracles: Oracles, state: State, before: Iterate, after: Iterate) -> State:
         """Add the step's secant pair, with the damping that the next system will have too."""
-        face = Face.at(oracles.g, before.point.x, before.gradient)
+        face = oracles.g.face(before.point.x, before.gradient)
         step = after.point.x - before.point.x
         change = after.gradient - before.gradient + state.damping(face) * step
         return state._replace(secants=state.secants.updated(step, change))

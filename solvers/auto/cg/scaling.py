@@ -17,9 +17,8 @@ from lmrun.oracles import Operator, Oracles
 from lmrun.pytrees import first_of
 from lmrun.solver import Scalar
 
-from .. import constants
-from ..method import Feedback
-from ..quadratic_model import floored_scaling, has_mixed_units
+from ..method import Feedback, floored_scaling, has_mixed_units
+from ..tuning import SLOW_DECREASE, CgTuning
 
 #: Random keys set aside for each iteration, which is at least the samples that it takes.
 _KEYS_PER_ITERATION = 8
@@ -39,30 +38,34 @@ class Scaling(NamedTuple):
         return cls(uniform, uniform)
 
     @classmethod
-    def from_samples(cls, oracles: Oracles, iterate: Iterate, gap: Scalar) -> Self:
-        point, samples = iterate.point, constants.DIAGONAL_SAMPLES
+    def from_samples(
+        cls, oracles: Oracles, iterate: Iterate, gap: Scalar, tuning: CgTuning
+    ) -> Self:
+        point, samples = iterate.point, tuning.diagonal_samples
         diagonal = _sample_diagonal(oracles, iterate, lambda v: oracles.vjp(point, v), samples)
         uniform = jnp.maximum(cls.from_gradient(oracles, iterate, gap).uniform, diagonal.mean())
-        is_mixed = has_mixed_units(point.x, diagonal, constants.MIXED_UNITS_RATIO)
+        is_mixed = has_mixed_units(point.x, diagonal, tuning.mixed_units_ratio)
         return cls(diagonal, uniform, 1.0 - is_mixed, samples)
 
-    def adapted(self, feedback: Feedback, iteration_limit: Array, has_moved: Array) -> Self:
+    def adapted(
+        self, feedback: Feedback, iteration_limit: Array, has_moved: Array, tuning: CgTuning
+    ) -> Self:
         """With the mixture for a new subproblem, and the number of samples that it needs."""
-        error, growth = jnp.abs(feedback.gain_ratio - 1), constants.UNIFORM_WEIGHT_GROWTH
-        is_slow = (iteration_limit > constants.MANY_CG_ITERATIONS) | (
-            feedback.progress**2 < constants.SLOW_DECREASE
+        error, growth = jnp.abs(feedback.gain_ratio - 1), tuning.uniform_weight_growth
+        is_slow = (iteration_limit > tuning.many_iterations) | (
+            feedback.progress**2 < SLOW_DECREASE
         )
         rules: list[tuple[Array, Scalar]] = [
             (feedback.is_refining, 0),
             # The smaller the model's error is, the further it can be trusted to hold.
-            (is_slow & (error < constants.ACCURATE_MODEL_TOLERANCE), error / growth),
-            (feedback.gain_ratio < constants.CG_POOR_GAIN_RATIO, growth),
+            (is_slow & (error < tuning.accurate_model_tolerance), error / growth),
+            (feedback.gain_ratio < tuning.poor_gain_ratio, growth),
         ]
         factor = first_of(rules, 1.0)
         weight = jnp.minimum(factor * self.uniform_weight, 1)
 
         is_current = (self.uniform_weight < 1) & ~has_moved & ~feedback.is_refining
-        samples = constants.DIAGONAL_SAMPLES * ((weight < 1) & ~is_current)
+        samples = tuning.diagonal_samples * ((weight < 1) & ~is_current)
         return self._replace(uniform_weight=weight, samples=samples)
 
     def resampled(self, oracles: Oracles, iterate: Iterate, vjp: Operator) -> Self:

@@ -11,9 +11,9 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from lmrun.floats import tolerance
 from lmrun.linalg import solve_normal_equations
 from lmrun.pytrees import branch, strongly_typed
+from lmrun.regularizers import Face
 from lmrun.solver import Scalar
 
-from ...face import Face, is_nonsmooth
 from .linear_solver import Solution
 
 #: The lengths at which a step is tried with projection, which may fix many variables at once.
@@ -49,7 +49,7 @@ class DenseModel:
         return self.gradient @ u + quadratic / 2 + self.g.change(self.center, x)
 
     def minimiser(self) -> Solution:
-        if is_nonsmooth(self.g):
+        if self.g.has_faces:
             end = self.run(self.start(), jnp.inf)
             return self.solution(end.x, end.solves)
         step = self._newton(self._face(self.center), jnp.ones(self.center.size, bool))
@@ -71,7 +71,7 @@ class DenseModel:
 
     def _face(self, x: Array) -> Face:
         u = x - self.center
-        return Face.at(self.g, x, self.gradient + (self.root @ u) @ self.root + self.damping * u)
+        return self.g.face(x, self.gradient + (self.root @ u) @ self.root + self.damping * u)
 
     def _newton(self, face: Face, free: Array) -> Array:
         """The step to the minimum over the free variables, each scaled to the curvature 1."""

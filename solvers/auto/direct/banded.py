@@ -15,9 +15,8 @@ from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Operator, Oracles, near
 from lmrun.pytrees import has_tracers, static
+from lmrun.solver import call_on_host
 
-from ...face import Face, is_nonsmooth
-from .. import constants
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
 
 #: The relative error within which the band must reproduce a product with a random vector.
@@ -28,7 +27,7 @@ _SPACING = 61
 _PARTS = 2, 4, 8
 
 
-def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
+def detect_bandwidth(oracles: Oracles, x0: Array, widest: int) -> int | None:
     """The half-bandwidth of B if it is small, found by products near x0 and then verified.
 
     Should B have other entries elsewhere, the steps there are poorer but still tested.
@@ -42,7 +41,7 @@ def detect_bandwidth(oracles: Oracles, x0: Array) -> int | None:
         return np.asarray(oracles.probe(x, v).gauss_newton)
 
     # A band wider than tridiagonal is solved by a call of LAPACK, which needs arrays on the CPU.
-    width, widest = 0, constants.MAX_BANDWIDTH if jax.default_backend() == "cpu" else 1
+    width, widest = 0, widest if jax.default_backend() == "cpu" else 1
     # Several columns, since the pattern may be in blocks. Far apart, they can share a product.
     spacing = _SPACING if size >= 5 * _SPACING else 1
     columns = size // 2 + spacing * np.arange(-2, 3)
@@ -76,7 +75,7 @@ class Banded(LinearSolver):
     width: int = static()
 
     def describe(self, g: Any) -> str:
-        projected = " with projection" if is_nonsmooth(g) else ""
+        projected = " with projection" if g.has_faces else ""
         return f"a banded factorisation (half-bandwidth {self.width}){projected}"
 
     def init(self, oracles: Oracles, x: Array) -> tuple[Array, None]:
@@ -102,12 +101,10 @@ class Banded(LinearSolver):
     def solve_again(self, subproblem: Subproblem, pending: Any) -> Solution:
         """One Newton step on the free variables, projected onto the bounds."""
         g, x, gradient, matrix, damping = subproblem
-        face = Face.at(g, x, gradient)
+        face = g.face(x, gradient)
         bands = [matrix[0] + damping + face.ridge]
         for k in range(1, self.width + 1):  # a fixed variable is cut off from its neighbours
-            bands.append(
-                matrix[k] * (face.free & jnp.roll(face.free, -k) if is_nonsmooth(g) else 1)
-            )
+            bands.append(matrix[k] * (face.free & jnp.roll(face.free, -k) if g.has_faces else 1))
         step = -_solve(bands, face.slope)
         return Solution(face.project(x + step), (damping * step - face.slope) @ step / 2)
 
@@ -119,16 +116,12 @@ def _solve(bands: list[Array], right: Array) -> Array:
         diagonal, above = bands
         below = jnp.roll(above, 1)
         return lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
-    from jax.experimental.buffer_callback import buffer_callback  # which is slow to import
-
-    result = jax.ShapeDtypeStruct(right.shape, right.dtype)
-    solve = buffer_callback(_lapack_solve, result, vmap_method="sequential")
-    return solve(jnp.stack(bands, axis=1), right)
+    return call_on_host(_lapack_solve, right, jnp.stack(bands, axis=1), right)
 
 
-def _lapack_solve(context: Any, result: Any, bands: Any, right: Any) -> None:
+def _lapack_solve(result: np.ndarray, bands: np.ndarray, right: np.ndarray) -> None:
     """JAX has no banded Cholesky factorisation."""
     from scipy.linalg.lapack import dpbsv
 
-    _, solution, failed = dpbsv(np.asarray(bands).T, np.asarray(right), lower=1)
-    np.asarray(result)[:] = np.nan if failed else solution
+    _, solution, failed = dpbsv(bands.T, right, lower=1)
+    result[:] = np.nan if failed else solution

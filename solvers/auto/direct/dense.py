@@ -13,10 +13,11 @@ from lmrun.oracles import Operator, Oracles
 from lmrun.pytrees import static, strongly_typed
 from lmrun.solver import Scalar
 
-from ...face import is_nonsmooth
-from .. import constants
 from .active_set import ActiveSet, DenseModel
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
+
+#: With so few variables a factorisation costs little beside the JVPs, however many residuals.
+CHEAP_VARIABLES = 50
 
 # These numbers place the pauses, so that a time limit holds.
 #: A Jacobian that costs more operations than this, some tenths of a second, is formed in pieces.
@@ -44,11 +45,13 @@ class Dense(LinearSolver):
     piece: int = static()
     active_set_pauses: bool = static()
 
+    forms_normal_equations = False
+
     @classmethod
     def of(cls, oracles: Oracles) -> Self:
         size, affordable = oracles.variables.size, _WHOLE_JACOBIAN_COST / oracles.cost_per_column()
         piece = 0 if affordable >= size else max(1, int(affordable / _PIECES_AT_THAT_COST))
-        return cls(size, piece, is_nonsmooth(oracles.g) and size >= _PAUSING_SIZE)
+        return cls(size, piece, oracles.g.has_faces and size >= _PAUSING_SIZE)
 
     @property
     def can_pause(self) -> bool:
@@ -59,7 +62,7 @@ class Dense(LinearSolver):
         return 1 if self.size > _SLOW_SOLVE_SIZE else super().trials_per_sample
 
     def describe(self, g: Any) -> str:
-        return "dense QR" + (" with an active set" if is_nonsmooth(g) else "")
+        return "dense QR" + (" with an active set" if g.has_faces else "")
 
     def init(self, oracles: Oracles, x: Array) -> tuple[Array, Pending | None]:
         matrix = jnp.zeros((self.size, self.size))
@@ -121,12 +124,12 @@ class Dense(LinearSolver):
         return model.solution(end.x, end.solves)
 
 
-def bfgs_update(root: Array, step: Array, change: Array) -> Array:
+def bfgs_update(root: Array, step: Array, change: Array, min_curvature: Scalar) -> Array:
     """R after a `step` that changed the gradient by `change`. On R the update has rank one."""
     image = root @ step
     modelled, observed = image @ image, step @ change
     row = (jnp.sqrt(modelled / observed) * change - image @ root) / modelled
-    has_curvature = (modelled > 0) & (observed > constants.MIN_SECANT_CURVATURE * modelled)
+    has_curvature = (modelled > 0) & (observed > min_curvature * modelled)
     return jnp.where(has_curvature & jnp.isfinite(row).all(), root + jnp.outer(image, row), root)
 
 

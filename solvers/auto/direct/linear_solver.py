@@ -1,7 +1,7 @@
 """What the policy for direct steps asks of the linear algebra."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -42,6 +42,9 @@ class LinearSolver(Node, ABC):
 
     One that can pause keeps its unfinished work in a pytree, `pending`. Otherwise that is None.
     """
+
+    #: B is written out, which squares the condition of J.
+    forms_normal_equations: ClassVar[bool] = True
 
     @property
     def can_pause(self) -> bool:

@@ -6,24 +6,23 @@ Compiled code computes the products that give J, and calls NumPy for the rest. I
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from itertools import count
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.buffer_callback import buffer_callback
 
+from lmrun._support.cache import CACHE, Kind
 from lmrun.iterate import Iterate
 from lmrun.oracles import Operator, Oracles, Point
 from lmrun.pytrees import static, strongly_typed
-from lmrun.solver import Scalar
+from lmrun.solver import Scalar, call_on_host
 
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
-from .working_set import HostModel, Limits, Matrix, Search
+from .working_set import HostModel, Limits, Search
 
 #: Products that are computed together may cost this many operations, some tenths of a second,
 _PIECE_COST = 2e8
@@ -33,14 +32,10 @@ _PIECE_NUMBERS = 4_000_000
 _SAME_JACOBIAN = 1e-12
 
 
-class Analysis(Protocol):
-    def matrix(self, products: np.ndarray, weights: np.ndarray, x: np.ndarray) -> Matrix: ...
-
-
-_analyses: WeakValueDictionary[int, Analysis] = WeakValueDictionary()
+#: Each is a `Stored` or a sparse `Analysis`, whose method `matrix` makes B from the products. The
+#: oracles of its problem keep it alive.
+_analyses: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _numbers = count()
-#: The last B with what it was formed from. There is only one, since its factor may be large.
-_last: list[Any] = [None]
 
 
 class Weights(NamedTuple):
@@ -73,7 +68,7 @@ class OnHost(LinearSolver):
     def of(
         cls,
         oracles: Oracles,
-        analysis: Analysis,
+        analysis: Any,
         colours: Any,
         limits: Limits,
         title: str,
@@ -165,11 +160,10 @@ class OnHost(LinearSolver):
         x = _call(_correct, subproblem.center, self._inputs(subproblem, pending), pending.search.x)
         return Solution(x, 0.0)
 
-    def _inputs(self, subproblem: Subproblem, pending: Pending) -> tuple[Any, ...]:
+    def _inputs(self, subproblem: Subproblem, pending: Pending) -> "_Inputs":
         g, center, gradient, weights, damping = subproblem
-        terms = [0.0 if part is None else part for part in (g.l1, g.l2)]
-        vectors = [center, gradient, damping, *terms, *g.bounds]
-        return self.number, pending.products, weights, self.limits, vectors
+        vectors = [center, gradient, damping, *g.weights, *g.bounds]
+        return _Inputs(self.number, pending.products, weights, self.limits, vectors)
 
 
 def _solution(subproblem: Subproblem, search: Search, solves: Array) -> Solution:
@@ -177,42 +171,47 @@ def _solution(subproblem: Subproblem, search: Search, solves: Array) -> Solution
     return Solution(search.x, damping - search.value, solves)
 
 
-def _call(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
-    """Run `function` on the host, on XLA's own buffers. Its result has the shapes of `like`."""
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), strongly_typed(like))
-    callback = buffer_callback(_on_buffers(function), shapes, vmap_method="sequential")
-    return callback(*strongly_typed(arguments))
+class _Inputs(NamedTuple):
+    """The subproblem, as the host gets it."""
+
+    number: Any
+    products: Any
+    weights: Weights
+    limits: Limits
+    #: The remaining fields of a `HostModel`.
+    vectors: list[Any]
+
+    def model(self) -> HostModel:
+        matrix = _matrix(self.number, self.products, self.weights)
+        return HostModel(matrix, self.limits, *np.broadcast_arrays(*self.vectors))
 
 
-@cache
-def _on_buffers(function: Callable[..., Any]) -> Callable[..., None]:
-    def run(context: Any, outputs: Any, *inputs: Any) -> None:
-        with np.errstate(all="ignore"):
-            results = function(*jax.tree.map(np.asarray, inputs))
-        jax.tree.map(lambda output, result: np.copyto(np.asarray(output), result), outputs, results)
-
-    return run
+def _call(fill: Callable[..., None], like: Any, *arguments: Any) -> Any:
+    return call_on_host(fill, strongly_typed(like), *strongly_typed(arguments))
 
 
-def _matrix(number: Any, products: np.ndarray, weights: Weights, is_new: bool = False) -> Matrix:
-    key, last = (int(number), *(array.tobytes() for array in weights)), _last[0]
-    if is_new or last is None or last[0] != key:
-        _last[0] = last = None  # so that two are never held at once
-        _last[0] = last = key, _analyses[int(number)].matrix(products, weights.diagonal, weights.x)
-    return last[1]
+def _matrix(number: Any, products: np.ndarray, weights: Weights) -> Any:
+    """The last B is kept with its factor, and only that one, since it may be large."""
+
+    def formed() -> Any:
+        CACHE.clear(Kind.FACTORISATION)  # so that two are never held at once
+        return _analyses[int(number)].matrix(products, weights.diagonal, weights.x)
+
+    key = int(number), *(array.tobytes() for array in weights)
+    return CACHE.get_or_make(Kind.FACTORISATION, key, formed)
 
 
-def _assemble(number: Any, products: np.ndarray, weights: Weights, filled: Any) -> Any:
-    return 0.0 if filled else _matrix(number, products, weights, is_new=True).diagonal
+@np.errstate(all="ignore")
+def _assemble(diagonal: Any, number: Any, products: Any, weights: Weights, filled: Any) -> None:
+    CACHE.clear(Kind.FACTORISATION)
+    diagonal[:] = 0.0 if filled else _matrix(number, products, weights).diagonal
 
 
-def _model(number: Any, products: Any, weights: Weights, limits: Limits, vectors: Any) -> HostModel:
-    return HostModel(_matrix(number, products, weights), limits, *np.broadcast_arrays(*vectors))
+@np.errstate(all="ignore")
+def _advance(after: Search, inputs: _Inputs, search: Search, budget: Any) -> None:
+    jax.tree.map(np.copyto, after, inputs.model().run(search, int(budget)))
 
 
-def _advance(inputs: Any, search: Search, budget: Any) -> Search:
-    return _model(*inputs).run(search, int(budget))
-
-
-def _correct(inputs: Any, x: np.ndarray) -> np.ndarray:
-    return _model(*inputs).corrected(x)
+@np.errstate(all="ignore")
+def _correct(corrected: np.ndarray, inputs: _Inputs, x: np.ndarray) -> None:
+    corrected[:] = inputs.model().corrected(x)

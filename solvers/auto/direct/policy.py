@@ -12,10 +12,9 @@ from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import branch, strongly_typed
 from lmrun.solver import Event, Scalar
 
-from .. import constants
-from ..method import Feedback, Method, Trial
-from ..quadratic_model import floored_scaling, has_mixed_units, loss_hessian
-from .dense import Dense, bfgs_update
+from ..method import Feedback, Method, Trial, floored_scaling, has_mixed_units
+from ..tuning import POOR_GAIN_RATIO, SIGNIFICANT_DECREASE, DenseTuning, DirectTuning
+from .dense import CHEAP_VARIABLES, Dense, bfgs_update
 from .linear_solver import LinearSolver, Solution, Subproblem
 
 
@@ -44,6 +43,11 @@ class DirectSteps(Method):
     """Form B at each iterate, and scale the variables by its diagonal (Jacobi scaling)."""
 
     linear_solver: LinearSolver
+    tuning: DirectTuning
+
+    @property
+    def forms_normal_equations(self) -> bool:
+        return self.linear_solver.forms_normal_equations
 
     @property
     def can_pause(self) -> bool:
@@ -97,13 +101,13 @@ class DirectSteps(Method):
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
     ) -> tuple[Iterate, State, Array]:
         """Work on B, and return what is left of the budget too."""
-        hessian = loss_hessian(oracles.h, iterate.point.c, feedback.progress)
+        hessian = self.loss_hessian(oracles.h, iterate.point.c, feedback.progress)
         new = self.linear_solver.assemble(oracles, iterate, hessian, state.pending, budget)
         partial = state._replace(pending=new.pending)
         complete = partial._replace(
             matrix=new.matrix,
             diagonal=new.diagonal,
-            max_diagonal=jnp.maximum(self._scaling_memory() * state.max_diagonal, new.diagonal),
+            max_diagonal=jnp.maximum(self.tuning.scaling_memory * state.max_diagonal, new.diagonal),
             assembled_at=iterate.counts.iteration,
             has_one_unit=self._has_one_unit(state, iterate.point.x, new.diagonal),
         )
@@ -114,9 +118,6 @@ class DirectSteps(Method):
     def _has_one_unit(self, state: State, x: Array, diagonal: Array) -> Scalar:
         return state.has_one_unit
 
-    def _scaling_memory(self) -> Scalar:
-        return constants.SCALING_MEMORY
-
     def _scaling(self, state: State, gap: Scalar) -> Array:
         return state.max_diagonal
 
@@ -124,7 +125,7 @@ class DirectSteps(Method):
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
     ) -> State:
         x, gradient = iterate.point.x, iterate.gradient
-        magnitude = jnp.maximum(jnp.abs(x), constants.MAGNITUDE_MEMORY * state.max_magnitude)
+        magnitude = jnp.maximum(jnp.abs(x), self.tuning.magnitude_memory * state.max_magnitude)
         state = state._replace(center=x, gradient=gradient, max_magnitude=magnitude, mu=feedback.mu)
         # A scaling from earlier iterates could hold a variable still and so feign convergence.
         scaling = jnp.where(
@@ -142,7 +143,7 @@ class DirectSteps(Method):
         solution, pending = self.linear_solver.solve(subproblem, state.pending, budget)
         state = state._replace(pending=pending)
         is_contracting = (iterate.counts.iteration == 0) | (
-            solution.predicted < constants.REUSE_CONTRACTION * state.solution.predicted
+            solution.predicted < self.tuning.contraction * state.solution.predicted
         )
         solved = state._replace(solution=solution, is_contracting=is_contracting, done=True)
         return iterate.spent(inner_iterations=solution.solves), branch(
@@ -161,8 +162,8 @@ class DirectSteps(Method):
         plain = oracles.evaluate(state.solution.x)
         shortfall = predicted - (center.objective - plain.objective)
         needs_correction = (
-            (shortfall > constants.CORRECTION_SHORTFALL * predicted)
-            & (predicted > tolerance(constants.SIGNIFICANT_DECREASE) * jnp.abs(center.objective))
+            (shortfall > self.tuning.correction_shortfall * predicted)
+            & (predicted > tolerance(SIGNIFICANT_DECREASE) * jnp.abs(center.objective))
             & (state.assembled_at == iterate.counts.iteration)
         )
         counted, point = lax.cond(
@@ -188,7 +189,7 @@ class DirectSteps(Method):
         subproblem = state.subproblem(oracles.g)._replace(gradient=gradient)
         x, _, solves = self.linear_solver.solve_again(subproblem, state.pending)
 
-        longest = constants.MAX_CORRECTION * (state.scaling @ step**2)
+        longest = self.tuning.max_correction * (state.scaling @ step**2)
         is_small = state.scaling @ (x - plain.x) ** 2 <= longest
         bent = lax.cond(is_small, oracles.evaluate, lambda _: plain, x)
         counted = iterate.spent(inner_iterations=solves, c_evals=is_small, jvps=1, vjps=1)
@@ -199,37 +200,25 @@ def _paused_at(state: State, x: Array) -> State:
     return state._replace(solution=state.solution._replace(x=x), done=jnp.array(False))
 
 
-class BandedSteps(DirectSteps):
-    forms_normal_equations = True
-
-    @property
-    def max_refinements(self) -> int:
-        return constants.REFINEMENTS_BANDED
-
-
+@dataclass(frozen=True)
 class DenseSteps(DirectSteps):
     """A dense B is kept and updated while that works, and D also damps relative changes."""
 
     linear_solver: Dense
+    tuning: DenseTuning
 
     @property
     def takes_few_steps(self) -> bool:
-        return self.linear_solver.size <= constants.DENSE_CHEAP_VARIABLES
-
-    @property
-    def max_refinements(self) -> int:
-        return constants.REFINEMENTS_DENSE
+        return self.linear_solver.size <= CHEAP_VARIABLES
 
     def _needs_new_matrix(self, iterate: Iterate, state: State, feedback: Feedback) -> Array:
         """The gradient is exact either way, so an old B changes the path but not the answer."""
         iteration, gain_ratio = iterate.counts.iteration, feedback.gain_ratio
-        is_accurate = jnp.abs(gain_ratio - 1) < constants.REUSE_TOLERANCE
+        is_accurate = jnp.abs(gain_ratio - 1) < self.tuning.reuse_tolerance
         is_converging = state.is_contracting & is_accurate
-        updates_work = (state.assembled_at < iteration - 1) & (
-            gain_ratio > constants.POOR_GAIN_RATIO
-        )
-        has_large_residuals = (feedback.progress < constants.LARGE_RESIDUAL_PROGRESS) & (
-            updates_work | (feedback.mu > constants.LARGE_RESIDUAL_MU)
+        updates_work = (state.assembled_at < iteration - 1) & (gain_ratio > POOR_GAIN_RATIO)
+        has_large_residuals = (feedback.progress < self.tuning.large_residual_progress) & (
+            updates_work | (feedback.mu > self.tuning.large_residual_mu)
         )
         has_moved = (iterate.event == Event.ACCEPTED) & (state.assembled_at >= 0)
         may_keep = has_moved & ~feedback.is_refining & (is_converging | has_large_residuals)
@@ -237,36 +226,35 @@ class DenseSteps(DirectSteps):
 
     def _keep_matrix(self, iterate: Iterate, state: State) -> State:
         step, change = iterate.point.x - state.center, iterate.gradient - state.gradient
-        return state._replace(matrix=bfgs_update(state.matrix, step, change))
-
-    def _scaling_memory(self) -> Scalar:
-        return constants.SCALING_MEMORY_DENSE
+        return state._replace(
+            matrix=bfgs_update(state.matrix, step, change, self.tuning.min_secant_curvature)
+        )
 
     def _scaling(self, state: State, gap: Scalar) -> Array:
         return branch(
             self._may_have_one_unit and state.has_one_unit,
             lambda: jnp.full_like(state.diagonal, state.max_diagonal.mean()),
-            lambda: jnp.maximum(state.max_diagonal, _relative_scaling(state, gap)),
+            lambda: jnp.maximum(state.max_diagonal, _relative_scaling(state, gap, self.tuning)),
         )
 
     @property
     def _may_have_one_unit(self) -> bool:
-        return self.linear_solver.size > constants.ONE_UNIT_MIN_VARIABLES
+        return self.linear_solver.size > self.tuning.one_unit_min_variables
 
     def _has_one_unit(self, state: State, x: Array, diagonal: Array) -> Scalar:
         return branch(
             self._may_have_one_unit and state.assembled_at < 0,
-            lambda: _looks_like_weights(x, diagonal),
+            lambda: _looks_like_weights(x, diagonal, self.tuning),
             lambda: state.has_one_unit,
         )
 
 
-def _looks_like_weights(x: Array, diagonal: Array) -> Array:
-    is_centred = x.mean() ** 2 < constants.ONE_UNIT_MAX_MEAN**2 * jnp.mean(x**2)
-    return is_centred & ~has_mixed_units(x, diagonal, constants.MIXED_UNITS_RATIO_DENSE)
+def _looks_like_weights(x: Array, diagonal: Array, tuning: DenseTuning) -> Array:
+    is_centred = x.mean() ** 2 < tuning.one_unit_max_mean**2 * jnp.mean(x**2)
+    return is_centred & ~has_mixed_units(x, diagonal, tuning.mixed_units_ratio)
 
 
-def _relative_scaling(state: State, gap: Scalar) -> Array:
+def _relative_scaling(state: State, gap: Scalar, tuning: DenseTuning) -> Array:
     """A D² under which no variable can make a large relative change at little cost."""
 
     def inverse_square(size: Array) -> Array:
@@ -275,7 +263,7 @@ def _relative_scaling(state: State, gap: Scalar) -> Array:
     x, diagonal = state.center, state.diagonal
     most_influence = jnp.max(diagonal * x**2)
     like_most_influential = jnp.minimum(
-        most_influence * inverse_square(x), constants.MAX_RELATIVE_DAMPING * diagonal
+        most_influence * inverse_square(x), tuning.max_relative_damping * diagonal
     )
-    by_magnitude = constants.MAGNITUDE_DAMPING * gap * inverse_square(state.max_magnitude)
+    by_magnitude = tuning.magnitude_damping * gap * inverse_square(state.max_magnitude)
     return jnp.maximum(like_most_influential, by_magnitude)

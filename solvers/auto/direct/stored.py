@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from lmrun.sparse.cholesky import dense_cholesky
-from lmrun.sparse.shifts import Solve, with_enough_shift
+from lmrun._sparse.blocks import Block
+from lmrun._sparse.cholesky import dense_cholesky
+from lmrun._sparse.shifts import Solve, with_enough_shift
 
-from .working_set import Block, Vector
+from .working_set import Vector
 
 
 @dataclass(eq=False)
@@ -35,7 +36,8 @@ class Columns:
 
     def block(self, members: Vector) -> Block:
         columns = self.columns[members]
-        return Columns(columns) if len(columns) > 2 * columns.shape[1] else Square(columns)
+        part = Columns(columns) if len(columns) > 2 * columns.shape[1] else Square(columns)
+        return Block(part.times, part.solve)
 
     def solve(self, shift: Vector, free: Vector, right: Vector) -> Vector:
         """By Woodbury's identity, which needs a matrix of the size of c only."""

@@ -7,32 +7,15 @@ away from their bound or kink are taken in. Without such terms this is a single 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+from lmrun._sparse.blocks import Block
 
 Vector = np.ndarray
 #: The lengths at which a step is tried with projection, which may drop many variables at once.
 _PROJECTED_LENGTHS = 1, 0.5, 0.25, 0.1, 0.03, 0.01
-
-
-class Block(Protocol):
-    """The rows and columns of B that belong to a working set."""
-
-    def times(self, vector: Vector) -> Vector: ...
-
-    def solve(self, shift: Vector, free: Vector, right: Vector) -> Vector:
-        """(B + diag(shift))⁻¹ times a vector on the free variables, and 0 on the others."""
-
-
-class Matrix(Protocol):
-    """B."""
-
-    diagonal: Vector
-
-    def times(self, vector: Vector) -> Vector: ...
-
-    def block(self, members: Vector) -> Block: ...
 
 
 class Limits(NamedTuple):
@@ -70,7 +53,8 @@ class Search(NamedTuple):
 class HostModel:
     """The terms of g have an entry for each variable."""
 
-    matrix: Matrix
+    #: B, with its `diagonal`, its product `times`, and a `Block` for any `block` of variables.
+    matrix: Any
     limits: Limits
     center: Vector
     gradient: Vector
@@ -178,14 +162,14 @@ def _descend(
             return Descent(end, free, total + slope @ step / 2, solves, True)
 
         # The last of these stops at the nearest boundary, which never raises the value.
-        best = None
-        for t in (*(length for length in _PROJECTED_LENGTHS if length > nearest), nearest):
-            moved = np.where(t >= to_boundary, boundary, np.clip(x + t * step, lower, upper))
-            curved = block.times(moved - x) + shift * (moved - x)
-            change = (slope + curved / 2) @ (moved - x)
-            if best is None or change < best[0]:
-                best = change, t, moved, curved
-        assert best
-        change, t, x, curved = best
+        lengths = [*(length for length in _PROJECTED_LENGTHS if length > nearest), nearest]
+        ends = [
+            np.where(t >= to_boundary, boundary, np.clip(x + t * step, lower, upper))
+            for t in lengths
+        ]
+        images = [block.times(end - x) + shift * (end - x) for end in ends]
+        changes = [(slope + image / 2) @ (end - x) for image, end in zip(images, ends, strict=True)]
+        best = np.argmin(changes)
+        change, t, x, curved = changes[best], lengths[best], ends[best], images[best]
         free, slope, total = free & (t < to_boundary), slope + curved, total + change
     return Descent(x, free, total, solves, False)

@@ -1,0 +1,109 @@
+"""The one loop: it advances a solver until a stopping rule or one of its `Limits` ends it.
+
+    start(solver, oracles, x0, goals)           a state at x0, judged by the rules
+    advance(solver, oracles, goals, carry)      steps from there, each judged in the same way
+
+Every route calls these two, and they differ only in what they pass:
+
+    the driver       short limits, so that between calls it can see to the clock and to signals
+    a single call    a long limit, and a log for the trace
+    a batch          no limit and no log, for each of its fits
+    functional       no limit and no log
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..oracles import Oracles
+from ..pytrees import strongly_typed
+from ..solver import Event, Info, Scalar, Solver, Verdict
+from .stopping import Candidate, Goals, Outcome, Rule, Step, judge
+from .trace_rows import Log
+
+#: As a count of steps or of inner trials this is no limit, and it fits into 32 bits.
+UNLIMITED = 2**30
+
+
+class Limits(NamedTuple):
+    """Where the loop returns although the run is not over."""
+
+    #: The inner trials after which a step pauses.
+    trials: Scalar = UNLIMITED
+    steps: Scalar = UNLIMITED
+    iteration: Scalar = UNLIMITED
+    #: The loop goes on after this event and the earlier ones: accepted, rejected, paused.
+    last_event: Scalar = Event.PAUSED
+
+
+NO_LIMITS = Limits()
+
+
+class Carry(NamedTuple):
+    state: Any
+    #: None leaves the rules to the host, where a step is costly to measure.
+    outcome: Outcome | None = None
+    log: Log | None = None
+
+
+def start(
+    solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals, log_length: int = 0
+) -> Carry:
+    state = strongly_typed(solver.init(oracles, x0))
+    log = Log.empty(solver.info(oracles, state), log_length, with_points=True)
+    return _judged(solver, oracles, goals, Carry(state, Outcome.before_start(x0), log))
+
+
+def advance(
+    solver: Solver[Any], oracles: Oracles, goals: Goals, carry: Carry, limits: Limits = NO_LIMITS
+) -> Carry:
+    def step(looped: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        carry, steps = looped
+        state = solver.step(oracles, carry.state, jnp.asarray(limits.trials, int))
+        carry = carry._replace(state=strongly_typed(state))
+        return _judged(solver, oracles, goals, carry), steps + 1
+
+    def goes_on(looped: tuple[Carry, Array]) -> Array:
+        carry, steps = looped
+        info = solver.info(oracles, carry.state)
+        is_within_limits = (
+            (steps < limits.steps)
+            & (info.counts.iteration < limits.iteration)
+            & (info.event <= limits.last_event)
+        )
+        return _is_open(carry, info) & ((steps == 0) | is_within_limits)
+
+    carry, _ = lax.while_loop(goes_on, step, (carry, jnp.zeros((), int)))
+    return carry
+
+
+def run_to_end(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Outcome:
+    outcome = advance(solver, oracles, goals, start(solver, oracles, x0, goals)).outcome
+    assert outcome
+    return outcome
+
+
+def _is_open(carry: Carry, info: Info) -> Array:
+    if carry.outcome is None:
+        return jnp.asarray(info.verdict == Verdict.CONTINUE)
+    return carry.outcome.rule == Rule.NONE
+
+
+def _judged(solver: Solver[Any], oracles: Oracles, goals: Goals, carry: Carry) -> Carry:
+    """With the rules applied to the last step, and that step in the log."""
+    if carry.outcome is None:
+        return carry
+    info = solver.info(oracles, carry.state)
+    point, is_accepted = measured(oracles, info), jnp.asarray(info.event == Event.ACCEPTED)
+    step = Step(point, info.counts, is_accepted, info.verdict, is_measured=is_accepted)
+    outcome = strongly_typed(judge(oracles, goals, carry.outcome, step))
+    return Carry(carry.state, outcome, carry.log and carry.log.extended(info, point))
+
+
+def measured(oracles: Oracles, info: Info) -> Candidate:
+    """The point of an accepted step, with no oracle call if the solver knows F and its gradient."""
+    if info.objective is not None and info.gradient is not None:
+        return Candidate(info.x, info.objective, oracles.stationarity(info.x, info.gradient))
+    point = oracles.evaluate(info.x)
+    return Candidate(info.x, point.objective, oracles.stationarity(info.x, oracles.gradient(point)))

@@ -1,0 +1,50 @@
+"""From the loop's `Outcome` to what a user gets."""
+
+from typing import Any
+
+import numpy as np
+
+from .._fit.verification import Verification, Verifier
+from ..oracles import Oracles
+from ..result import Result
+from ..stop import Ending
+from . import endings
+from .setup import Setup
+from .stopping import Outcome
+
+
+def reported(outcome: Outcome) -> dict[str, Any]:
+    """The numbers that `Result`, `Fits` and `functional.Solution` all have, by their fields."""
+    return {
+        "objective": outcome.best.objective,
+        "stationarity": outcome.best.stationarity,
+        "iterations": outcome.counts.iteration,
+    }
+
+
+def final_check(verifier: Verifier, oracles: Oracles, outcome: Outcome) -> Verification:
+    best = outcome.best
+    return verifier.verify(oracles, best.x, best.objective, outcome.first_objective)
+
+
+def result_of(
+    setup: Setup, outcome: Outcome, ending: Ending, check: Verification, **of_the_route: Any
+) -> Result:
+    """`of_the_route` are the fields that depend on how the loop was run, such as the times."""
+    oracles, best = setup.oracles, outcome.best
+    if oracles.h.may_have_kinks:
+        ending = endings.with_kink_hint(ending, int(outcome.counts.iteration))
+    if not check.agrees:
+        ending = endings.mismatch(best.objective, check.objective)
+        outcome = outcome._replace(best=best._replace(objective=check.objective))
+    counts = {name: int(count) for name, count in outcome.counts._asdict().items()}
+    del counts["iteration"]
+    return Result(
+        x=oracles.variables.unravel(best.x.copy()),
+        status=ending.status,
+        message=ending.message,
+        method="; ".join(filter(None, (setup.title, oracles.jacobian.describe()))),
+        counts=counts,
+        **{name: np.asarray(value).item() for name, value in reported(outcome).items()},
+        **of_the_route,
+    )

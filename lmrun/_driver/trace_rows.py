@@ -1,0 +1,94 @@
+"""The rows of a trace: as numbers in compiled code, and as dicts on the host."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..solver import Counts, Event, Info, Verdict
+from .stopping import Candidate, Step
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, Any]
+
+
+@jax.tree_util.register_static
+class Columns(tuple[tuple[str, type], ...]):
+    """The name and the Python type of each number in a row."""
+
+    @classmethod
+    def of(cls, info: Info) -> Self:
+        named = _named(info, Candidate(info.x, 0.0, 0.0)).items()
+        return cls((name, int if jnp.result_type(v).kind in "ib" else float) for name, v in named)
+
+    def row(self, values: Any, seconds: float) -> Row:
+        """The trace's row from `row_values`."""
+        pairs = zip(self, np.asarray(values).tolist(), strict=True)
+        seen = {name: kind(value) for (name, kind), value in pairs}
+        event, _ = seen.pop("event"), seen.pop("verdict")
+        return {
+            "iteration": seen["iteration"],
+            "inner_iterations": seen["inner_iterations"],
+            "seconds": seconds,
+            "objective": seen["objective"],
+            "stationarity": seen["stationarity"],
+            "accepted": event == Event.ACCEPTED,
+        } | seen
+
+    def verdict(self, values: Any) -> Verdict:
+        return Verdict(np.asarray(values)[[name for name, _ in self].index("verdict")])
+
+
+def row_values(info: Info, point: Candidate) -> Array:
+    """One array, since each transfer to the host costs as much as a small step."""
+    return jnp.array([*_named(info, point).values()], float)
+
+
+def _named(info: Info, point: Candidate) -> dict[str, Any]:
+    row = {"objective": point.objective, "stationarity": point.stationarity}
+    row |= info.counts._asdict() | {"event": info.event, "verdict": info.verdict}
+    return row | dict(info.columns or {})
+
+
+def step_of(row: Row, x: Any = None, verdict: int = Verdict.CONTINUE) -> Step:
+    point = Candidate(x, np.float64(row["objective"]), np.float64(row["stationarity"]))
+    counts = Counts(**{name: row[name] for name in Counts._fields})
+    return Step(point, counts, row["accepted"], verdict, is_measured=True)
+
+
+class Log(NamedTuple):
+    """The steps of one call. Where a step was not accepted, F and ω are those of the iterate."""
+
+    columns: Columns
+    rows: Array
+    points: Array | None
+    length: Array
+
+    @classmethod
+    def empty(cls, info: Info, room: int, with_points: bool = False) -> Self | None:
+        if not room:
+            return None
+        columns, points = Columns.of(info), jnp.zeros((room, info.x.size)) if with_points else None
+        return cls(columns, jnp.zeros((room, len(columns))), points, jnp.zeros((), int))
+
+    def extended(self, info: Info, point: Candidate) -> Self:
+        """In a full log the step takes the place of the last one."""
+
+        def with_entry(array: Array, entry: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(array, entry, self.length, 0)
+
+        return self._replace(
+            rows=with_entry(self.rows, row_values(info, point)),
+            points=None if self.points is None else with_entry(self.points, point.x),
+            length=self.length + 1,
+        )
+
+
+def as_table(rows: list[Row]) -> "pd.DataFrame":
+    import pandas as pd  # which takes longer than a small solve
+
+    return pd.DataFrame(rows)

@@ -1,0 +1,126 @@
+"""Callbacks from compiled code to Python: in double precision, and with failures as NaN.
+
+`jax.enable_x64` holds for one thread, and XLA runs callbacks on threads of its own. There JAX
+would round their arguments to float32 and refuse their float64 results. So 64-bit arrays cross as
+pairs of 32-bit words, and the callback switches to double precision by itself.
+
+A callback that raises, as diffrax's does when an integrator gives up, says that a trial point lies
+outside the model's domain. Its results become NaN, so that the solver rejects the trial.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._support.cache import Kind, cached
+from .._support.shortcuts import falling_back
+from ..floats import float_type
+from .jaxprs import as_operation, with_rule
+
+
+def with_wide_callbacks(function: Callable[..., Any], may_raise: bool = False) -> Any:
+    """`function`, to be compiled. Its callbacks can no longer be differentiated."""
+    return with_rule(function, partial(_widened, may_raise=may_raise))
+
+
+def _widened(eqn: Any, may_raise: bool) -> Any:
+    is_callback = eqn.primitive.name in ("pure_callback", "io_callback")
+    return _through_words(eqn, may_raise) if is_callback else None
+
+
+def _through_words(eqn: Any, may_raise: bool) -> Any:
+    """An operation that takes the place of the callback `eqn`."""
+    inputs, outputs = [v.aval for v in eqn.invars], [v.aval for v in eqn.outvars]
+    callback, name = eqn.params["callback"], eqn.primitive.name
+    is_double = float_type() == np.float64
+
+    def on_host(*words: Any) -> list[Any]:
+        arrays = [_host_array(*pair) for pair in zip(words, inputs, strict=True)]
+        with jax.enable_x64(is_double):
+            try:
+                results = callback(*map(jnp.asarray, arrays))
+            except Exception:
+                if may_raise or not any(map(_is_inexact, outputs)):
+                    raise
+                results = [np.full(a.shape, np.nan if _is_inexact(a) else 0) for a in outputs]
+            return [_host_words(*pair) for pair in zip(results, outputs, strict=True)]
+
+    def call(*arrays: Array) -> list[Array]:
+        shapes = jax.eval_shape(lambda *xs: list(map(_to_words, xs)), *outputs)
+        params: dict[str, Any] = {
+            "callback": on_host,
+            "result_avals": tuple(map(jax.typeof, shapes)),
+        }
+        if "vmap_method" in eqn.params:  # `on_host` knows the shapes of a single call only
+            params["vmap_method"] = "sequential"
+        words = eqn.primitive.bind(*map(_to_words, arrays), **eqn.params | params)
+        return [_from_words(*pair) for pair in zip(words, outputs, strict=True)]
+
+    call.__name__ = name
+    return as_operation(call, eqn)
+
+
+def _is_inexact(like: Any) -> bool:
+    return jnp.issubdtype(like.dtype, jnp.inexact)
+
+
+def _is_wide(like: Any) -> bool:
+    kind = getattr(like.dtype, "kind", "")
+    return kind in ("i", "u", "f", "c") and like.dtype.itemsize == (16 if kind == "c" else 8)
+
+
+def _to_words(array: Array) -> Array:
+    if not _is_wide(array):
+        return array
+    parts = jnp.stack([array.real, array.imag], axis=-1) if jnp.iscomplexobj(array) else array
+    return lax.bitcast_convert_type(parts, jnp.uint32).ravel()
+
+
+def _from_words(words: Array, like: Any) -> Array:
+    if not _is_wide(like):
+        return words
+    if like.dtype.kind != "c":
+        return lax.bitcast_convert_type(words.reshape(*like.shape, 2), like.dtype)
+    parts = lax.bitcast_convert_type(words.reshape(*like.shape, 2, 2), jnp.float64)
+    return lax.complex(parts[..., 0], parts[..., 1])
+
+
+def _host_array(words: Any, like: Any) -> np.ndarray:
+    array = np.asarray(words)
+    return array.view(like.dtype).reshape(like.shape) if _is_wide(like) else array
+
+
+def _host_words(result: Sequence[Any], like: Any) -> np.ndarray:
+    array = np.asarray(result, like.dtype)
+    if array.shape != like.shape:
+        raise ValueError(f"the callback returned the shape {array.shape}, not {like.shape}.")
+    return np.ascontiguousarray(array).ravel().view(np.uint32) if _is_wide(like) else array
+
+
+def call_on_host(fill: Callable[..., None], like: Any, *arguments: Any) -> Any:
+    """From compiled code, have `fill(results, *arguments)` write NumPy arrays shaped as `like`.
+
+    It works on XLA's own buffers, so nothing is copied. Pass the same function each time.
+    """
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+    with falling_back("the callback on XLA's buffers"):
+        from jax.experimental.buffer_callback import buffer_callback
+
+        return buffer_callback(_on_buffers(fill), shapes, vmap_method="sequential")(*arguments)
+
+    def on_copies(*arguments: Any) -> Any:
+        results = jax.tree.map(lambda a: np.empty(a.shape, a.dtype), shapes)
+        fill(results, *jax.tree.map(np.asarray, arguments))
+        return results
+
+    return jax.pure_callback(on_copies, shapes, *arguments, vmap_method="sequential")
+
+
+@cached(Kind.NOTE)
+def _on_buffers(fill: Callable[..., None]) -> Callable[..., None]:
+    return lambda context, *buffers: fill(*jax.tree.map(np.asarray, buffers))

@@ -1,0 +1,204 @@
+"""A user's tree of arrays as one flat vector, and the way back."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._support.cache import Same
+from ..errors import InputError, unknown
+from .nodes import has_tracers, is_tracer, numpy_for
+
+T = TypeVar("T")
+
+
+def is_number_list(value: Any) -> bool:
+    return (
+        isinstance(value, list | tuple)
+        and not hasattr(value, "_fields")
+        and len(value) > 0
+        and all(_is_number(entry) or is_number_list(entry) for entry in value)
+    )
+
+
+def _is_number(value: Any) -> bool:
+    return np.isscalar(value) or (is_tracer(value) and not value.shape)
+
+
+def as_float_tree(name: str, tree: Any) -> Any:
+    """A user's tree with float64 arrays for leaves. A list of numbers is one array."""
+
+    def convert(leaf: Any) -> Any:
+        if type(leaf) in (float, int):
+            return np.array(leaf, float)
+        if has_tracers(leaf):
+            return jnp.asarray(leaf, float)
+        if np.ma.is_masked(leaf):
+            raise InputError(f"{name} has masked entries. Give them values, with `.filled(value)`.")
+        try:
+            return np.asarray(leaf).astype(np.float64, casting="same_kind", copy=False)
+        except (TypeError, ValueError) as error:
+            hint = " Give a complex one as two real ones." * ("complex" in str(error))
+            raise InputError(f"{name} must hold real numbers, not {leaf!r:.60}.{hint}") from None
+
+    return jax.tree.map(convert, tree, is_leaf=is_number_list)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a tree of arrays lies in one real vector. A complex entry takes two places in a row."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    is_complex: tuple[bool, ...]
+    #: The leaves that are no part of the vector, such as a network's functions, by their places.
+    carried: tuple[tuple[int, Same], ...] = ()
+
+    @classmethod
+    def of(cls, tree: Any) -> Self:
+        """A leaf that is wrapped in `Same` is carried."""
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = [leaf for leaf in leaves if not isinstance(leaf, Same)]
+        return cls(
+            structure,
+            tuple(np.shape(leaf) for leaf in arrays),
+            tuple(map(np.iscomplexobj, arrays)),
+            tuple((place, leaf) for place, leaf in enumerate(leaves) if isinstance(leaf, Same)),
+        )
+
+    @cached_property
+    def real_shapes(self) -> list[tuple[int, ...]]:
+        return [s + (2,) * both for s, both in zip(self.shapes, self.is_complex, strict=True)]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(map(math.prod, self.real_shapes))
+
+    def arrays(self, tree: Any) -> list[Any]:
+        """The leaves of `tree` without the carried ones, which may also have been left out."""
+        leaves = jax.tree.leaves(tree)
+        return self._uncarried(leaves) if len(leaves) == self.structure.num_leaves else leaves
+
+    def _uncarried(self, leaves: list[T]) -> list[T]:
+        places = dict(self.carried)
+        return [leaf for place, leaf in enumerate(leaves) if place not in places]
+
+    def _tree(self, arrays: Any) -> Any:
+        leaves = list(arrays)
+        for place, same in self.carried:
+            leaves.insert(place, same.value)
+        return self.structure.unflatten(leaves)
+
+    def ravel(self, tree: Any, numpy: Any = jnp) -> Any:
+        """The inverse of `unravel`, in float64."""
+        parts = [
+            numpy.stack([leaf.real, leaf.imag], axis=-1) if both else leaf
+            for leaf, both in zip(self.arrays(tree), self.is_complex, strict=True)
+        ]
+        return numpy.concatenate([numpy.ravel(part) for part in parts]).astype(float)
+
+    def unravel(self, vector: Any) -> Any:
+        if self.structure.num_nodes == 1 and self.is_complex == (False,):
+            return self._tree([vector.reshape(self.shapes[0])])
+        shapes = self.real_shapes
+        ends = accumulate(map(math.prod, shapes))
+        parts = (
+            vector[end - math.prod(shape) : end].reshape(shape)
+            for end, shape in zip(ends, shapes, strict=True)
+        )
+        return self._tree(
+            part[..., 0] + 1j * part[..., 1] if both else part
+            for part, both in zip(parts, self.is_complex, strict=True)
+        )
+
+    def unravel_rows(self, rows: np.ndarray) -> Any:
+        """For real vectors that are the rows of an array. Each leaf gets that first axis."""
+        parts = np.split(rows, list(accumulate(map(math.prod, self.shapes)))[:-1], axis=1)
+        pairs = zip(parts, self.shapes, strict=True)
+        return self._tree(part.reshape(len(rows), *shape) for part, shape in pairs)
+
+    def spread(self, name: str, values: Any, missing: float | None = None) -> Any:
+        """`values` as a scalar or a vector: it is a number, or a tree that broadcasts to ours.
+
+        If `missing` is given, a dict may leave out keys, which then get that value.
+        """
+        if values is None or getattr(values, "shape", None) == ():
+            return values
+        if getattr(values, "shape", None) == (self.size,):
+            return values
+        try:
+            parts = self._uncarried(_cut(name, values, self.structure, missing))
+            numpy = numpy_for(parts)
+            return numpy.concatenate(
+                [
+                    numpy.broadcast_to(part, shape).repeat(1 + both)
+                    for part, shape, both in zip(parts, self.shapes, self.is_complex, strict=True)
+                ]
+            )
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{name} has shape {jax.tree.map(np.shape, values)}, "
+                f"which does not fit {self._tree(self.shapes)}."
+            ) from None
+
+    def name(self, chosen: Any) -> str:
+        """The first few entries of x that the mask `chosen` selects, for a message."""
+        indices = np.flatnonzero(chosen)
+        more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
+        return ", ".join(f"x{self.locate(index)}" for index in indices[:5]) + more
+
+    @cached_property
+    def paths(self) -> list[Any]:
+        """The key path of each array."""
+        tree = self.structure.unflatten(range(self.structure.num_leaves))
+        return self._uncarried([path for path, _ in jax.tree.leaves_with_path(tree)])
+
+    def locate(self, index: int) -> str:
+        """The subscripts, such as `['w'][0, 2]`, of an entry of the vector."""
+        for path, shape, both in zip(self.paths, self.shapes, self.is_complex, strict=True):
+            if index < math.prod(shape) * (1 + both):
+                position = [int(i) for i in np.unravel_index(index // (1 + both), shape)]
+                part = (".imag" if index % 2 else ".real") * both
+                return jax.tree_util.keystr(path) + (str(position) if shape else "") + part
+            index -= math.prod(shape) * (1 + both)
+        raise IndexError(index)
+
+
+def _cut(name: str, values: Any, structure: Any, missing: float | None) -> list[Any]:
+    """One part of `values` for each leaf of `structure`. A number serves a whole branch."""
+    children = structure.children()
+    if not children or getattr(values, "shape", None) == ():
+        return [values] * structure.num_leaves
+    if isinstance(values, dict) and missing is not None:
+        keys = _keys(structure)
+        for key in (key for key in values if key not in keys):
+            raise unknown(f"key in {name}:", key, map(str, keys))
+        values = [values.get(key, np.array(missing)) for key in keys]
+    elif not isinstance(
+        values, np.ndarray | jax.Array
+    ):  # an array was a list of numbers, one a branch
+        node = values
+        level: Any
+        values, level = jax.tree.flatten(node, is_leaf=lambda inner: inner is not node)
+        if level.node_data()[1] != structure.node_data()[1]:
+            raise ValueError("the keys differ")
+    pairs = zip(values, children, strict=True)
+    return [part for pair in pairs for part in _cut(name, *pair, missing)]
+
+
+def _keys(structure: Any) -> list[Any]:
+    """The keys, attribute names or indices of a tree's branches."""
+    node = structure.unflatten(range(structure.num_leaves))
+    branches = jax.tree.leaves_with_path(node, is_leaf=lambda inner: inner is not node)
+    return [key_name(path[0]) for path, _ in branches]
+
+
+def key_name(key: Any) -> Any:
+    return next(getattr(key, field) for field in ("key", "name", "idx") if hasattr(key, field))
