@@ -52,6 +52,7 @@ HEURISTICS = {
     "less damping for a sparse problem": _for("sparse, stored", "sparse", first_rho=_CG.first_rho),
     "late decay of that damping": _for("sparse, stored", "sparse", decay_onset=1),
     "no running maximum for a sparse problem": _for("sparse", "sparse", scaling_memory=1),
+    "slower fall of the damping": _for("CG", "cg", rho_shrink=Tuning().dense.rho_shrink),
     "less damping with a preconditioner": _for("given", "cg", first_rho_with_hook=_CG.first_rho),
     "adaptive iteration limit": _for("CG", "cg", limit_factor=1),
     "early end of CG": _for("CG", "cg", negligible_gain=0),

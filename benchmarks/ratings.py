@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lmrun.problems.datasets import rating_files
+from lmrun.problems.datasets.rating_table import Columns
 
 USERS, ITEMS = 162_541, 59_047
 
@@ -31,7 +32,7 @@ def measure(reader: str, path: str) -> list[str]:
     if reader == "pandas":
         pd.read_csv(path)
     else:
-        rating_files.read(Path(path), 1, 0, (None, None, None), None)
+        rating_files.read(Path(path), 1, 0, Columns(), None)
     return [reader, f"{perf_counter() - started:.1f}", f"{common.peak_megabytes() / 1e3:.1f}"]
 
 

@@ -16,8 +16,10 @@ from .floats import epsilon, tolerance
 from .oracles import Operator
 from .pytrees import once_if, strongly_typed
 
-#: The matrix is formed up to the first size, and up to the second if the iteration has failed.
-_MAX_DENSE, _MAX_DENSE_AT_NEED = 500, 2500
+#: The matrix is formed up to this size,
+_MAX_DENSE = 500
+#: and up to this one if the iteration has failed.
+_MAX_DENSE_AT_NEED = 2500
 #: The relative residual at which an iteration ends, and the one that passes the check.
 _TARGET, _ACCEPTED = 1e-13, 1e-5
 #: A direction is undetermined if its effect on c is under this many rounding errors,

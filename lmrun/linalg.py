@@ -19,7 +19,8 @@ _MAX_COLUMNS, _MAX_ENTRIES = 16, 20_000
 def triangular_root(columns: Array) -> Array:
     """The square, upper triangular R with RᵀR = AᵀA."""
     if _is_tiny(columns):
-        return _gram_schmidt(columns)[0]
+        root, _ = _gram_schmidt(columns)
+        return root
     root = jnp.linalg.qr(columns.T, mode="r")
     return jnp.pad(root, ((0, len(columns) - len(root)), (0, 0)))
 
@@ -27,7 +28,8 @@ def triangular_root(columns: Array) -> Array:
 def inverse_root(columns: Array) -> Array:
     """The inverse of that R. It is not finite if A has dependent columns."""
     if _is_tiny(columns):
-        return _gram_schmidt(columns)[1]
+        _, inverse = _gram_schmidt(columns)
+        return inverse
     return solve_triangular(triangular_root(columns), jnp.eye(len(columns)))
 
 
@@ -49,13 +51,14 @@ def _gram_schmidt(columns: Array) -> Pair:
 
     def eliminate(rest: Pair, k: Array) -> tuple[Pair, Pair]:
         pivot, combination = (lax.dynamic_index_in_dim(part, k, keepdims=False) for part in rest)
+        remaining, combinations = rest
         length = lax.sqrt(pivot @ pivot)
         scale = jnp.where(length == 0, 0, 1 / length)
-        row = jnp.where(places < k, 0, scale * (rest[0] @ pivot))
+        row = jnp.where(places < k, 0, scale * (remaining @ pivot))
         shares = lax.expand_dims(scale * row, [1])
-        following = rest[0] - shares * pivot[None], rest[1] - shares * combination[None]
+        following = remaining - shares * pivot[None], combinations - shares * combination[None]
         return following, (row, combination / length)
 
     identity = jnp.eye(len(columns), dtype=columns.dtype)
-    rows: Pair = lax.scan(eliminate, (columns, identity), places)[1]
-    return rows[0], rows[1].T
+    _, (root, inverse_transposed) = lax.scan(eliminate, (columns, identity), places)
+    return root, inverse_transposed.T

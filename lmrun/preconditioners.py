@@ -73,13 +73,12 @@ class KroneckerFactored:
                 "It cannot see layers under jit, vmap, jvp or scan: call the network on the whole "
                 "batch, or leave the preconditioner out."
             )
-        return _Spectrum.of(next(iter(layers.values()))[0])
+        inputs, _ = next(iter(layers.values()))
+        return _Spectrum.of(inputs)
 
     def __call__(self, site: Site, *args: Any) -> Callable[[Any], Any]:
-        zeros = {
-            path: jnp.zeros_like(out)
-            for path, (_, out) in _run_layers(site.c, site.x, {})[1].items()
-        }
+        _, layers = _run_layers(site.c, site.x, {})
+        zeros = {path: jnp.zeros_like(out) for path, (_, out) in layers.items()}
         _, pull_back, layers = jax.vjp(
             lambda n: _run_layers(site.c, site.x, n), zeros, has_aux=True
         )

@@ -19,6 +19,7 @@ from lmrun.preconditioners import RowWise
 from lmrun.regularizers import Ridge
 
 from .datasets import movielens, rating_files, ratings
+from .datasets.rating_table import Columns
 from .datasets.ratings import Ratings, RatingSet
 from .datasets.sources import source_list
 from .factor_products import Graph, Numba, PureJax
@@ -96,7 +97,7 @@ class Nmf:
         if self.data == "synthetic":
             return ratings.synthetic(self.users, self.items, self.ratings, self.fold, seed)
         if self.path:
-            columns = self.user_column, self.item_column, self.rating_column
+            columns = Columns(self.user_column, self.item_column, self.rating_column)
             return rating_files.read(Path(self.path), self.fold, seed, columns, self.encoding)
         return movielens.official(self.fold, self.sources)
 

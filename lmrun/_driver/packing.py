@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..pytrees import numpy_for
+from ..pytrees import is_tracer
 
 
 class Packed(NamedTuple):
@@ -39,15 +39,21 @@ class Packing:
         """Copies, which later changes of the arrays in `tree` do not reach."""
         leaves = jax.tree.leaves(tree)
         packed, others = ([leaves[at] for at in places] for places in (self._slots, self._others))
-        vector = numpy_for(packed).concatenate(packed, axis=None, dtype=float)
+        vector = (jnp if any(map(is_tracer, packed)) else np).concatenate(
+            packed, axis=None, dtype=float
+        )
         return Packed(vector, [a.copy() if isinstance(a, np.ndarray) else a for a in others])
 
     def unpack(self, vector: Any, others: Sequence[Any] = ()) -> Any:
         """If `vector` is a stack of vectors, each leaf gets that first axis."""
         leaves, stack = dict(zip(self._others, others, strict=True)), vector.shape[:-1]
+        is_on_host = isinstance(vector, np.ndarray)
         for place, (entries, shape, dtype) in self._slots.items():
-            leaves[place] = vector[..., entries].reshape(stack + shape).astype(dtype)[()]
-        return jax.tree.unflatten(self._structure, (leaves[place] for place in range(len(leaves))))
+            if is_on_host and not (stack or shape):
+                leaves[place] = dtype.type(vector[entries.start])
+            else:
+                leaves[place] = vector[..., entries].reshape(stack + shape).astype(dtype)
+        return jax.tree.unflatten(self._structure, [leaves[place] for place in range(len(leaves))])
 
 
 def is_scalar(leaf: Any) -> bool:

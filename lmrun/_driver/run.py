@@ -112,7 +112,7 @@ class Run:
         while True:
             monitor(self)
             if not self.is_over:
-                self._advance(one_step=every_iteration or bool(self._track))
+                self._advance(one_step=every_iteration)
                 continue
             with self._calling(), np.errstate(all="ignore"):
                 with self.clock.other_time():
@@ -194,7 +194,7 @@ class Run:
     def _limits(self, one_step: bool) -> Limits:
         seconds, iteration = self.clock.seconds, self.rows[-1]["iteration"]
         affordable = min(BURST_SECONDS, self.clock.limit - seconds) / self._step_seconds
-        burst = int(affordable) if self._code.makes_bursts else 1
+        burst = int(affordable) if self._code.makes_bursts and not self._track else 1
         limits = self.pacer.limits(len(self.rows), iteration, seconds, burst, one_step)
         return limits._replace(iteration=min(limits.iteration, self._goals.iterations))
 
@@ -250,7 +250,7 @@ class Run:
 
     def _needs_repair(self, step: Step) -> bool:
         """Whether a derivative is not finite at a point that the solver would like to go to."""
-        _, objective, stationarity = step.point
+        objective, stationarity = step.point.objective, step.point.stationarity
         if math.isfinite(stationarity) or not math.isfinite(objective):
             return False
         is_wanted = step.is_accepted or objective <= self.best.objective
@@ -295,8 +295,8 @@ class Run:
     def _result(self, conclusion: Conclusion) -> Result:
         oracles, solver, rows = self.oracles, self.setup.solver, self.rows
         outcome = self.outcome._replace(best=self.best._replace(x=np.array(self.best.x)))
-        engine = Engine.INTERPRETER if self._is_interpreted else Engine.EAGER
-        check = final_check(Verifier.of(oracles, engine, self._is_interpreted), oracles, outcome)
+        verifier = Verifier.of(oracles, Engine.INTERPRETER, asks_xla=self._is_interpreted)
+        check = final_check(verifier, oracles, outcome)
         self.has_failed_check = not check.agrees
         remarks = *conclusion.warnings(), *solver.remarks(oracles, self.state), *check.warnings
         return result_of(

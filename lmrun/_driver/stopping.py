@@ -105,7 +105,7 @@ class Outcome(NamedTuple):
 def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcome:
     """The outcome after `step`, with the first rule that holds. A step may be judged twice."""
     numpy = numpy_for(step.point.objective)
-    _, objective, stationarity = step.point
+    objective, stationarity = step.point.objective, step.point.stationarity
     is_accepted, verdict, iteration = step.is_accepted, step.verdict, step.counts.iteration
     first = _first_finite(before.first_objective, objective)
     first_stationarity = _first_finite(before.first_stationarity, stationarity)

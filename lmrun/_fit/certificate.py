@@ -28,9 +28,10 @@ from .local_model import Derivatives, on_host, product_at, values_at
 
 #: A decrease of F is significant from this share of its distance to the lower bound.
 SIGNIFICANT = 1e-8
-#: Residuals count as zero at this share of F(x₀), if they are also below the second number's
-#: multiple of what the last digits of x do to them.
-_EXACT_FIT, _EXACT_FIT_ROUNDING = 1e-20, 1e6
+#: Residuals count as zero at this share of F(x₀),
+_EXACT_FIT = 1e-20
+#: if they are also below this multiple of what the last digits of x do to them.
+_EXACT_FIT_ROUNDING = 1e6
 #: F bears the model out if it falls by between these multiples of what was predicted.
 _LEAST_RATIO, _MOST_RATIO = 0.5, 2.0
 _LENGTHS = 1, 0.3, 0.1, 1e-2, 1e-3, 1e-4

@@ -18,8 +18,10 @@ _SIGNIFICANCE = 3
 _SUSPECTS = 5
 #: A variable has run off if the model would still move it by this share of its size,
 _UNSETTLED_STEP = 1e-3
-#: and if it has grown by the first factor, or by the second while its influence fell by the third.
-_RUNAWAY_GROWTH, _SUSPICIOUS_GROWTH, _LOST_INFLUENCE = 1e3, 3, 1e-6
+#: and if it has grown by this factor,
+_RUNAWAY_GROWTH = 1e3
+#: or has at least tripled while its influence fell a millionfold.
+_SUSPICIOUS_GROWTH, _LOST_INFLUENCE = 3, 1e-6
 #: A Gauss–Newton step is of no interest if it changes x by less than this share,
 _NEGLIGIBLE_STEP = 1e-6
 #: or if it gains this share of one residual's variance, which is a third of a standard error.

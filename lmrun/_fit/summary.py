@@ -42,14 +42,14 @@ def correlation_lines(variables: Layout, covariance: np.ndarray) -> list[str]:
     """The strongest correlations among the parameters that are shown."""
     errors = np.sqrt(np.diag(covariance)[:_MAX_PARAMETERS])
     known = np.flatnonzero(np.isfinite(errors) & (errors > 0)).tolist()
-    pairs = [(covariance[i, j] / errors[i] / errors[j], i, j) for i, j in combinations(known, 2)]
-    strong = [pair for pair in pairs if abs(pair[0]) >= _LEAST_CORRELATION]
+    pairs = {(i, j): covariance[i, j] / errors[i] / errors[j] for i, j in combinations(known, 2)}
+    strong = [pair for pair, value in pairs.items() if abs(value) >= _LEAST_CORRELATION]
     if not strong:
         return [f"No correlation reaches {_LEAST_CORRELATION}."] * bool(pairs)
-    strong.sort(key=lambda pair: -abs(pair[0]))
+    strong.sort(key=lambda pair: -abs(pairs[pair]))
     rows = [
-        [f"{parameter_name(variables, i)}, {parameter_name(variables, j)}", f"{value:+.4f}"]
-        for value, i, j in strong[:_MAX_CORRELATIONS]
+        [f"{parameter_name(variables, i)}, {parameter_name(variables, j)}", f"{pairs[i, j]:+.4f}"]
+        for i, j in strong[:_MAX_CORRELATIONS]
     ]
     more = [f"and {len(strong) - len(rows)} weaker ones"] * (len(strong) > len(rows))
     return [f"correlations of at least {_LEAST_CORRELATION}", *_aligned(rows), *more]

@@ -23,6 +23,10 @@ from ..floats import float_type
 from .jaxprs import as_operation, with_rule
 
 
+class _OwnFault(Exception):
+    """One of lmrun's callbacks has failed, which says nothing about the model's domain."""
+
+
 def with_wide_callbacks(function: Callable[..., Any], may_raise: bool = False) -> Any:
     """`function`, to be compiled. Its callbacks can no longer be differentiated."""
     return with_rule(function, partial(_widened, may_raise=may_raise))
@@ -44,8 +48,8 @@ def _through_words(eqn: Any, may_raise: bool) -> Any:
         with jax.enable_x64(is_double):
             try:
                 results = callback(*map(jnp.asarray, arrays))
-            except Exception:
-                if may_raise or not any(map(_is_inexact, outputs)):
+            except Exception as error:
+                if may_raise or isinstance(error, _OwnFault) or not any(map(_is_inexact, outputs)):
                     raise
                 results = [np.full(a.shape, np.nan if _is_inexact(a) else 0) for a in outputs]
             return [_host_words(*pair) for pair in zip(results, outputs, strict=True)]
@@ -115,7 +119,10 @@ def call_on_host(fill: Callable[..., None], like: Any, *arguments: Any) -> Any:
 
     def on_copies(*arguments: Any) -> Any:
         results = jax.tree.map(lambda a: np.empty(a.shape, a.dtype), shapes)
-        fill(results, *jax.tree.map(np.asarray, arguments))
+        try:
+            fill(results, *jax.tree.map(np.array, arguments))
+        except Exception as error:
+            raise _OwnFault from error
         return results
 
     return jax.pure_callback(on_copies, shapes, *arguments, vmap_method="sequential")

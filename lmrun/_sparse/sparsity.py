@@ -12,8 +12,10 @@ from .patterns import rows_of
 #: entry lies in, and with it the work of forming JᵀJ.
 MAX_ROW_LENGTH = 300
 #: Long rows that share few variables also fill JᵀJ, which can take longer to analyse than CG takes
-#: to finish. It may have this many times the entries of J, or else the second number.
-MAX_GROWTH, FEW_ENTRIES = 50, 1e7
+#: to finish. It may have this many times the entries of J.
+MAX_GROWTH = 50
+#: So many entries are never too many.
+FEW_ENTRIES = 1e7
 _COLUMNS_SAMPLED = 100
 
 

@@ -8,6 +8,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 from ..errors import InputError
 
@@ -51,8 +52,13 @@ def _guess(name: object, content: bytes) -> str:
     return "cp1252"
 
 
-def rows(name: object, text: str) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the trimmed cells of each row that is not blank."""
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+def rows(name: object, text: str) -> Iterator[Line]:
+    """Those that are not blank, with trimmed cells."""
     mark = separator(text)
     if mark == "::":
         text, mark = text.replace("::", "\t"), "\t"
@@ -62,7 +68,7 @@ def rows(name: object, text: str) -> Iterator[tuple[int, list[str]]]:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
             if any(cells):
-                yield reader.line_num, cells
+                yield Line(reader.line_num, cells)
     except csv.Error as error:
         raise InputError(f"{name}, line {reader.line_num}: {error}.") from None
 

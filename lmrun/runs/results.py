@@ -66,7 +66,7 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
 
 
 def _default_arrays(x: Any) -> dict[str, Any]:
-    leaves = [pair for pair in jax.tree.leaves_with_path(x) if isinstance(pair[1], np.ndarray)]
+    leaves = [(p, a) for p, a in jax.tree.leaves_with_path(x) if isinstance(a, np.ndarray)]
     return {jax.tree_util.keystr(p, simple=True, separator="/") or "x": a for p, a in leaves}
 
 

@@ -1,5 +1,6 @@
 """One table of ratings as arrays: quickly if it is large and clean, and else row by row."""
 
+import codecs
 import io
 import math
 from array import array
@@ -65,13 +66,13 @@ def clean_table(name: str, utf8: bytes, columns: Columns) -> Table | None:
         return None
     top = list(islice(tables.rows(name, head), MAX_TITLE_ROWS))
     places, start, has_header = find_columns(name, top, columns)
-    width, separator = len(top[start - has_header][1]), tables.separator(head)
+    width, separator = len(top[start - has_header].cells), tables.separator(head)
     if start >= len(top) or max(places) >= width:
         return None
     if separator == "::":
         utf8, separator = utf8.replace(b"::", b"\t"), "\t"
 
-    first_line = top[start][0]
+    first_line = top[start].number
     title = b"".join(islice(io.BytesIO(utf8), first_line - 1))
     end = len(utf8)
     while utf8[end - 1] in b"\r\n":
@@ -89,7 +90,7 @@ def clean_table(name: str, utf8: bytes, columns: Columns) -> Table | None:
         users, items, ratings = pool.map(_merged, zip(*parts, strict=True))
     lines = range(first_line, first_line + len(users.codes))
     scores = [tables.number(cell) if "," not in cell else None for cell in ratings.cells]
-    limit = LEAST_TIMESTAMP if columns[2] is None else math.inf
+    limit = LEAST_TIMESTAMP if columns.rating is None else math.inf
     if not all([*users.cells, *items.cells, *(s is not None and abs(s) < limit for s in scores)]):
         return None
     return Table(users, items, np.array(scores)[ratings.codes], lines)
@@ -109,7 +110,8 @@ def _regular_columns(
     lines = text.count(b"\n") + (not text.endswith(b"\n"))
     has_lone_return = b"\r" in text and text.count(b"\r") != text.count(b"\r\n")
     has_empty_cell = separator == " " and (text[:1] == b" " or any(s in text for s in _SPACINGS))
-    if b'"' in text or b"\0" in text or has_lone_return or has_empty_cell:
+    is_read_otherwise = b'"' in text or b"\0" in text or text.startswith(codecs.BOM_UTF8)
+    if is_read_otherwise or has_lone_return or has_empty_cell:
         return None
     # pandas fills up a short line. With as many separators as expected there is a long one too.
     if text.count(separator.encode()) != lines * (width - 1):

@@ -9,10 +9,6 @@ from typing import NamedTuple
 from lmrun._support import tables
 from lmrun.errors import InputError
 
-#: The user's choice for the user, item and rating columns: a name, a number from 1, or None.
-Columns = tuple[str | None, str | None, str | None]
-Row = tuple[int, list[str]]
-
 _ROLES = ("user", "item", "rating")
 _USUAL_NAMES = (
     "user|u|uid|customer|cust|reviewer|member|person|viewer|reader",
@@ -25,6 +21,14 @@ _PATTERNS = [
 MAX_TITLE_ROWS = 20
 #: A score this large, in a column that the user has not named, is taken for a timestamp.
 LEAST_TIMESTAMP = 1e8
+
+
+class Columns(NamedTuple):
+    """The user's choice for each: a name, a number from 1, or None."""
+
+    user: str | None = None
+    item: str | None = None
+    rating: str | None = None
 
 
 class Rating(NamedTuple):
@@ -56,7 +60,7 @@ def ratings_in(name: str, text: str, columns: Columns) -> Iterator[Rating]:
         score = tables.number(cell)
         if score is None or not math.isfinite(score):
             raise InputError(f"{where}: the rating {cell!r} is not a number.")
-        if abs(score) >= LEAST_TIMESTAMP and columns[2] is None:
+        if abs(score) >= LEAST_TIMESTAMP and columns.rating is None:
             raise InputError(
                 f"{where}: the rating {cell} looks like a timestamp. "
                 "Name the column with problem.rating_column."
@@ -77,7 +81,9 @@ def ratings_in(name: str, text: str, columns: Columns) -> Iterator[Rating]:
         )
 
 
-def find_columns(name: str, top: list[Row], columns: Columns) -> tuple[list[int], int, bool]:
+def find_columns(
+    name: str, top: list[tables.Line], columns: Columns
+) -> tuple[list[int], int, bool]:
     """The places of the three columns, the first row of data, and whether a header precedes it."""
     tabular = [at for at, (_, cells) in enumerate(top) if sum(map(bool, cells)) > 1]
     if not tabular:
@@ -85,7 +91,8 @@ def find_columns(name: str, top: list[Row], columns: Columns) -> tuple[list[int]
     for at in tabular:
         line, cells = top[at]
         found = [_matches(cells, role, choice) for role, choice in enumerate(columns)]
-        if all(found) and tables.number(cells[found[2][0]]) is None and cells[found[2][0]]:
+        *_, ratings = found
+        if all(found) and tables.number(cells[ratings[0]]) is None and cells[ratings[0]]:
             for role, matches in zip(_ROLES, found, strict=True):
                 if len(matches) > 1:
                     raise InputError(
@@ -100,7 +107,7 @@ def find_columns(name: str, top: list[Row], columns: Columns) -> tuple[list[int]
     line, cells = top[tabular[0]]
     named = [choice for choice in columns if choice and not _is_position(choice)]
     if named or not _has_number(cells):
-        line, cells = next((top[at] for at in tabular if len(top[at][1]) > 2), (line, cells))
+        line, cells = next((top[at] for at in tabular if len(top[at].cells) > 2), (line, cells))
         role = next(
             (r for i, r in enumerate(_ROLES) if not _matches(cells, i, columns[i])), "rating"
         )

@@ -192,6 +192,8 @@ class SparseTuning(DirectTuning):
 @dataclass(frozen=True, kw_only=True)
 class CgTuning(MethodTuning):
     max_refinements: int = 6
+    #: Less damping makes CG's system harder to solve, so here ρ falls more slowly.
+    rho_shrink: float = 0.5
     #: Damping also improves the condition of CG's system. A good preconditioner does that already.
     first_rho_with_hook: float = 1e-2
     #: The first limit on the CG iterations of a subproblem, and the highest.

@@ -61,11 +61,11 @@ class Apg:
     ) -> tuple[ApgState, Counts]:
         """The loop of line 3: make trials until x̄ lies in S_{k,μ}, but at most `budget`."""
         limit = counts.proxes + budget  # a trial makes one prox
-        return lax.while_loop(
-            lambda carry: ~carry[0].done & (carry[0].t < max_steps) & (carry[1].proxes < limit),
-            lambda carry: self._trial(*carry),
-            (state, counts),
-        )
+
+        def is_open(state: ApgState, counts: Counts) -> Array:
+            return ~state.done & (state.t < max_steps) & (counts.proxes < limit)
+
+        return lax.while_loop(lambda c: is_open(*c), lambda c: self._trial(*c), (state, counts))
 
     def _trial(self, state: ApgState, counts: Counts) -> tuple[ApgState, Counts]:
         """One pass through lines 4 to 14."""

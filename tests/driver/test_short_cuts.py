@@ -83,7 +83,7 @@ def test_an_exception_in_a_short_cut_falls_back(monkeypatch, fallbacks, short_cu
     t = np.linspace(1, 2, 9)
 
     def fit(rate):
-        return least_squares(lambda p: jnp.exp(p * t) - jnp.exp(rate * t), 0.0)
+        return least_squares(lambda p: jnp.exp(p * t) - jnp.exp(rate * jnp.asarray(t)), 0.0)
 
     for rate in np.linspace(0.1, 0.6, 6).tolist():
         assert fit(rate).x == pytest.approx(rate)
@@ -117,7 +117,7 @@ def test_a_jax_without_its_unstable_modules_gives_the_same_answers():
             fit = least_squares(lambda v: c(v) - y, np.ones(600))
             assert fit.success and method in fit.method and np.allclose(fit.x, x, 1e-12)
     """
-    subprocess.run([sys.executable, "-P", "-c", code], check=True)
+    subprocess.run([sys.executable, "-P", "-c", code], check=True, timeout=300)
 
 
 @pytest.mark.falls_back

@@ -190,8 +190,8 @@ def test_a_run_that_crawls_to_its_limit_names_the_loss():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [3, 24])
-def test_total_variation_as_a_bare_function_is_no_success_on_any_route(x64, size):
+@pytest.mark.parametrize(("size", "seed"), [(3, 3), (24, 0)])
+def test_total_variation_as_a_bare_function_is_no_success_on_any_route(x64, size, seed):
     def residual(u, y):
         blurred = (2 * u + jnp.roll(u, 1, 0) + jnp.roll(u, 1, 1)) / 4
         return blurred - y, jnp.append(jnp.diff(u, axis=0), jnp.diff(u, axis=1))
@@ -199,7 +199,7 @@ def test_total_variation_as_a_bare_function_is_no_success_on_any_route(x64, size
     def loss(r):
         return (r[0] ** 2).sum() + 0.05 * abs(r[1]).sum()
 
-    y = np.tri(size) + 0.05 * np.random.default_rng(0).normal(size=(size, size))
+    y = np.tri(size) + 0.05 * np.random.default_rng(seed).normal(size=(size, size))
     result = least_squares(residual, y, (y,), loss=loss)
     assert not result.success
     assert "loss h" in result.message

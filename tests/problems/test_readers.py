@@ -14,6 +14,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from lmrun.errors import InputError
 from lmrun.problems.datasets import archives, idx
 from lmrun.problems.datasets.rating_columns import clean_table, table_by_rows
+from lmrun.problems.datasets.rating_table import Columns
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
 
@@ -226,7 +227,7 @@ def test_the_quick_reader_agrees_with_the_careful_one(
 ):
     def outcome(reader, content):
         try:
-            table = reader("f", content, (None, None, None))
+            table = reader("f", content, Columns())
         except InputError as error:
             return str(error)
         if table is None:
@@ -245,7 +246,7 @@ def test_the_quick_reader_agrees_with_the_careful_one(
     [b"userId,movieId,rating,timestamp\r\n1,2,3.5,9\r\n", b"1::2::3.5::9", b"a b 3.5\n\n"],
 )
 def test_a_clean_table_takes_the_quick_reader(content):
-    assert list(clean_table("f", content, (None, None, None)).scores) == [3.5]
+    assert list(clean_table("f", content, Columns()).scores) == [3.5]
 
 
 def test_the_split_of_a_large_table_is_that_of_numpys_permutation(tmp_path):

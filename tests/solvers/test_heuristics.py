@@ -42,6 +42,7 @@ NEEDED_BY = {
 }
 TESTED_BY_RULE = {
     "more damping after a poor step",
+    "slower fall of the damping",
     "slower growth of the limit with secants",
     "fallback to quasi-Newton steps",
     "reset of the secant pairs",
@@ -85,9 +86,14 @@ def test_rho_follows_the_gain_ratio(x64):
         ratio = 1 - ((start**2 - 1) / (4 * start**2)) ** 2
         expected = 4 if ratio < 0 else 2 if ratio < 0.25 else 1 if ratio < 0.75 else 0.25
         result = lmrun.least_squares(lambda x: x**2 - 1, start, solver=solver)
-        assert result.trace["next_rho"][1] == pytest.approx(expected * 1e-9)
+        assert result.trace["next_rho"][1] == pytest.approx(expected * 1e-9, abs=0, rel=1e-9)
         seen.add(expected)
     assert len(seen) == 4
+
+
+def test_rho_falls_more_slowly_under_cg():
+    result = lmrun.least_squares(lambda x: x**2 - 1, 2.0, solver=Auto("cg", rho=1e-9))
+    assert result.trace["next_rho"][1] == pytest.approx(0.5e-9, abs=0, rel=1e-9)
 
 
 @pytest.mark.parametrize("secant_pairs", [0, 10])
