@@ -102,7 +102,7 @@ class Contest:
 
 def compiled(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """With lmrun's compiler options, and its kernels for a model's long loops."""
-    return Computation(function, *arguments).lowered(**options)()
+    return Computation(function, *arguments).executable(**options)
 
 
 def scipy_lbfgsb(contest: Contest) -> Solve:

@@ -49,7 +49,7 @@ def timed_solve(problem: lmrun.Problem, stop: Stop) -> tuple[lmrun.Result, float
         analysis.append(seconds)
         return found
 
-    with patch("lmrun.sparse.normal_equations.Analysis", analyse):
+    with patch("lmrun._sparse.normal_equations.Analysis", analyse):
         wall, result = common.timed(lmrun.solve, problem, "auto", stop)
     return result, sum(analysis), wall
 

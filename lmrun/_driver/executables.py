@@ -32,6 +32,14 @@ class Report(NamedTuple):
     event: Scalar
     outcome: Outcome | None
     log: Log | None
+    #: The point of the log's last row.
+    x: Array | None
+
+    def observed(self) -> tuple[Any, Any] | None:
+        """What `observe` would return, if the loop has measured that."""
+        if not (self.log and self.log.length and self.event == Event.ACCEPTED):
+            return None
+        return np.asarray(self.log.rows)[: self.log.length][-1], self.x
 
 
 class Executables:
@@ -83,7 +91,8 @@ class Executables:
         goals, limits, outcome = self._orders.unpack(*orders)
         log = outcome and Log.empty(solver.info(oracles, state), BURST_STEPS)
         carry = advance(solver, oracles, goals, Carry(state, outcome, log), limits)
-        report = Report(solver.info(oracles, carry.state).event, carry.outcome, carry.log)
+        info = solver.info(oracles, carry.state)
+        report = Report(info.event, carry.outcome, carry.log, info.x if log else None)
         self._reports = Packing(report, is_scalar)
         return carry.state, self._reports.pack(strongly_typed(report))
 

@@ -3,9 +3,10 @@
     start(solver, oracles, x0, goals)           a state at x0, judged by the rules
     advance(solver, oracles, goals, carry)      steps from there, each judged in the same way
 
-Every route calls these two, and they differ only in what they pass:
+Every route calls `advance`, and they differ only in what they pass:
 
-    the driver       short limits, so that between calls it can see to the clock and to signals
+    the driver       short limits, so that between calls it can see to the clock and to signals.
+                     It judges the start by itself.
     a single call    a long limit, and a log for the trace
     a batch          no limit and no log, for each of its fits
     functional       no limit and no log

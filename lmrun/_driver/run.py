@@ -186,7 +186,7 @@ class Run:
             if limits.last_event == Event.ACCEPTED:  # or else the trace is thinned out
                 self._record_burst(report.log)
         if report.event != Event.PAUSED or self.pacer.sample_due(limits.trials, self._step_seconds):
-            self._record()
+            self._record(report.observed())
             self.pacer.recorded(self.rows[-1]["inner_iterations"])
         elif self.is_over or self._reason_to_end():
             self._record()
@@ -208,10 +208,12 @@ class Run:
             self.rows.append(log.columns.row(values, seconds))
         self.pacer.recorded(self.rows[-1]["inner_iterations"])
 
-    def _record(self) -> None:
+    def _record(self, observed: tuple[Any, Any] | None = None) -> None:
         """Add the state to the trace, and decide whether the run ends there."""
         with self.clock.other_time():
-            row, step = self._observed()
+            values, x = observed or self._observe()
+            row = self._code.columns.row(values, self.clock.seconds)
+            step = step_of(row, x, self._code.columns.verdict(values))
             needs_repair = self._needs_repair(step)
             if self._track and not needs_repair:
                 tracked = self._track(self.oracles.variables.unravel(np.asarray(step.point.x)))
@@ -230,11 +232,9 @@ class Run:
         self._judge(step)
         self._cut_short = self._reason_to_end()
 
-    def _observed(self) -> tuple[Row, Step]:
+    def _observe(self) -> tuple[Any, Any]:
         with self._calling(), self.clock.deadline(self.oracles.jacobian):
-            values, x = jax.block_until_ready(self._code.observe(self._inputs, self.state))
-        row = self._code.columns.row(values, self.clock.seconds)
-        return row, step_of(row, x, self._code.columns.verdict(values))
+            return jax.block_until_ready(self._code.observe(self._inputs, self.state))
 
     def _judge(self, step: Step) -> None:
         with np.errstate(all="ignore"):

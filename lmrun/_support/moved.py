@@ -13,6 +13,9 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    # A pickled `Result` names these two.
+    "_model.fingerprint": ["_support.cache"],
+    "_model.layout": ["pytrees.layout"],
     "bursts": ["_driver.trace_rows", "_driver.pacing"],
     "catalog": ["_support.catalog"],
     "compiled": ["_driver.executables"],
