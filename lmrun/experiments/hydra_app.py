@@ -76,7 +76,9 @@ def show_config(flags: Flags, overrides: Sequence[str]) -> None:
     name, overrides = _config_name(flags), list(overrides)
     with _hydra(flags) as hydra:
         if "--hydra-help" in flags:
-            hydra.hydra_help(name, ArgumentParser(add_help=False), Namespace(overrides=overrides))
+            parser = ArgumentParser()
+            parser.add_argument("overrides", help="key=value, for any key that `lmrun list` shows")
+            hydra.hydra_help(name, parser, Namespace(overrides=overrides))
         elif "--cfg" in flags:
             kind = checks.one_of("job", "hydra", "all")("--cfg", flags["--cfg"])
             resolve = kind == "job" or "--resolve" in flags

@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -212,3 +213,16 @@ def test_a_module_as_source_and_a_broken_hook(cli, tmp_path):
     np.testing.assert_allclose(np.load("run/solution.npz")["x"], [2, 2, 2])
     assert "metrics hook failed" in result_of("run")["warnings"][0]
     assert "unexpected keyword" in cli("solve", *source, "problem.args.m=3").err
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown"),
+    [
+        ("--hydra-help", "hydra/launcher"),
+        ("--info=searchpath", "lmrun.conf"),
+        ("-c hydra -p hydra.launcher", "BasicLauncher"),
+    ],
+)
+def test_hydras_flags_show_something_and_run_nothing(cli, flags, shown):
+    status, out, _ = cli("solve", *flags.split())
+    assert (status, shown in out, [*Path().iterdir()]) == (0, True, [])
