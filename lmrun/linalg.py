@@ -60,5 +60,6 @@ def _gram_schmidt(columns: Array) -> Pair:
         return following, (row, combination / length)
 
     identity = jnp.eye(len(columns), dtype=columns.dtype)
-    _, (root, inverse_transposed) = lax.scan(eliminate, (columns, identity), places)
+    scanned: tuple[Pair, Pair] = lax.scan(eliminate, (columns, identity), places)
+    _, (root, inverse_transposed) = scanned
     return root, inverse_transposed.T

@@ -75,7 +75,7 @@ def read_trace(path: Path, finished: bool = True) -> pd.DataFrame:
     )
 
 
-def _column(path: Path, name: str, at: int, body: list[tuple[int, list[str]]]) -> np.ndarray:
+def _column(path: Path, name: str, at: int, body: list[tables.Line]) -> np.ndarray:
     def truth(cell: str) -> bool:
         return (*_FALSE, *_TRUE).index(cell.lower()) >= len(_FALSE)
 
