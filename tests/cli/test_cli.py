@@ -3,13 +3,12 @@
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import ROOT, SMALL_WAVE, SOLVERS, result_of
+from helpers import ROOT, SMALL_WAVE, SOLVERS, in_subprocess, result_of
 
 from lmrun._support.catalog import entries
 from lmrun.runs.job_config import repeat_command
@@ -223,6 +222,7 @@ def test_a_module_as_source_and_a_broken_hook(cli, tmp_path):
         ("-c hydra -p hydra.launcher", "BasicLauncher"),
     ],
 )
-def test_hydras_flags_show_something_and_run_nothing(cli, flags, shown):
-    status, out, _ = cli("solve", *flags.split())
-    assert (status, shown in out, [*Path().iterdir()]) == (0, True, [])
+def test_hydras_flags_show_something_and_run_nothing(tmp_path, flags, shown):
+    """In another process, since Hydra's set-up of logging would close pytest's streams."""
+    status, out, _ = in_subprocess("solve", *flags.split(), cwd=tmp_path)
+    assert (status, shown in out, [*tmp_path.iterdir()]) == (0, True, [])
