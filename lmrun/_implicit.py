@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._checked_solve import checked_solve
-from ._fit.descent import sampled_diagonal
 from ._jaxpr.context import standard_promotion
 from ._jaxpr.varying_axes import Axes, hidden, with_closure_hidden
+from ._model.curvature import sampled_diagonal
 from .losses import Loss
 from .oracles import Operator
 from .regularizers import Regularizer
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
 
     def sampled_diagonal(self, x: Array) -> Array:
         c, pull_back = jax.vjp(self.c, x)
-        return sampled_diagonal(self.h, c, lambda v: pull_back(v)[0], x)
+        return sampled_diagonal(self.h, x, c, lambda v: pull_back(v)[0])
 
     def gradient(self, x: Array) -> Array:
         return jax.grad(lambda x: self.h.value(self.c(x)))(x)

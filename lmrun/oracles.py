@@ -12,6 +12,9 @@ from jax import Array
 
 from ._jaxpr.execution import on_demand
 from ._jaxpr.tracing import Tape
+from ._model.curvature import sampled_diagonal as sampled_diagonal
+from ._model.curvature import weighted
+from ._model.curvature import weighted_noise as weighted_noise
 from ._model.jacobian import Jacobian, on_unit_vectors
 from ._model.operators import CgOperators as CgOperators
 from ._model.operators import Operator as Operator
@@ -209,7 +212,6 @@ class Oracles(Node):
 @on_demand
 def _probe(oracles: Oracles, x: Array, v: Array) -> Probe:
     """At the feasible point that is nearest to x. One program serves all who ask."""
-    h, point = oracles.h, oracles.evaluate(oracles.g.prox(x, 0.0))
-    image, majorant = oracles.jvp(point, v), h.majorant(point.c)
-    weighted = h.curvature(point.c, image) if majorant is None else majorant * image
-    return Probe(image, oracles.vjp(point, weighted))
+    point = oracles.evaluate(oracles.g.prox(x, 0.0))
+    image = oracles.jvp(point, v)
+    return Probe(image, oracles.vjp(point, weighted(oracles.h, point.c, image)))

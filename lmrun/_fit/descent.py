@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jaxpr.execution import on_demand
+from .._model.curvature import sampled_diagonal, weighted, weighted_noise
 from .._model.probing import has_diagonal_hessian
 from .._sparse.blocks import HOLDING
 from ..floats import epsilon, extreme
@@ -31,7 +32,6 @@ _WITH_A_FACTOR, _FIRST_TRY, _LAST_TRY = 1000, 200, 2000
 _MAX_DENSE_VARIABLES = 2000
 #: A sparse factorisation may take this many products with J, and this many operations.
 _MAX_COLOURS, _MAX_OPERATIONS = 1000, 1e12
-_DIAGONAL_SAMPLES = 8
 
 T = TypeVar("T")
 
@@ -165,7 +165,7 @@ def random_slope(oracles: Oracles, slope: Slope, model: Derivatives | None) -> S
 @on_demand
 def _noise_pulled_back(oracles: Oracles, x: Array) -> Array:
     point = oracles.evaluate(x)
-    return oracles.vjp(point, _weighted_noise(oracles.h, point.c, 0))
+    return oracles.vjp(point, weighted_noise(oracles.h, point.c, 0))
 
 
 @on_demand
@@ -257,27 +257,10 @@ def _sparse(oracles: Oracles, slope: Slope) -> System | None:
 
 @on_demand
 def _weights(oracles: Oracles, c: Array) -> Array:
-    majorant = oracles.h.majorant(c)
-    return oracles.h.curvature(c, jnp.ones_like(c)) if majorant is None else majorant
+    return weighted(oracles.h, c, jnp.ones_like(c))
 
 
 @on_demand
 def _sampled_diagonal(oracles: Oracles, x: Array) -> Array:
     point = oracles.evaluate(x)
-    return sampled_diagonal(oracles.h, point.c, lambda v: oracles.vjp(point, v), x)
-
-
-def sampled_diagonal(h: Any, c: Array, vjp: Operator, x: Array) -> Array:
-    """About diag(JᵀHJ), from random products. Each of them follows the units of x exactly."""
-
-    def add(seed: Array, total: Array) -> Array:
-        return total + vjp(_weighted_noise(h, c, seed)) ** 2 / _DIAGONAL_SAMPLES
-
-    return lax.fori_loop(0, _DIAGONAL_SAMPLES, add, jnp.zeros_like(x))
-
-
-def _weighted_noise(h: Any, c: Array, seed: Any) -> Array:
-    """Random numbers whose covariance is H."""
-    majorant, key = h.majorant(c), jax.random.key(seed, impl="rbg")
-    noise = 3**0.5 * jax.random.uniform(key, c.shape, c.dtype, -1, 1)
-    return h.curvature_root(c, noise) if majorant is None else jnp.sqrt(majorant) * noise
+    return sampled_diagonal(oracles.h, x, point.c, partial(oracles.vjp, point))

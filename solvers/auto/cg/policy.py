@@ -91,7 +91,7 @@ class ConjugateGradientSteps(Method):
 
         def record() -> Any:
             shift = jnp.mean(feedback.mu * state.scaling.uniform + face.ridge)
-            room, noise = face.distance_to_boundary(x), probe(oracles, iterate, 0)
+            room, noise = face.distance_to_boundary(x), probe(oracles, iterate)
             return self.operators.record(x, shift, face.free, room, noise, state.hook_setup)
 
         tape = lax.cond(is_new | ~state.tape.is_valid, record, lambda: state.tape.arrays)

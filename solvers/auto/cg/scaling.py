@@ -8,12 +8,11 @@ units or progress is slow although the model is accurate.
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lmrun.iterate import Iterate
-from lmrun.oracles import Operator, Oracles
+from lmrun.oracles import Operator, Oracles, sampled_diagonal, weighted_noise
 from lmrun.pytrees import first_of
 from lmrun.solver import Scalar
 
@@ -86,20 +85,15 @@ class Scaling(NamedTuple):
         return floored_scaling(mixed, slope * (self.uniform_weight < 1), gap)
 
 
-def probe(oracles: Oracles, iterate: Iterate, index: Scalar) -> Array:
+def probe(oracles: Oracles, iterate: Iterate) -> Array:
     """A random vector whose covariance is the Hessian of h. It is the same in every run."""
-    key = jax.random.key(_KEYS_PER_ITERATION * iterate.counts.iteration + index, impl="rbg")
-    noise = jax.random.uniform(key, iterate.point.c.shape, float, -(3**0.5), 3**0.5)  # variance 1
-    majorant = oracles.h.majorant(iterate.point.c)
-    if majorant is None:
-        return oracles.h.curvature_root(iterate.point.c, noise)
-    return jnp.sqrt(majorant) * noise
+    return weighted_noise(oracles.h, iterate.point.c, _seed(iterate))
 
 
 def _sample_diagonal(oracles: Oracles, iterate: Iterate, vjp: Operator, samples: Scalar) -> Array:
-    """diag(B) is the mean square of Jᵀ·probe, and each sample follows the units of x exactly."""
+    point = iterate.point
+    return sampled_diagonal(oracles.h, point.x, point.c, vjp, samples, _seed(iterate))
 
-    def add(index: Array, total: Array) -> Array:
-        return total + vjp(probe(oracles, iterate, index)).astype(float) ** 2 / samples
 
-    return lax.fori_loop(0, samples, add, jnp.zeros_like(iterate.point.x))
+def _seed(iterate: Iterate) -> Scalar:
+    return _KEYS_PER_ITERATION * iterate.counts.iteration
