@@ -27,6 +27,7 @@ _AT_A_SADDLE = (
     "The point is a saddle or a plateau, and no minimum: the objective is lower nearby. "
     "Try a start that is less symmetric."
 )
+_REVIEWED = Status.CONVERGED, Status.STALLED
 _is_stationary = on_demand(is_stationary)
 
 
@@ -64,7 +65,7 @@ def conclude(
         rule = Rule.STATIONARY
     ending = endings.ending_of(rule, stop)
     assert ending
-    if ending.status not in (Status.CONVERGED, Status.STALLED):
+    if ending.status not in _REVIEWED:
         return Conclusion(ending)
     is_repaired = oracles.jacobian.is_repaired
     if is_repaired and (kink := kink_ending(oracles, x, best.objective, iterations)):
@@ -75,9 +76,7 @@ def conclude(
 
     review, lower = None, None
     if oracles.g.is_separable:
-        review = Review(
-            oracles, np.asarray(x0), x, outcome.first_objective, best.objective, products
-        )
+        review = _review(oracles, x0, outcome)
         if not (review.is_finite or is_repaired):
             goes_on = rule == Rule.STALLED and not cut_short()
             return Conclusion(ending, restart=x if goes_on else None, needs_repair=True)
@@ -110,6 +109,18 @@ def ending_without_driver(oracles: Oracles, x0: Any, outcome: Outcome, stop: Sto
     is_settled = is_confirmed and is_success(outcome.rule)
     stands = conclusion.is_final and (is_settled or conclusion.ending == endings.OPEN_VALLEY)
     return conclusion.ending if stands else None
+
+
+def warnings_about(oracles: Oracles, x0: Any, outcome: Outcome) -> list[str]:
+    """Those that `conclude` would give, for an ending that stands already."""
+    is_reviewed = endings.status_of(Rule(outcome.rule)) in _REVIEWED
+    return _review(oracles, x0, outcome).warnings() if is_reviewed else []
+
+
+def _review(oracles: Oracles, x0: Any, outcome: Outcome) -> Review:
+    best, products = outcome.best, outcome.counts.jvps + outcome.counts.vjps
+    points = np.asarray(x0), np.asarray(best.x)
+    return Review(oracles, *points, outcome.first_objective, best.objective, products)
 
 
 def is_beyond_doubt(rule: Any, is_regular: Any) -> Any:

@@ -115,10 +115,11 @@ class Run:
                 self._advance(one_step=every_iteration)
                 continue
             with self._calling(), np.errstate(all="ignore"):
+                outcome = self.outcome._replace(best=self.best._replace(x=np.array(self.best.x)))
                 with self.clock.other_time():
-                    conclusion = self._conclusion()
+                    conclusion = self._conclusion(outcome)
                 if conclusion.is_final:
-                    return self._result(conclusion)
+                    return self._result(outcome, conclusion)
                 self._take_up(conclusion)
 
     def interrupt(self, message: str, at_once: bool = False) -> None:
@@ -182,7 +183,9 @@ class Run:
 
         report, self._step_seconds = self._code.report(packed), self.clock.lap
         if report.outcome and report.log and report.log.length > 1:
-            self.outcome, self._best_trial = report.outcome, None
+            if report.outcome.counts.iteration > self.outcome.counts.iteration:
+                self._best_trial = None
+            self.outcome = report.outcome
             if limits.last_event == Event.ACCEPTED:  # or else the trace is thinned out
                 self._record_burst(report.log)
         if report.event != Event.PAUSED or self.pacer.sample_due(limits.trials, self._step_seconds):
@@ -201,19 +204,18 @@ class Run:
     def _record_burst(self, log: Log) -> None:
         """Add the rows before its last step. They share its seconds evenly."""
         self._step_seconds = self.clock.lap / int(log.length)
-        for following, values in zip(
-            range(log.length - 1, 0, -1), np.asarray(log.rows), strict=False
-        ):
-            seconds = self.clock.seconds - following * self._step_seconds
-            self.rows.append(log.columns.row(values, seconds))
+        for steps, values in enumerate(np.asarray(log.rows)[: log.length - 1], 1):
+            seconds = self.clock.seconds - (int(log.length) - steps) * self._step_seconds
+            row, _ = log.columns.read(values, seconds)
+            self.rows.append(row)
         self.pacer.recorded(self.rows[-1]["inner_iterations"])
 
     def _record(self, observed: tuple[Any, Any] | None = None) -> None:
         """Add the state to the trace, and decide whether the run ends there."""
         with self.clock.other_time():
             values, x = observed or self._observe()
-            row = self._code.columns.row(values, self.clock.seconds)
-            step = step_of(row, x, self._code.columns.verdict(values))
+            row, verdict = self._code.columns.read(values, self.clock.seconds)
+            step = step_of(row, x, verdict)
             needs_repair = self._needs_repair(step)
             if self._track and not needs_repair:
                 tracked = self._track(self.oracles.variables.unravel(np.asarray(step.point.x)))
@@ -272,8 +274,7 @@ class Run:
         self.state = jax.tree.map(with_counts, state, is_leaf=lambda n: isinstance(n, Counts))
         self._step_seconds, self.pacer.since_row = self.clock.lap, 0
 
-    def _conclusion(self) -> Conclusion:
-        outcome = self.outcome._replace(best=self.best)
+    def _conclusion(self, outcome: Outcome) -> Conclusion:
         if self._cut_short and (outcome.rule == Rule.NONE or self.clock.is_cut_off):
             return Conclusion(self._cut_short)
         if failure := described_failure(self.oracles, outcome, self.latest):
@@ -292,9 +293,8 @@ class Run:
             self._record()
             self._restarts += int(before - self.best.objective <= WORTHWHILE_RESTART * abs(before))
 
-    def _result(self, conclusion: Conclusion) -> Result:
+    def _result(self, outcome: Outcome, conclusion: Conclusion) -> Result:
         oracles, solver, rows = self.oracles, self.setup.solver, self.rows
-        outcome = self.outcome._replace(best=self.best._replace(x=np.array(self.best.x)))
         verifier = Verifier.of(oracles, Engine.INTERPRETER, asks_xla=self._is_interpreted)
         check = final_check(verifier, oracles, outcome)
         self.has_failed_check = not check.agrees

@@ -25,7 +25,7 @@ from ..oracles import Oracles
 from ..problem import Problem
 from ..result import Result
 from ..stop import Stop
-from .conclusion import conclude, ending_without_driver, is_beyond_doubt
+from .conclusion import ending_without_driver, is_beyond_doubt, warnings_about
 from .endings import ending_of
 from .loop import Limits, advance, start
 from .packing import Packed, Packing, is_double
@@ -70,10 +70,8 @@ class SingleCall:
         packings = []
 
         def solve(shared: Packed, own: Packed) -> Array:
-            (solver, oracles, goals), (x0, data) = (
-                self._shared.unpack(*shared),
-                self._own.unpack(*own),
-            )
+            solver, oracles, goals = self._shared.unpack(*shared)
+            x0, data = self._own.unpack(*own)
             oracles = oracles.with_data(data)
             first = start(solver, oracles, x0, goals, _MAX_ROWS)
             _, outcome, log = advance(solver, oracles, goals, first, Limits(steps=_MAX_ROWS - 1))
@@ -101,10 +99,8 @@ class SingleCall:
         """None if the driver must take this solve. `started` is when its preparation began."""
         inputs, called = self._own.pack((x0, data)), perf_counter()
         values = self._call(inputs)
-        seconds, (is_regular, outcome, log) = (
-            perf_counter() - called,
-            self._code.returned.unpack(values),
-        )
+        seconds = perf_counter() - called
+        is_regular, outcome, log = self._code.returned.unpack(values)
         log = log._replace(
             rows=log.rows[: log.length].copy(), points=log.points[: log.length].copy()
         )
@@ -116,8 +112,7 @@ class SingleCall:
 
         def warnings() -> list[str]:
             with host_settings(), np.errstate(all="ignore"):
-                conclusion = conclude(*copied_problem(), outcome, self._stop, may_restart=False)
-                return [*self.setup.warnings, *conclusion.warnings()]
+                return [*self.setup.warnings, *warnings_about(*copied_problem(), outcome)]
 
         if is_beyond_doubt(rule := int(outcome.rule), bool(is_regular)):
             ending = ending_of(rule, self._stop)
@@ -162,7 +157,7 @@ def _rows_of(log: Any, oracles: Oracles, seconds: float) -> list[Row]:
     """The steps share the call's seconds evenly."""
     rows = []
     for steps, (values, x) in enumerate(zip(log.rows, log.points, strict=True), 1):
-        row = log.columns.row(values, seconds * steps / len(log.rows))
+        row, _ = log.columns.read(values, seconds * steps / len(log.rows))
         if not row["accepted"]:
             with host_settings():
                 row["objective"], row["stationarity"] = map(float, measured_at(oracles, x))

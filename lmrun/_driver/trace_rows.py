@@ -25,22 +25,20 @@ class Columns(tuple[tuple[str, type], ...]):
         named = _named(info, Candidate(info.x, 0.0, 0.0)).items()
         return cls((name, int if jnp.result_type(v).kind in "ib" else float) for name, v in named)
 
-    def row(self, values: Any, seconds: float) -> Row:
-        """The trace's row from `row_values`."""
+    def read(self, values: Any, seconds: float) -> tuple[Row, Verdict]:
+        """From `row_values`, the trace's row and the solver's verdict."""
         pairs = zip(self, np.asarray(values).tolist(), strict=True)
         seen = {name: kind(value) for (name, kind), value in pairs}
-        event, _ = seen.pop("event"), seen.pop("verdict")
-        return {
+        event, verdict = seen.pop("event"), seen.pop("verdict")
+        first = {
             "iteration": seen["iteration"],
             "inner_iterations": seen["inner_iterations"],
             "seconds": seconds,
             "objective": seen["objective"],
             "stationarity": seen["stationarity"],
             "accepted": event == Event.ACCEPTED,
-        } | seen
-
-    def verdict(self, values: Any) -> Verdict:
-        return Verdict(np.asarray(values)[[name for name, _ in self].index("verdict")])
+        }
+        return first | seen, Verdict(verdict)
 
 
 def row_values(info: Info, point: Candidate) -> Array:

@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ import pytest
 import lmrun
 from lmrun import Stop, functional, least_squares, least_squares_many
 from lmrun._support.cache import CAPACITIES, Kind
+from lmrun.iterate import Iterate
+from lmrun.pytrees import select
+from lmrun.solver import Event, Solver, Verdict
 from lmrun.solvers import Auto
 
 T = np.linspace(0, 3, 20)
@@ -64,6 +68,40 @@ def test_a_thinned_trace_still_ends_at_the_first_iterate_that_meets_the_target(m
     thinned = solve()
     assert len(thinned.trace) < len(whole.trace)
     assert (thinned.status, thinned.iterations) == ("target_reached", whole.iterations)
+
+
+@dataclass(frozen=True)
+class Scripted(Solver):
+    """Visits the points in turn, each with its event, and stalls at the last."""
+
+    points: np.ndarray
+    events: np.ndarray
+    trials_per_sample = 1
+
+    def init(self, oracles, x0):
+        return Iterate.start(oracles, x0), x0
+
+    def step(self, oracles, state, budget):
+        iterate, turn = state[0], state[0].counts.inner_iterations
+        x = self.points[turn][None]
+        verdict = jnp.where(turn == len(self.points) - 1, Verdict.STALLED, Verdict.CONTINUE)
+        moved = iterate.moved_to(oracles, oracles.evaluate(x))
+        iterate = select(self.events[turn] == Event.ACCEPTED, moved, iterate)
+        iterate = iterate._replace(event=self.events[turn], verdict=verdict)
+        return iterate.spent(inner_iterations=1), x
+
+    def info(self, oracles, state):
+        return state[0].info(state[1])
+
+
+@pytest.mark.parametrize("dense_rows", [1, 1000])
+@pytest.mark.parametrize("later", [Event.REJECTED, Event.PAUSED])
+def test_the_best_sample_outlasts_steps_that_accept_nothing(monkeypatch, dense_rows, later):
+    monkeypatch.setattr("lmrun._driver.pacing.DENSE_ROWS", dense_rows)
+    events = np.array([Event.ACCEPTED, Event.PAUSED, Event.REJECTED, later, Event.REJECTED])
+    solver = Scripted(np.array([3.0, 1, 7, 6, 5]), events)
+    result = least_squares(lambda x: x, [4.0], solver=solver)
+    assert (result.x[0], result.objective, result.success) == (1, 1, False)
 
 
 def test_after_clear_cache_a_solve_is_a_first_one_and_its_data_are_freed():
