@@ -51,6 +51,9 @@ HEURISTICS = {
     "uniform scaling for weights": _for("QR", "dense", one_unit_max_mean=0),
     "less damping for a sparse problem": _for("sparse, stored", "sparse", first_rho=_CG.first_rho),
     "late decay of that damping": _for("sparse, stored", "sparse", decay_onset=1),
+    "fast fall of damping that is in the way": _for(
+        "sparse, stored", "sparse", overdamped_tolerance=0
+    ),
     "no running maximum for a sparse problem": _for("sparse", "sparse", scaling_memory=1),
     "slower fall of the damping": _for("CG", "cg", rho_shrink=Tuning().dense.rho_shrink),
     "less damping with a preconditioner": _for("given", "cg", first_rho_with_hook=_CG.first_rho),

@@ -106,23 +106,26 @@ class OuterLoop(Solver[State]):
                 iterate=self._against_bound(after._replace(verdict=verdict)),
                 inner=self.method.after_trial(oracles, inner, before, after),
                 feedback=following,
-                rho=self._rho_factor(state, decision) * state.rho,
+                rho=self._rho_factor(state, decision, following) * state.rho,
                 refinements=refinements,
                 failed_refinements=failed,
             )
         )
 
-    def _rho_factor(self, state: State, decision: Decision) -> Array:
+    def _rho_factor(self, state: State, decision: Decision, following: Feedback) -> Array:
         """The first rule that applies decides."""
-        gain_ratio = decision.gain_ratio
+        gain_ratio, own = decision.gain_ratio, self.method.tuning
         undamping = tolerance(self.tuning.mu_undamped) / state.feedback.mu
         is_linear = jnp.abs(gain_ratio - 1) < tolerance(self.tuning.linear_tolerance)
+        is_accurate = jnp.abs(gain_ratio - 1) < own.overdamped_tolerance
+        is_overdamped = is_accurate & (following.progress**2 < SLOW_DECREASE)
         rules: list[tuple[Array, Scalar]] = [
             (decision.is_refinement & (state.refinements == 0), jnp.minimum(undamping, 1)),
             (decision.iterate.event != Event.ACCEPTED, self.tuning.rho_growth_rejected),
             (gain_ratio < POOR_GAIN_RATIO, self.tuning.rho_growth_poor),
             (is_linear, self.tuning.rho_shrink_linear),
-            (gain_ratio > GOOD_GAIN_RATIO, self.method.tuning.rho_shrink),
+            (is_overdamped, own.rho_shrink_overdamped),
+            (gain_ratio > GOOD_GAIN_RATIO, own.rho_shrink),
         ]
         return first_of(rules, 1.0)
 

@@ -111,6 +111,10 @@ class MethodTuning(_Numbers):
     first_rho: float = 0.1
     #: The factor on ρ after a good gain ratio.
     rho_shrink: float = 0.25
+    #: A step is *overdamped* if it is slow although its gain ratio is this close to 1, so that only
+    #: the damping is in its way. ρ then falls by a larger factor.
+    overdamped_tolerance: float = 0.0
+    rho_shrink_overdamped: float = 0.03
     #: μ follows the gap only below this share of the first gap.
     decay_onset: float = 1.0
     #: A robust loss has no curvature at outliers, so that Newton's step overshoots. While progress
@@ -175,6 +179,8 @@ class SparseTuning(DirectTuning):
     #: damping holds its smooth modes back.
     first_rho: float = 1e-4
     rho_shrink: float = 1 / 3
+    #: The smooth modes of a differential equation or a pose graph move only once it has fallen.
+    overdamped_tolerance: float = 0.01
     #: The first steps of a bundle adjustment close most of the gap, and the damping that would be
     #: left lets points jump into worse minima.
     decay_onset: float = 1e-3

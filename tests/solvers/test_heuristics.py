@@ -38,6 +38,7 @@ NEEDED_BY = {
     "paper/small MNIST, no hook, seed 3": ["uniform scaling first", "line search"],
     "large/network 1-40-1, seed 101": ["uniform scaling for weights"],
     "sparse/pose graph in 2-D, seed 102": ["less damping for a sparse problem"],
+    "cutest/POROUS2": ["fast fall of damping that is in the way"],
     "coupled/nuclear norm": ["adaptive restarts", "allowance for the rounding of a prox"],
 }
 TESTED_BY_RULE = {
