@@ -65,14 +65,29 @@ def numpy_function(eqn: Any) -> Function | None:
 
 
 def _differs(name: str, first: Any, result: Any) -> bool:
-    """XLA rounds an integer quotient towards 0, and saturates where it turns a float to one."""
+    """XLA rounds an integer quotient towards 0, and NumPy warns if it drops an imaginary part."""
     if name == "convert_element_type":
-        return first.kind + result.kind in ("fi", "fu", "cf", "ci", "cu")
+        return first.kind + result.kind in ("cf", "ci", "cu")
     if first.kind == "c" and name in _WITH_BRANCH_CUTS:
         return True
     if name == "dot_general":
         return first != result
     return name in ("div", "rem", "pow") and first.kind in "iu"
+
+
+def _convert(new_dtype: Any) -> Function:
+    if new_dtype.kind not in "iu":
+        return lambda x: x.astype(new_dtype)
+    least, most = np.array([np.iinfo(new_dtype).min, np.iinfo(new_dtype).max], new_dtype)
+
+    def saturated(x: Any) -> Any:
+        """As in XLA, a float beyond the range becomes its end, and NaN becomes 0."""
+        if x.dtype.kind != "f":
+            return x.astype(new_dtype)
+        x = np.where(np.isnan(x), 0, x).astype(float)
+        return np.where(x >= most, most, np.where(x <= least, least, x.astype(new_dtype)))[()]
+
+    return saturated
 
 
 def _select(which: Any, *cases: Any) -> Any:
@@ -177,7 +192,7 @@ _RULES: dict[str, Callable[..., Function | None]] = {
     "argmin": _place_of(np.argmin),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda dimension: lambda *parts: np.concatenate(parts, dimension),
-    "convert_element_type": lambda new_dtype: lambda x: x.astype(new_dtype),
+    "convert_element_type": _convert,
     "device_put": lambda **placement: lambda *arrays: arrays,
     "dot_general": _dot,
     "dynamic_slice": lambda slice_sizes: lambda x, *at: x[_window(x.shape, at, slice_sizes)],

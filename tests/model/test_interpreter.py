@@ -42,6 +42,17 @@ def test_elementwise_operations_at_special_values(x64):
     assert_same(elementwise, *np.meshgrid(SPECIAL, SPECIAL))
 
 
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_floats_become_integers_as_in_xla_and_without_compiling(x64, compilations, kind):
+    def integers(x):
+        return [x.astype(t) for t in (np.int8, np.int32, np.int64, np.uint8, np.uint64)]
+
+    values = np.r_[SPECIAL, 2.0**31, 2.0**63, -(2.0**63), 2.0**64, -1e30, 127.9].astype(kind)
+    Computation(integers, values).executable(Engine.INTERPRETER)(values)
+    assert not compilations
+    assert_same(integers, values, rtol=0)
+
+
 def test_operations_on_shapes_integers_and_control_flow(x64):
     def function(m, k, special):
         z = m[0] + 1j * m[1]
