@@ -9,8 +9,8 @@ from . import checks
 from ._jaxpr.context import refuse_fork
 from ._support.catalog import default_solver
 from .errors import InputError
-from .losses import Squares, named_loss
-from .problem import Problem
+from .losses import Squares
+from .problem import Problem, as_loss, as_regularizer, is_constraint
 from .regularizers import Box, Regularizer
 from .solver import Configurable
 from .stop import Stop
@@ -32,12 +32,15 @@ def checked_call(problem: Any, solver: Any, stop: Any) -> tuple[Configurable, St
 
 def terms_of(bounds: Any, loss: Any, regularizer: Any, f_scale: float) -> tuple[Any, Any]:
     """h and g from the arguments of `least_squares`."""
-    if isinstance(loss, str):
-        loss = named_loss(loss, f_scale)
-    elif checks.positive("f_scale", f_scale) != 1 and loss is not None:
+    has_names = any(isinstance(term, str) for term in jax.tree.leaves(loss, _is_term))
+    if checks.positive("f_scale", f_scale) != 1 and not (loss is None or has_names):
         raise InputError("f_scale goes with a loss that is given by name, such as loss='huber'.")
     g = regularizer if bounds is None else _within(bounds, regularizer)
-    return _SQUARES if loss is None else loss, g
+    return _SQUARES if loss is None else as_loss(loss, f_scale), g
+
+
+def _is_term(node: Any) -> bool:
+    return not isinstance(node, dict | tuple | list)
 
 
 def _lower_and_upper(bounds: Any) -> tuple[Any, Any]:
@@ -45,11 +48,10 @@ def _lower_and_upper(bounds: Any) -> tuple[Any, Any]:
         pairs = {key: _lower_and_upper(pair) for key, pair in bounds.items()}
         return {k: p[0] for k, p in pairs.items()}, {k: p[1] for k, p in pairs.items()}
     for part in bounds if isinstance(bounds, tuple | list) else [bounds]:
-        if hasattr(part, "lb") and (hasattr(part, "A") or hasattr(part, "fun")):
+        if is_constraint(part):
             raise InputError(
                 f"bounds limits each variable by itself, and a {type(part).__name__} does not. "
-                "That belongs in constraints=, which scipy.optimize.minimize has and lmrun does "
-                "not have yet. lmrun.regularizers has the constraints that it can keep."
+                "That belongs in constraints=."
             )
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
@@ -59,7 +61,5 @@ def _lower_and_upper(bounds: Any) -> tuple[Any, Any]:
 
 
 def _within(bounds: Any, regularizer: Any) -> Regularizer:
-    box = Box(*_lower_and_upper(bounds))
-    if not isinstance(regularizer, Regularizer):  # `Problem` says what is wrong with any other
-        return box if regularizer is None else regularizer
-    return regularizer.with_bounds(box.lower, box.upper)
+    box, g = Box(*_lower_and_upper(bounds)), as_regularizer(regularizer)
+    return box if g is None else g.with_bounds(box.lower, box.upper)

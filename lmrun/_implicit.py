@@ -18,9 +18,15 @@ from ._checked_solve import checked_solve
 from ._jaxpr.context import standard_promotion
 from ._jaxpr.varying_axes import Axes, hidden, with_closure_hidden
 from ._model.curvature import sampled_diagonal
+from .floats import tolerance
 from .losses import Loss
 from .oracles import Operator
 from .regularizers import Regularizer
+from .solver import Dual
+
+#: A derivative goes through so many rounds, with this multiple of the natural penalties at least.
+#: Each round cuts its error by about that factor.
+_ROUNDS, _PENALTY = 4, 1e4
 
 
 class Terms(NamedTuple):
@@ -38,7 +44,8 @@ class Terms(NamedTuple):
         return sampled_diagonal(self.h, x, c, lambda v: pull_back(v)[0])
 
     def gradient(self, x: Array) -> Array:
-        return jax.grad(lambda x: self.h.value(self.c(x)))(x)
+        c, pull_back = jax.vjp(self.c, x)
+        return pull_back(self.h.gradient(c))[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -82,6 +89,42 @@ def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...
     any_change = sum(hidden(jnp.sum(change.real), axes) for change in given.values())
     lacking = _nan_if_used(is_sound, any_change)
     return (x, objective), (step + lacking, rise + lacking)
+
+
+def through_rounds(
+    axes: Axes, terms: Terms, x: Array, dual: Dual, is_sound: Array
+) -> tuple[Array, Array, Array]:
+    """x, F and the multipliers, for a loss with kinks or constraints.
+
+    A further round from the solution would change none of them. It does change their derivatives,
+    which converge as the rounds do, and which each round gets from its smooth problem.
+    """
+    penalties = jnp.maximum(dual.penalties, tolerance(_PENALTY) * dual.natural_penalties)
+
+    def one_round(last: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], None]:
+        _, multipliers = last
+        smooth = terms._replace(h=terms.h.moreau_envelope(multipliers, penalties))
+        moved, _ = as_minimiser(axes, smooth, x, is_sound)
+        return (moved, _with_derivative(multipliers, smooth.h.gradient(terms.c(moved)))), None
+
+    (x, multipliers), _ = lax.scan(one_round, (x, dual.multipliers), length=_ROUNDS)
+    # At a kink F has no derivative by c. The Lagrangian has, and it has the same value.
+    c = terms.c(x)
+    point, _ = terms.h.proximal_split(c, multipliers, penalties)
+    lagrangian = terms.g.value(x) + terms.h.value(point) + multipliers @ (c - point)
+    return x, _with_derivative(terms.objective(x), lagrangian), multipliers
+
+
+@jax.custom_jvp
+def _with_derivative(value: Array, source: Array) -> Array:
+    return value
+
+
+@_with_derivative.defjvp
+def _from_source(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return _with_derivative(*primals), tangents[1]
 
 
 def _nan_if_used(is_sound: Array, change: Any) -> Array:

@@ -12,9 +12,7 @@ from ._driver.run import Run
 from ._jaxpr.context import host_settings
 from ._model.explanations import explaining_callback_errors
 from .errors import InputError
-from .losses import Loss
 from .problem import Problem
-from .regularizers import Regularizer
 from .result import Result
 from .solver import Configurable
 from .stop import Stop
@@ -88,13 +86,14 @@ def least_squares(
     x0: Any,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
-    loss: str | Loss | Callable[[Any], Any] | None = None,
-    regularizer: Regularizer | None = None,
+    loss: Any = None,
+    regularizer: Any = None,
     solver: str | Configurable = "auto",
     stop: Stop | None = None,
     callback: Callback | None = None,
     preconditioner: Callable[..., Any] | None = None,
     *,
+    constraints: Any = (),
     jac: str | Callable[..., Any] | None = None,
     fixed: Any = None,
     f_scale: float = 1.0,
@@ -110,8 +109,11 @@ def least_squares(
         bounds: `(lower, upper)`, each None, a number, or of the shape of x0. For an x0 with keys
             each may name only some, and so may a dict of pairs, `{key: (lower, upper)}`.
         loss: Takes the place of the sum of squares: one of SciPy's names ("linear", "soft_l1",
-            "huber", "cauchy", "arctan"), a loss from `lmrun.losses`, or a JAX function of r.
-        regularizer: See `lmrun.regularizers`.
+            "huber", "cauchy", "arctan"), a loss from `lmrun.losses`, or a smooth JAX function
+            of r. A dict or a tuple has one for each branch of r.
+        regularizer: See `lmrun.regularizers`. A dict or a tuple has one for each branch of x.
+        constraints: SciPy's `LinearConstraint` on the flattened x, its `NonlinearConstraint` with a
+            JAX function of x, or a list of them.
         solver, stop, callback, verbose: As for `solve`.
         preconditioner: For large problems; see `lmrun.preconditioners`.
         jac: For a `residual` that JAX cannot trace: "2-point", "3-point", "cs", or a function
@@ -128,8 +130,9 @@ def least_squares(
         InputError: For bad input. The message names the cause.
     """
     h, g = terms_of(bounds, loss, regularizer, f_scale)
+    terms = {"h": h, "g": g, "constraints": constraints}
     structure = {"fixed": fixed, "sparsity": sparsity, "preconditioner": preconditioner}
-    problem = Problem(c=residual, x0=x0, args=args, h=h, g=g, jac=jac, **structure)
+    problem = Problem(c=residual, x0=x0, args=args, jac=jac, **terms, **structure)
     return solve(problem, solver, stop, callback, verbose=verbose)
 
 

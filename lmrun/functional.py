@@ -6,7 +6,7 @@ clock, trace or review, and they raise no error for a value that is unknown whil
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,24 +18,24 @@ from ._driver.conclusion import certified
 from ._driver.endings import status_of
 from ._driver.loop import run_to_end
 from ._driver.prepare import prepare_traced
-from ._driver.results import reported
+from ._driver.results import multipliers_of, reported
+from ._driver.rounds import configure
 from ._driver.setup import own_code_of
 from ._driver.stopping import Goals, Outcome, Rule, is_success
 from ._fit.verification import agrees_when_traced
-from ._implicit import Terms, as_minimiser
+from ._implicit import Terms, as_minimiser, through_rounds
 from ._jaxpr.callbacks import with_wide_callbacks
 from ._jaxpr.context import standard_promotion
 from ._jaxpr.execution import cached_jit
 from ._jaxpr.varying_axes import hidden, revealed
+from ._model.constraints import with_constraints_in_c
 from ._model.devices import varying_axes, with_variation_hidden
 from ._model.explanations import explaining_callback_errors
 from ._support.cache import Kind
 from .errors import InputError
-from .losses import Loss
 from .oracles import Oracles
 from .problem import Problem
 from .pytrees import Layout
-from .regularizers import Regularizer
 from .solver import Configurable, Solver
 from .stop import Status, Stop
 
@@ -68,6 +68,37 @@ class Solution(NamedTuple):
         """How the solver was run, as in `Result`."""
         return "functional"
 
+    @property
+    def violation(self) -> Array:
+        """The largest distance of a constraint from its bounds, or 0 without constraints."""
+        return jnp.zeros_like(self.objective)
+
+    @property
+    def multipliers(self) -> list[Array]:
+        """An array for each constraint, as in `Result`. They can be differentiated."""
+        return []
+
+
+@jax.tree_util.register_pytree_node_class
+class _AfterRounds(Solution):
+    """Its two further arrays are no entries of the tuple, which users may unpack."""
+
+    violation: Any = None
+    multipliers: Any = None
+
+    @classmethod
+    def of(cls, fields: Any, violation: Array, multipliers: list[Array]) -> Self:
+        solution = cls(*fields)
+        solution.violation, solution.multipliers = violation, multipliers
+        return solution
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (tuple(self), self.violation, self.multipliers), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        return cls.of(*children)
+
 
 @standard_promotion()
 @explaining_callback_errors()
@@ -92,24 +123,33 @@ def solve(
         raise InputError("a pure solve has no clock, so stop.seconds must be None. Set iterations.")
     if problem.jac is not None:
         raise InputError("a pure solve needs a c that JAX can trace, and so takes no jac.")
+    problem = with_constraints_in_c(problem)
     axes = varying_axes(problem, Goals.of(stop))
     oracles, x0 = prepare_traced(with_variation_hidden(problem, axes))
-    configured, goals = choice.configure(oracles, x0), hidden(Goals.of(stop), axes)
+    configured, goals = configure(choice, oracles, x0), hidden(Goals.of(stop), axes)
     inputs = lax.stop_gradient((configured, oracles, x0, goals))
     outcome, has_model = _minimise(*inputs, key=own_code_of(configured, oracles, x0))
     best = outcome.best
-    agrees = agrees_when_traced(oracles, best.x, best.objective, outcome.first_objective)
+    agrees = agrees_when_traced(
+        oracles, best.x, best.objective, outcome.first_objective, outcome.dual
+    )
 
     terms = Terms(oracles.jacobian.c, oracles.h, oracles.g)
     is_finite = jnp.isfinite(best.objective) & jnp.isfinite(best.stationarity)
-    x, objective = as_minimiser(axes, terms, best.x, is_finite & agrees & has_model)
+    is_sound, dual = is_finite & agrees & has_model, outcome.dual
+    if dual:
+        x, objective, multipliers = through_rounds(axes, terms, best.x, dual, is_sound)
+        dual = dual._replace(multipliers=multipliers)
+    else:
+        x, objective = as_minimiser(axes, terms, best.x, is_sound)
+    outcome = outcome._replace(best=best._replace(objective=objective), dual=dual)
+
     status, success = _status(outcome.rule, agrees)
-    solution = Solution(
-        x=_like_start(x, oracles.variables, problem.x0),
-        status=status,
-        success=success,
-        **reported(outcome._replace(best=best._replace(objective=objective))),
-    )
+    numbers = reported(outcome)
+    violation, x = numbers.pop("violation"), _like_start(x, oracles.variables, problem.x0)
+    solution = Solution(x=x, status=status, success=success, **numbers)
+    if dual:
+        solution = _AfterRounds.of(solution, violation, multipliers_of(oracles.outputs, outcome))
     return revealed(solution, axes)
 
 
@@ -118,11 +158,12 @@ def least_squares(
     x0: Any,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
-    loss: str | Loss | Callable[[Any], Any] | None = None,
-    regularizer: Regularizer | None = None,
+    loss: Any = None,
+    regularizer: Any = None,
     solver: str | Configurable = "auto",
     stop: Stop | None = None,
     *,
+    constraints: Any = (),
     preconditioner: Callable[..., Any] | None = None,
     fixed: Any = None,
     f_scale: float = 1.0,
@@ -130,8 +171,8 @@ def least_squares(
     """Minimise regularizer(x) + Σ |rᵢ|², where r = residual(x, *args), within `bounds`.
 
     Args:
-        residual, x0, args, bounds, loss, regularizer, preconditioner, fixed, f_scale: As for
-            `lmrun.least_squares`. Their arrays and weights may be traced, except those of `fixed`.
+        residual, x0, args, bounds, loss, regularizer, constraints, preconditioner, fixed, f_scale:
+            As for `lmrun.least_squares`. Their arrays may be traced, except those of `fixed`.
         solver, stop: As for `solve`.
 
     Returns:
@@ -141,9 +182,8 @@ def least_squares(
         InputError: For bad input that can be seen without the values of traced arrays.
     """
     h, g = terms_of(bounds, loss, regularizer, f_scale)
-    problem = Problem(
-        c=residual, x0=x0, args=args, h=h, g=g, fixed=fixed, preconditioner=preconditioner
-    )
+    terms = {"h": h, "g": g, "constraints": constraints, "fixed": fixed}
+    problem = Problem(c=residual, x0=x0, args=args, preconditioner=preconditioner, **terms)
     return solve(problem, solver, stop)
 
 

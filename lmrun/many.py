@@ -19,10 +19,8 @@ from ._model.conversion import check_signature
 from ._model.explanations import explaining_callback_errors
 from ._support.argument_trees import leaves_of
 from .errors import InputError
-from .losses import Loss
 from .problem import Problem
 from .pytrees import Layout
-from .regularizers import Regularizer
 from .solver import Configurable
 from .stop import Status, Stop
 
@@ -43,6 +41,7 @@ class Fits:
         status: Why each fit ended, as the text of a `Status`.
         message: The same in words.
         route: "batch", or for a fit that was solved by itself its `Result.route`.
+        violation, multipliers: As in `Result`.
     """
 
     x: Any
@@ -53,6 +52,8 @@ class Fits:
     message: np.ndarray
     _errors: "_Errors"
     route: np.ndarray
+    violation: np.ndarray
+    multipliers: list[np.ndarray]
 
     @property
     def success(self) -> np.ndarray:
@@ -104,7 +105,8 @@ class Fits:
         with suppress(InputError):
             errors = self._errors.flat(bool(absolute))
             parts.append(pd.DataFrame(errors, columns=[f"{name} error" for name in names]))
-        outcome = "objective", "stationarity", "iterations", "status", "success"
+        outcome = ["objective", "stationarity", "iterations", "status", "success"]
+        outcome += ["violation"] * bool(self.multipliers)
         parts.append(pd.DataFrame({name: getattr(self, name) for name in outcome}))
         return pd.concat(parts, axis=1).rename_axis("fit")
 
@@ -142,11 +144,12 @@ def least_squares_many(
     args: tuple[Any, ...] = (),
     in_axes: Any = None,
     bounds: Any = None,
-    loss: str | Loss | Callable[[Any], Any] | None = None,
-    regularizer: Regularizer | None = None,
+    loss: Any = None,
+    regularizer: Any = None,
     solver: str | Configurable = "auto",
     stop: Stop | None = None,
     *,
+    constraints: Any = (),
     jac: str | Callable[..., Any] | None = None,
     fixed: Any = None,
     f_scale: float = 1.0,
@@ -161,8 +164,8 @@ def least_squares_many(
         in_axes: As for `jax.vmap`, over `(x0, *args)`: the axis along which the fits lie, or None
             for what they share. By default they share x0, and lie along the first axis of every
             array in `args`.
-        bounds, loss, regularizer, solver, jac, fixed, f_scale: As for `least_squares`, and the
-            same for all fits.
+        bounds, loss, regularizer, constraints, solver, jac, fixed, f_scale: As for `least_squares`,
+            and the same for all fits.
         stop: Targets and a limit on iterations for each fit. Its `seconds` are for all together.
         verbose: Show the progress on stderr.
 
@@ -173,7 +176,8 @@ def least_squares_many(
         InputError: For input that is bad for every fit. The message names the cause.
     """
     h, g = terms_of(bounds, loss, regularizer, f_scale)
-    problem = Problem(c=residual, x0=x0, args=args, h=h, g=g, jac=jac, fixed=fixed)
+    terms = {"h": h, "g": g, "constraints": constraints}
+    problem = Problem(c=residual, x0=x0, args=args, jac=jac, fixed=fixed, **terms)
     choice, stop = checked_call(problem, solver, stop)
     refuse_staging()
     refuse_tracers([x0, leaves_of(args), h, g])
@@ -197,5 +201,6 @@ def least_squares_many(
         message=work.message,
         _errors=_Errors(work.variables, work.held, work.variances, work.irregular, work.refusals),
         route=work.route.astype(str),
+        multipliers=work.multipliers,
         **work.reported,
     )

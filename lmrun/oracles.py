@@ -12,6 +12,8 @@ from jax import Array
 
 from ._jaxpr.execution import on_demand
 from ._jaxpr.tracing import Tape
+from ._model.constraints import has_constraints
+from ._model.curvature import noise_like as noise_like
 from ._model.curvature import sampled_diagonal as sampled_diagonal
 from ._model.curvature import weighted
 from ._model.curvature import weighted_noise as weighted_noise
@@ -179,15 +181,27 @@ class Oracles(Node):
         return may_have and self.jacobian.given_sparse(np.asarray(x)) is not None
 
     def normal_equations(self, x: Any, most_colours: int) -> "Analysis | None":
-        """What factorises JᵀHJ for a diagonal H. None unless that is sparse."""
+        """What factorises JᵀHJ for a block-diagonal H. None unless that is sparse."""
         if self.findings is None:
             return None
         if "analysis" not in self.findings and (sparsity := self.sparsity(x, most_colours)):
             from ._sparse.normal_equations import Analysis  # which loads Numba
 
             given = self.jacobian.given_sparse if self.has_sparse_jac(x) else None
-            self.findings["analysis"] = Analysis(sparsity, given)
+            if self.has_blocks:
+                sparsity = sparsity.widened(self.h.hessian_blocks(self.outputs.size))
+            if sparsity and not (given and self.has_blocks):
+                self.findings["analysis"] = Analysis(sparsity, given)
         return self.findings.get("analysis")
+
+    @property
+    def has_constraints(self) -> bool:
+        return has_constraints(self.outputs)
+
+    @property
+    def has_blocks(self) -> bool:
+        """The Hessian of h is block-diagonal, and not diagonal."""
+        return not self.h.elementwise and self.h.hessian_blocks(self.outputs.size) is not None
 
     @property
     def is_known_to_be_sparse(self) -> bool:
@@ -198,6 +212,10 @@ class Oracles(Node):
         """Keep an object alive for as long as these oracles are."""
         assert self.findings is not None
         self.findings[id(finding)] = finding
+
+    def with_envelope(self, multipliers: Any, penalties: Any) -> Self:
+        """The smooth problem of one round of the augmented Lagrangian."""
+        return self.replace(h=self.h.moreau_envelope(multipliers, penalties))
 
     def with_data(self, data: Sequence[Any]) -> Self:
         """With other arrays of the same shapes in place of those that c reads."""

@@ -6,8 +6,10 @@ from typing import Any
 
 from . import checks
 from .errors import InputError
-from .losses import Loss, Squares, named_loss
-from .regularizers import Regularizer
+from .losses import Loss, Smooth, Squares, named_loss
+from .losses.branches import ByBranch as LossByBranch
+from .regularizers import Regularizer, Separable
+from .regularizers.branches import ByBranch as RegularizerByBranch
 
 #: SciPy's names for the ways to take differences.
 SCHEMES = "2-point", "3-point", "cs"
@@ -15,13 +17,16 @@ SCHEMES = "2-point", "3-point", "cs"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
-    """Minimise F(x) = g(x) + h(c(x, *args)), starting from x0.
+    """Minimise F(x) = g(x) + h(c(x, *args)), within the constraints, starting from x0.
 
     Attributes:
         c: A smooth JAX function; with `jac`, any smooth Python function.
         x0: A list, an array or any pytree.
-        h: A `Loss`, or a smooth convex JAX function. The default is the sum of squares.
-        g: A `Regularizer`. The default is zero.
+        h: A `Loss`, or a smooth convex JAX function. A dict or a tuple has one for each branch of
+            c(x). The default is the sum of squares, also for a branch that is left out.
+        g: A `Regularizer`, or a dict or a tuple with one for each branch of x. The default is zero.
+        constraints: SciPy's `LinearConstraint` on the flattened x, its `NonlinearConstraint` with a
+            JAX function of x, or a list of them.
         args: Extra arguments of `c` and of the hooks, such as data.
         jac: For a c that JAX cannot trace: "2-point", "3-point", "cs", or a function
             `jac(x, *args)` that returns the Jacobian. c and `jac` then get NumPy arrays.
@@ -43,8 +48,9 @@ class Problem:
 
     c: Callable[..., Any]
     x0: Any
-    h: Loss | Callable[[Any], Any] = field(default_factory=Squares)
-    g: Regularizer | None = None
+    h: Any = field(default_factory=Squares)
+    g: Any = None
+    constraints: Any = ()
     args: tuple[Any, ...] = ()
     jac: str | Callable[..., Any] | None = None
     fixed: Any = None
@@ -62,18 +68,9 @@ class Problem:
     def __post_init__(self) -> None:
         if not callable(self.c):
             raise InputError(f"c (the residual) must be a function, not {self.c!r:.60}.")
-        if isinstance(self.h, str):
-            object.__setattr__(self, "h", named_loss(self.h))
-        if isinstance(self.h, type) or not (isinstance(self.h, Loss) or callable(self.h)):
-            raise InputError(
-                f"h (the loss) must be a function or a loss such as lmrun.losses.Squares(), "
-                f"not {self.h!r:.60}."
-            )
-        if not isinstance(self.g, Regularizer | None):
-            raise InputError(
-                f"g (the regularizer) must be None or a regularizer such as "
-                f"lmrun.regularizers.L1(0.1), not {self.g!r:.60}."
-            )
+        object.__setattr__(self, "h", as_loss(self.h))
+        object.__setattr__(self, "g", as_regularizer(self.g))
+        object.__setattr__(self, "constraints", _as_constraints(self.constraints))
         if not isinstance(self.args, tuple | list):
             raise InputError("args must be a tuple: write args=(data,) for a single argument.")
         if (self.jvp is None) != (self.vjp is None):
@@ -82,3 +79,56 @@ class Problem:
             raise InputError("jac takes the place of jvp and vjp: give one or the other.")
         if not (self.jac is None or callable(self.jac)):
             checks.one_of(*SCHEMES)("jac", f"{self.jac!s:.60}")
+
+
+def as_loss(h: Any, f_scale: float = 1.0) -> Any:
+    """A `Loss`, or a function as it is. `f_scale` is for those that are given by name."""
+
+    def of_branch(term: Any) -> Loss:
+        loss = Squares() if term is None else as_loss(term, f_scale)
+        return loss if isinstance(loss, Loss) else Smooth(loss)
+
+    if isinstance(h, str):
+        return named_loss(h, f_scale)
+    if isinstance(h, dict | tuple | list):
+        return LossByBranch(_mapped(of_branch, h))
+    if isinstance(h, type) or not (isinstance(h, Loss) or callable(h)):
+        raise InputError(
+            f"h (the loss) must be a function or a loss such as lmrun.losses.Squares(), "
+            f"not {h!r:.60}."
+        )
+    return h
+
+
+def as_regularizer(g: Any) -> Regularizer | None:
+    if isinstance(g, dict | tuple | list):
+        return RegularizerByBranch(_mapped(lambda term: as_regularizer(term) or Separable(), g))
+    if not isinstance(g, Regularizer | None):
+        raise InputError(
+            f"g (the regularizer) must be None or a regularizer such as "
+            f"lmrun.regularizers.L1(0.1), not {g!r:.60}."
+        )
+    return g
+
+
+def _mapped(convert: Callable[[Any], Any], terms: Any) -> Any:
+    if isinstance(terms, dict):
+        return {key: convert(term) for key, term in terms.items()}
+    return tuple(map(convert, terms))
+
+
+def is_constraint(value: Any) -> bool:
+    return hasattr(value, "lb") and (hasattr(value, "A") or hasattr(value, "fun"))
+
+
+def _as_constraints(given: Any) -> tuple[Any, ...]:
+    listed = () if given is None else given if isinstance(given, tuple | list) else (given,)
+    for constraint in listed:
+        if not is_constraint(constraint):
+            raise InputError(
+                "constraints must be a list of scipy.optimize.LinearConstraint and "
+                f"NonlinearConstraint, not {constraint!r:.60}."
+                + " Limits on single variables belong in bounds."
+                * hasattr(constraint, "lb")
+            )
+    return tuple(listed)

@@ -1,7 +1,7 @@
 """What a run returns."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from ._fit.covariance import Covariance
 from ._fit.fit import Fit
 from ._fit.summary import correlation_lines, parameter_lines
+from ._model.constraints import residual_layout
 from ._support.lazy import lazy
 from .errors import InputError
 from .stop import Status
@@ -38,6 +39,9 @@ class Result:
         trace: One row for each iterate, rejected trial and sample inside a subproblem.
         warnings: Sentences about the input and the solution, such as a parameter without influence.
         route: How the solver was run: "interpreted", "compiled", "single call" or "plain".
+        violation: The largest distance of a constraint from its bounds, or 0 without constraints.
+        multipliers: An array for each constraint: positive at its upper bound and negative at its
+            lower one. F falls by that much for each unit by which the bound rises.
     """
 
     x: Any
@@ -54,6 +58,8 @@ class Result:
     warnings: list[str] = lazy()
     _fit: Fit = lazy()
     route: str = "compiled"
+    violation: float = 0.0
+    multipliers: list[np.ndarray] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in list(vars(self))}
@@ -66,7 +72,8 @@ class Result:
     @property
     def residuals(self) -> Any:
         """c(x), in the shape that the function returns, before any weight or loss."""
-        tree = self._fit.outputs.unravel(self._fit.c().copy())
+        outputs = residual_layout(self._fit.outputs)
+        tree = outputs.unravel(self._fit.c()[: outputs.size].copy())
         is_number_list = type(tree) in (list, tuple) and all(
             getattr(entry, "shape", None) == () for entry in tree
         )
@@ -75,9 +82,10 @@ class Result:
     def covariance(self, absolute: bool = False) -> np.ndarray:
         """The covariance of the flattened x. docs/reference/statistics.md has the formulas.
 
-        For a sum of squares it is s²(JᵀWJ)⁻¹, with s² = F / (n − rank). A variable on a bound gets
-        NaN, and one that the data do not determine an infinite variance. Both raise a
-        `RuntimeWarning` and are added to `warnings`. A variable in `fixed` gets 0.
+        For a sum of squares it is s²(JᵀWJ)⁻¹, with s² = F / (n − rank), along the directions
+        that the active constraints leave free. A variable on a bound gets NaN, and one that the
+        data do not determine an infinite variance. Both raise a `RuntimeWarning` and are added to
+        `warnings`. A variable in `fixed` gets 0.
 
         Args:
             absolute: Estimate no scale of the errors from the residuals. Weights
@@ -125,7 +133,8 @@ class Result:
         if not isinstance(found, str):
             variances = found.variances
             correlations = correlation_lines(fit.variables, found.matrix) if found.is_whole else []
-        sizes = f"{fit.outputs.size:,} residuals, {np.sum(~fit.held):,} free parameters"
+        count = residual_layout(fit.outputs).size
+        sizes = f"{count:,} residuals, {np.sum(~fit.held):,} free parameters"
         blocks = [
             self._outcome("size", sizes),
             parameter_lines(fit.variables, fit.x, fit.held, variances),
@@ -154,6 +163,7 @@ class Result:
             f"  route         {self.route}",
             f"  objective     {self.objective:.10g}",
             f"  stationarity  {self.stationarity:.3g}",
+            *[f"  violation     {self.violation:.3g}"] * bool(self.multipliers or self.violation),
             f"  iterations    {self.iterations:,} ({work})",
             f"  seconds       {self.seconds:.3g}, and {self.compile_seconds:.2g} to compile",
         ]

@@ -61,6 +61,23 @@ class Verdict(IntEnum):
     STATIONARY = 2  # by a test of the solver's own
     STALLED = 3  # rounding errors hide any further progress
     BELOW_BOUND = 4  # F is under what was given as its lower bound
+    INFEASIBLE = 5  # no nearby point meets the constraints
+
+
+class Dual(NamedTuple):
+    """What the augmented Lagrangian knows of its iterate. Each vector has the size of c."""
+
+    multipliers: Array
+    penalties: Array
+    #: Penalties with which the envelope is no stiffer than the rest of F.
+    natural_penalties: Array
+    #: F with the first envelope, at x₀. Unlike F itself it counts the violation there.
+    first_value: Scalar
+    violation: Scalar
+    #: The violations that a direct call of the user's functions may show.
+    allowed: Array
+    is_feasible: Scalar
+    stationarity: Scalar
 
 
 class Info(NamedTuple):
@@ -74,6 +91,7 @@ class Info(NamedTuple):
         objective, gradient: F and the gradient of its smooth part at the outer iterate. They spare
             the driver an evaluation after an accepted step.
         columns: The solver's own columns of the trace.
+        dual: Only the augmented Lagrangian has one.
     """
 
     x: Array
@@ -83,6 +101,7 @@ class Info(NamedTuple):
     objective: Array | None = None
     gradient: Array | None = None
     columns: Mapping[str, Scalar] | None = None
+    dual: Dual | None = None
 
 
 class Scratch(NamedTuple):
@@ -131,6 +150,9 @@ class Solver(Node, Configurable, Generic[State]):
     takes_few_steps: bool = False
     #: Whether the run starts again from a lower point where it has ended at a saddle.
     leaves_saddles: ClassVar[bool] = False
+    #: Whether it can take kinks and constraints, by solving the rounds of an augmented Lagrangian.
+    #: It must find its own step lengths, and its state must be a named tuple with an `iterate`.
+    runs_rounds: ClassVar[bool] = False
 
     def configure(self, oracles: Oracles, x0: Array) -> "Solver[Any]":
         return self
@@ -142,6 +164,10 @@ class Solver(Node, Configurable, Generic[State]):
     def remarks(self, oracles: Oracles, state: State) -> list[str]:
         """Warnings about the final state. This is not compiled."""
         return []
+
+    def for_next_round(self, fresh: State, last: State) -> State:
+        """The first state of a round, with whatever still holds from the end of the last one."""
+        return fresh
 
     def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:
         """Bring the state from a checkpoint of an older format up to date. This is not compiled.

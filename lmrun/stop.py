@@ -18,6 +18,7 @@ class Status(StrEnum):
         DIVERGED: F at an iterate is not finite, or is far above F(x0).
         NON_FINITE: A derivative is not finite, `lower_bound` is wrong, or F failed its final check.
         INTERRUPTED: A signal or the callback ended the run.
+        INFEASIBLE: No point near x meets the constraints.
     """
 
     CONVERGED = "converged"
@@ -28,6 +29,7 @@ class Status(StrEnum):
     DIVERGED = "diverged"
     NON_FINITE = "non_finite"
     INTERRUPTED = "interrupted"
+    INFEASIBLE = "infeasible"
 
 
 class Ending(NamedTuple):

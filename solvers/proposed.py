@@ -55,6 +55,8 @@ class Proposed(Solver[State]):
     check_every: int = 10
     warm_start: bool = True
 
+    runs_rounds = True
+
     def __post_init__(self) -> None:
         checks.validate(
             self,

@@ -6,18 +6,16 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._driver.conclusion import certified
+from .._driver.conclusion import Found, reviewed
 from .._driver.loop import run_to_end
 from .._driver.packing import Packing
 from .._driver.prepare import prepare
 from .._driver.setup import cache_entry, configured
-from .._driver.stopping import Goals, Outcome
+from .._driver.stopping import Goals
 from .._fit.local_model import measured_at
-from .._fit.regularity import regularity
 from .._fit.review import FEW_VARIABLES
 from .._jaxpr.execution import Computation, Engine, Use, choose_engine
 from .._model.arguments import cast_arguments
@@ -36,15 +34,6 @@ from .rows import Rows, filled
 _MAX_FITS, _CHUNK_COST = 256, 2e7
 #: Fits in lockstep all wait for the slowest, and should stay in the processor's cache.
 _MIN_LANES, _MAX_LANES, _LANE_NUMBERS = 4, 32, 50_000
-
-
-class Found(NamedTuple):
-    """What the compiled code returns for a fit."""
-
-    outcome: Outcome
-    is_regular: Any
-    #: At a regular point, the covariance's diagonal for `absolute` False and True.
-    variances: Any
 
 
 class _Code(NamedTuple):
@@ -70,7 +59,8 @@ class Chunks:
             at: k for at, k in enumerate(sources) if k is not None and k < rows.data_count
         }
         self.held = held_variables(oracles.problem.fixed, oracles.variables)
-        objective, stationarity = measured_at(oracles, x0)
+        ones = np.ones(oracles.outputs.size)
+        objective, stationarity = measured_at(oracles.with_envelope(0 * ones, ones), x0)
         self.needs_repair = math.isfinite(objective) and not math.isfinite(stationarity)
 
         solver, _ = configured(choice, self.oracles, x0)
@@ -165,10 +155,4 @@ class Chunks:
 
 
 def _fit(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Found:
-    outcome, unknown = run_to_end(solver, oracles, x0, goals), jnp.full((2, x0.size), jnp.nan)
-    if not oracles.g.is_separable:  # which has no review
-        outcome, _ = certified(oracles, outcome)
-        return Found(outcome, jnp.array(True), unknown)
-    if x0.size > FEW_VARIABLES:
-        return Found(outcome, jnp.array(False), unknown)
-    return Found(outcome, *regularity(oracles, outcome.best.x))
+    return reviewed(oracles, run_to_end(solver, oracles, x0, goals))

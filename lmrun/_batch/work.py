@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._driver.conclusion import ending_without_driver, is_beyond_doubt
+from .._driver.conclusion import Found, ending_without_driver, is_beyond_doubt
 from .._driver.endings import ending_of
 from .._driver.prepare import require_finite
-from .._driver.results import reported
+from .._driver.results import multipliers_of, reported
 from .._driver.routes import solve_unwatched, solve_watched
 from .._driver.stopping import Outcome, Rule
 from .._fit.covariance import require_formula
@@ -27,7 +27,7 @@ from ..machine import single_threaded_blas, usable_cores
 from ..problem import Problem
 from ..solver import Configurable
 from ..stop import Ending, Status, Stop
-from .chunks import Chunks, Found
+from .chunks import Chunks
 from .rows import Rows
 
 _NOT_BEGUN = Ending(Status.TIME_LIMIT, "The time was up before this fit began. Raise stop.seconds.")
@@ -57,6 +57,7 @@ class Work:
         self.x = np.full((count, self.variables.size), np.nan)
         self.reported = {name: np.full(count, value) for name, value in reported(blank).items()}
         self.first_objective = np.full(count, np.nan)
+        self.multipliers: list[np.ndarray] = []
         self.status, self.message = (np.full(count, part, object) for part in _NOT_BEGUN)
         self.route = np.full(count, "batch", object)
         #: By `absolute`. Where J lacks full rank, or is large, a `Fit` computes them on request.
@@ -126,22 +127,31 @@ class Work:
         self.first_objective[span] = outcome.first_objective
         for name, values in reported(outcome).items():
             self.reported[name][span] = values
+        self._store_multipliers(span, multipliers_of(chunks.oracles.outputs, outcome))
         variances = np.where(has_begun[:, None, None], found.variances, np.nan)
         self.variances[:, span] = variances.swapaxes(0, 1)
 
         is_settled = is_beyond_doubt(outcome.rule, found.is_regular) | ~has_begun
         for rule in np.unique(outcome.rule[is_settled]):
             self._end(indices[is_settled & (outcome.rule == rule)], ending_of(rule, self.stop))
-        for place in np.flatnonzero(has_begun & ~(is_settled & found.is_regular)):
+        has_variances = is_settled & found.is_regular & (not self.multipliers)
+        for place in np.flatnonzero(has_begun & ~has_variances):
             index, (oracles, x0) = int(indices[place]), chunks.one_problem(indices[place])
-            self.irregular[index] = Fit.of(oracles, self.x[index].copy(), None)
             one = jax.tree.map(itemgetter(place), outcome)
+            self.irregular[index] = Fit.of(oracles, self.x[index].copy(), None, one.dual)
             if not is_settled[place] and (
                 ending := ending_without_driver(oracles, x0, one, self.stop)
             ):
                 is_settled[place] = True
                 self._end(index, ending)
         return indices[~is_settled].tolist()
+
+    def _store_multipliers(self, span: slice, parts: list[np.ndarray]) -> None:
+        """Their shapes are known only once a fit has ended."""
+        if not self.multipliers:
+            self.multipliers = [np.full((self.rows.count, *p.shape[1:]), np.nan) for p in parts]
+        for of_all, part in zip(self.multipliers, parts, strict=True):
+            of_all[span] = part
 
     def _end(self, indices: np.ndarray | int, ending: Any) -> None:
         self.status[indices], self.message[indices] = ending
@@ -156,7 +166,10 @@ class Work:
         for place, index in enumerate(self.rows.sample(is_settled, objectives)):
             oracles, x = chunks.as_the_user_calls_it(index), self.x[index]
             verifier = verifier.with_terms_of(oracles)  # g holds a fixed variable at its own start
-            check = verifier.verify(oracles, x, objectives[index], self.first_objective[index])
+            dual = self.irregular[index].dual if index in self.irregular else None
+            check = verifier.verify(
+                oracles, x, objectives[index], self.first_objective[index], dual
+            )
             if not check.agrees:
                 raise ArithmeticError(f"the function gives another F for fit {index}")
             self.warnings = self.warnings or check.warnings
@@ -179,6 +192,7 @@ class Work:
             return error
         self.x[index], self.irregular[index] = result._fit.x, result._fit
         self.route[index] = result.route
+        self._store_multipliers(slice(index, index + 1), [m[None] for m in result.multipliers])
         for name, values in self.reported.items():
             values[index] = getattr(result, name)
         self._end(index, Ending(result.status, result.message))

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._fit.certificate import Finding, examine
-from .._fit.local_model import on_host
-from .._fit.review import Review
+from .._fit.certificate import Examination, Finding, examine
+from .._fit.feasibility import violation_problem
+from .._fit.local_model import on_host, values_at
+from .._fit.regularity import regularity
+from .._fit.review import FEW_VARIABLES, Review
 from .._fit.singularities import kink_ending
 from .._fit.stationarity import is_stationary
 from .._jaxpr.context import host_settings
@@ -61,6 +63,8 @@ def conclude(
     """`reason_to_end` says whether the time is up or a signal has come."""
     best, rule, iterations = outcome.best, outcome.rule, outcome.counts.iteration
     x, products = np.asarray(best.x), outcome.counts.jvps + outcome.counts.vjps
+    if outcome.dual:
+        return _after_rounds(oracles, x0, outcome, stop, may_restart, reason_to_end)
     if rule == Rule.STALLED and on_host(oracles, _is_stationary, x):
         rule = Rule.STATIONARY
     ending = endings.ending_of(rule, stop)
@@ -99,6 +103,51 @@ def conclude(
     return Conclusion(ending, review, is_at_a_saddle=lower is not None)
 
 
+def _after_rounds(
+    oracles: Oracles,
+    x0: Any,
+    outcome: Outcome,
+    stop: Stop,
+    may_restart: bool,
+    reason_to_end: Callable[[], Ending | None],
+) -> Conclusion:
+    """The rounds have vouched for the constraints, and a smooth problem shows the rest."""
+    rule, dual, x = outcome.rule, outcome.dual, np.asarray(outcome.best.x)
+    ending = endings.ROUNDS_STALLED if rule == Rule.STALLED else endings.ending_of(rule, stop)
+    assert ending and dual
+    if rule not in (Rule.MULTIPLIERS, Rule.EXACTLY_STATIONARY, Rule.INFEASIBLE):
+        return Conclusion(ending)
+    is_infeasible, lower = rule == Rule.INFEASIBLE, None
+    cut_short = reason_to_end() or stop.budget_spent(outcome.counts.iteration, -np.inf)
+    if oracles.g.is_separable:
+        smooth = oracles.with_envelope(dual.multipliers, dual.penalties)
+        smooth = violation_problem(oracles, dual.penalties) if is_infeasible else smooth
+        value, products = on_host(smooth, values_at, x).objective, outcome.counts.jvps
+        lower = Review(smooth, np.asarray(x0), x, value, value, products).lower_point()
+    if lower is not None and may_restart and not cut_short:
+        return Conclusion(ending, restart=lower)
+    finding, lower_point = _examine(
+        oracles, outcome, not is_infeasible, lambda: not reason_to_end()
+    )
+    if lower_point and may_restart and not (cut_short or is_infeasible):
+        return Conclusion(ending, restart=lower_point())
+    # Constraints in conflict have dependent gradients, which may leave the search unresolved.
+    if finding == Finding.DESCENT if is_infeasible else finding != Finding.STATIONARY:
+        ending = cut_short or reason_to_end() or endings.ROUNDS_STALLED
+    return Conclusion(ending, is_at_a_saddle=lower is not None and not is_infeasible)
+
+
+def _examine(
+    oracles: Oracles, outcome: Outcome, is_solution: bool = True, may_go_on: Any = lambda: True
+) -> Examination:
+    """At a solution, large penalties would hide a gain along a kink. The natural ones do not."""
+    first, products = outcome.first_objective, outcome.counts.jvps + outcome.counts.vjps
+    if dual := outcome.dual:
+        penalties = dual.natural_penalties if is_solution else dual.penalties
+        oracles, first = oracles.with_envelope(dual.multipliers, penalties), dual.first_value
+    return examine(oracles, outcome.best.x, first, products, None, may_go_on)
+
+
 def ending_without_driver(oracles: Oracles, x0: Any, outcome: Outcome, stop: Stop) -> Ending | None:
     """For a solve in one compiled call. None if the driver might get further, and must try."""
     if not (is_success(outcome.rule) or outcome.rule == Rule.STALLED):
@@ -113,7 +162,7 @@ def ending_without_driver(oracles: Oracles, x0: Any, outcome: Outcome, stop: Sto
 
 def warnings_about(oracles: Oracles, x0: Any, outcome: Outcome) -> list[str]:
     """Those that `conclude` would give, for an ending that stands already."""
-    is_reviewed = endings.status_of(Rule(outcome.rule)) in _REVIEWED
+    is_reviewed = endings.status_of(Rule(outcome.rule)) in _REVIEWED and not outcome.dual
     return _review(oracles, x0, outcome).warnings() if is_reviewed else []
 
 
@@ -130,14 +179,40 @@ def is_beyond_doubt(rule: Any, is_regular: Any) -> Any:
 
 def certified(oracles: Oracles, outcome: Outcome) -> tuple[Outcome, Array]:
     """With the certificate's rule, and whether a quadratic model of F can be trusted there."""
-    x, products = outcome.best.x, outcome.counts.jvps + outcome.counts.vjps
-    has_stalled, is_claimed = outcome.rule == Rule.STALLED, outcome.rule == Rule.STATIONARY
+    x = outcome.best.x
+    has_stalled = outcome.rule == Rule.STALLED
+    is_claimed = (outcome.rule == Rule.STATIONARY) | (outcome.rule == Rule.MULTIPLIERS)
     finding = once_if(
         has_stalled | is_claimed,
-        lambda: examine(oracles, x, outcome.first_objective, products).finding.astype(int),
+        lambda: _examine(oracles, outcome).finding.astype(int),
         jnp.array(Finding.STATIONARY, int),
     )
-    turns_upwards = once_if(has_stalled, lambda: is_stationary(oracles, x), jnp.array(False))
+    turns_upwards = jnp.array(False)
+    if not outcome.dual:
+        turns_upwards = once_if(has_stalled, lambda: is_stationary(oracles, x), turns_upwards)
     rules = [(finding != Finding.STATIONARY, Rule.STALLED), (turns_upwards, Rule.STATIONARY)]
     has_model = (finding != Finding.KINK) & (finding != Finding.HIDDEN)
     return outcome._replace(rule=first_of(rules, outcome.rule)), has_model
+
+
+class Found(NamedTuple):
+    """What compiled code can tell of a fit that has ended."""
+
+    outcome: Outcome
+    #: The host's review would find nothing.
+    is_regular: Any
+    #: At such a point, the covariance's diagonal for `absolute` False and True, if it is known.
+    variances: Any
+
+
+def reviewed(oracles: Oracles, outcome: Outcome) -> Found:
+    x, dual = outcome.best.x, outcome.dual
+    unknown = jnp.full((2, x.size), jnp.nan)
+    if not oracles.g.is_separable:  # which has no review
+        return Found(certified(oracles, outcome)[0], jnp.array(True), unknown)
+    if x.size > FEW_VARIABLES:
+        return Found(outcome, jnp.array(False), unknown)
+    if not dual:
+        return Found(outcome, *regularity(oracles, x))
+    smooth = oracles.with_envelope(dual.multipliers, dual.natural_penalties)
+    return Found(outcome, regularity(smooth, x).is_regular, unknown)

@@ -36,6 +36,9 @@ _OF_RULES = {
     Rule.STATIONARY: Ending(
         Status.CONVERGED, "The point is stationary to the precision of float64."
     ),
+    Rule.MULTIPLIERS: Ending(
+        Status.CONVERGED, "The point is feasible, and its multipliers show it to be stationary."
+    ),
     Rule.ZERO: Ending(
         Status.CONVERGED, "The objective is zero to far more digits than the data can have."
     ),
@@ -44,6 +47,11 @@ _OF_RULES = {
         "No step lowers the objective in float64, but the point could not be shown to be "
         "stationary. Check that c and the loss h are smooth here, that any integrator in c has "
         "tight tolerances, and that the variables have similar scales.",
+    ),
+    Rule.INFEASIBLE: Ending(
+        Status.INFEASIBLE,
+        "The constraints cannot all be met near x, where their violation is least. Look for a "
+        "conflict among them and the bounds, or for nonlinear ones try another start.",
     ),
 }
 
@@ -97,11 +105,17 @@ OPEN_VALLEY = Ending(
     "The objective falls ever more slowly as some variables grow without bound, and rounding has "
     "stopped them. There is no minimum this way: try another start, bounds, or a simpler model.",
 )
+ROUNDS_STALLED = Ending(
+    Status.STALLED,
+    "The rounds of the augmented Lagrangian get no further, and no multipliers show the point to "
+    "be stationary. Check that c is smooth and that the active constraints have independent "
+    "gradients, or rescale the variables.",
+)
 _FINDINGS = {
     Finding.DESCENT: "The solver finds no further step, but the objective is lower nearby: the "
     "problem is too ill-conditioned for it. Rescale the problem, or try the solver auto.",
-    Finding.KINK: "The loss h has a kink here, and lmrun needs a smooth h. The point may be no "
-    "minimum. Round the kink off, as loss='huber' and loss='soft_l1' do.",
+    Finding.KINK: "The loss h has a kink here, and a function counts as smooth. The point may be "
+    "no minimum. Use a loss with a prox, such as lmrun.losses.Absolute or Proximal.",
     Finding.UNRESOLVED: "The solver finds no further step, but the problem is too ill-conditioned "
     "to show that the point is stationary. Rescale the problem, or add a small ridge term.",
     Finding.HIDDEN: "The solver finds no further step, but the problem is so ill-conditioned that "
@@ -127,11 +141,15 @@ def not_stationary(finding: Finding, may_have_kinks: bool) -> Ending:
     return Ending(Status.STALLED, _FINDINGS[finding] + hint)
 
 
+_VIOLATED = ", or violates a constraint"
+
+
 def mismatch(claimed: float, direct: float) -> Ending:
     return Ending(
         Status.NON_FINITE,
         f"The result cannot be trusted: the solver has F = {claimed:.10g} at x, and a direct call "
-        f"of the function gives {direct:.10g}. Check that it returns the same values on every "
+        f"of the function gives {direct:.10g}{_VIOLATED * (direct == np.inf)}. "
+        "Check that it returns the same values on every "
         "call, for NumPy's arrays as for JAX's, and that each custom derivative rule returns the "
         "function's own value.",
     )

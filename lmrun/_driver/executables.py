@@ -139,6 +139,8 @@ def _measured_anywhere(oracles: Oracles, info: Info) -> Candidate:
         unknown = jnp.full((), jnp.nan)
         return Candidate(None, point.objective, branch(is_wanted, stationarity, lambda: unknown))
 
+    if info.dual:  # which always describes the iterate
+        return measured(oracles, info)
     if info.objective is None or info.gradient is None:
         return afresh()
     known = measured(oracles, info)._replace(x=None)

@@ -14,12 +14,13 @@ Every route calls `advance`, and they differ only in what they pass:
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..oracles import Oracles
 from ..pytrees import strongly_typed
-from ..solver import Event, Info, Scalar, Solver, Verdict
+from ..solver import Counts, Event, Info, Scalar, Solver, Verdict
 from .stopping import Candidate, Goals, Outcome, Rule, Step, judge
 from .trace_rows import Log
 
@@ -80,9 +81,22 @@ def advance(
 
 
 def run_to_end(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Outcome:
-    outcome = advance(solver, oracles, goals, start(solver, oracles, x0, goals)).outcome
-    assert outcome
-    return outcome
+    carry = advance(solver, oracles, goals, start(solver, oracles, x0, goals))
+    return final_outcome(solver, oracles, carry)
+
+
+def final_outcome(solver: Solver[Any], oracles: Oracles, carry: Carry) -> Outcome:
+    assert carry.outcome
+    return carry.outcome._replace(dual=solver.info(oracles, carry.state).dual)
+
+
+def with_counts(state: Any, spent: Counts) -> Any:
+    """A new state, with the work before it counted."""
+
+    def added(node: Any) -> Any:
+        return node.add(**spent._asdict()) if isinstance(node, Counts) else node
+
+    return jax.tree.map(added, state, is_leaf=lambda node: isinstance(node, Counts))
 
 
 def _is_open(carry: Carry, info: Info) -> Array:
@@ -97,13 +111,16 @@ def _judged(solver: Solver[Any], oracles: Oracles, goals: Goals, carry: Carry) -
         return carry
     info = solver.info(oracles, carry.state)
     point, is_accepted = measured(oracles, info), jnp.asarray(info.event == Event.ACCEPTED)
-    step = Step(point, info.counts, is_accepted, info.verdict, is_measured=is_accepted)
+    is_feasible = info.dual is None or info.dual.is_feasible
+    step = Step(point, info.counts, is_accepted, info.verdict, is_accepted, is_feasible)
     outcome = strongly_typed(judge(oracles, goals, carry.outcome, step))
     return Carry(carry.state, outcome, carry.log and carry.log.extended(info, point))
 
 
 def measured(oracles: Oracles, info: Info) -> Candidate:
     """The point of an accepted step, with no oracle call if the solver knows F and its gradient."""
+    if info.dual:
+        return Candidate(info.x, info.objective, info.dual.stationarity)
     if info.objective is not None and info.gradient is not None:
         return Candidate(info.x, info.objective, oracles.stationarity(info.x, info.gradient))
     point = oracles.evaluate(info.x)

@@ -13,6 +13,7 @@ from .._jaxpr.context import refuse_staging, refuse_tracers
 from .._jaxpr.execution import cached_jit
 from .._jaxpr.programs import own_copy
 from .._model.black_box import BlackBoxJacobian, Model
+from .._model.constraints import with_constraints_in_c
 from .._model.conversion import TracedModel, check_signature, trace_model
 from .._model.differences import typical_sizes
 from .._model.explanations import explaining_trace_errors
@@ -42,6 +43,7 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
     With `may_hoist` the program may depend on earlier solves, as `hoisting.py` describes.
     """
     refuse_staging()
+    problem = with_constraints_in_c(problem)
     refuse_tracers([problem.x0, leaves_of(problem.args), problem.h, problem.g])
     variables, given_start = flatten_start(problem.x0)
     require_finite("x0", given_start, variables)
@@ -59,7 +61,7 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
         jacobian = jacobian.replace(model=model.jacobian.model)  # type: ignore[attr-defined]
 
     if (x0 != given_start).any():
-        hint = problem.g.pairs_hint() if problem.g and problem.g.is_separable else ""  # type: ignore[attr-defined]
+        hint = problem.g.pairs_hint() if problem.g and problem.g.is_separable else ""
         warnings.append(
             f"x0 violates the bounds or constraints, and was projected onto them.{hint}"
         )
@@ -68,7 +70,7 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
 
 
 def prepare_traced(problem: Problem) -> tuple[Oracles, Array]:
-    """For a pure solve, in which any array may be a tracer."""
+    """For a pure solve, in which any array may be a tracer. The constraints must be in c."""
     variables, given_start = flatten_start(problem.x0)
     g, signature = _bind_regularizer(problem, variables, given_start)
     with explaining_trace_errors(problem.args):

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._fit.fit import Fit
 from .._fit.verification import Verifier
-from .._jaxpr.execution import Engine
+from .._jaxpr.execution import Engine, on_demand
 from .._model.repair import RepairedJacobian
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
@@ -25,12 +25,12 @@ from ..machine import single_threaded_blas
 from ..oracles import Oracles
 from ..problem import Problem
 from ..result import Result
-from ..solver import Configurable, Counts, Event
+from ..solver import Configurable, Counts, Dual, Event, Solver
 from ..stop import Ending, Status, Stop
 from .clock import Clock
 from .conclusion import Conclusion, conclude
 from .endings import described_failure, refuse_bad_start
-from .loop import Limits
+from .loop import Limits, with_counts
 from .pacing import BURST_SECONDS, Pacer
 from .results import final_check, result_of
 from .setup import CacheEntry, Setup, cache_entry
@@ -115,7 +115,7 @@ class Run:
                 self._advance(one_step=every_iteration)
                 continue
             with self._calling(), np.errstate(all="ignore"):
-                outcome = self.outcome._replace(best=self.best._replace(x=np.array(self.best.x)))
+                outcome = self._final_outcome()
                 with self.clock.other_time():
                     conclusion = self._conclusion(outcome)
                 if conclusion.is_final:
@@ -266,13 +266,15 @@ class Run:
 
     def _restart(self, x: Any, spent: Counts) -> None:
         """Give the solver a new state at x, with the work so far counted."""
-
-        def with_counts(node: Any) -> Any:
-            return node.add(**spent._asdict()) if isinstance(node, Counts) else node
-
         state = self._on_clock(partial(self._code.init, self._inputs, np.array(x)))
-        self.state = jax.tree.map(with_counts, state, is_leaf=lambda n: isinstance(n, Counts))
+        self.state = with_counts(state, spent)
         self._step_seconds, self.pacer.since_row = self.clock.lap, 0
+
+    def _final_outcome(self) -> Outcome:
+        outcome = self.outcome._replace(best=self.best._replace(x=np.array(self.best.x)))
+        if self.oracles.h.is_smooth:
+            return outcome
+        return outcome._replace(dual=_dual(self.setup.solver, self.oracles, self.state))
 
     def _conclusion(self, outcome: Outcome) -> Conclusion:
         if self._cut_short and (outcome.rule == Rule.NONE or self.clock.is_cut_off):
@@ -309,7 +311,7 @@ class Run:
             compile_seconds=self._compile_seconds,
             trace=later(lambda: as_table(rows)),
             warnings=[*self.setup.warnings, *remarks],
-            _fit=Fit.of(oracles, outcome.best.x, check.c),
+            _fit=Fit.of(oracles, outcome.best.x, check.c, outcome.dual),
         )
 
     @property
@@ -345,6 +347,11 @@ class Run:
     def _on_clock(self, call: Callable[[], Any]) -> Any:
         with self._calling(), self.clock.deadline(self.oracles.jacobian), self.clock.solver_time():
             return jax.block_until_ready(call())
+
+
+@on_demand
+def _dual(solver: Solver[Any], oracles: Oracles, state: Any) -> Dual | None:
+    return solver.info(oracles, state).dual
 
 
 def _is_cheap(oracles: Oracles) -> bool:

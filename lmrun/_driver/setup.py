@@ -20,6 +20,7 @@ from ..solver import Configurable, Solver
 from ..stop import Stop
 from .executables import Executables, first_step
 from .prepare import prepare
+from .rounds import configure
 
 #: The inner trials that the interpreter makes in about the time that compiling takes.
 INTERPRETED_TRIALS = 600
@@ -27,6 +28,8 @@ INTERPRETED_TRIALS = 600
 _AMPLE_SECONDS = 5.0
 #: After this many solves of one program there are likely to be many more.
 _SOLVES_BEFORE_A_LOOP = 3
+#: Kinks and constraints take about this many times the steps of a smooth fit.
+_STEPS_IN_ROUNDS = 5
 
 
 @dataclass
@@ -56,7 +59,7 @@ class CacheEntry:
 def configured(choice: Configurable, oracles: Oracles, x0: Any) -> tuple[Solver[Any], str]:
     """The solver with arrays for its parameters, and its title."""
     is_ours = type(choice).__module__.startswith("lmrun.")  # which can do without a JAX array
-    solver = choice.configure(oracles, x0 if is_ours else jax.device_put(x0))
+    solver = configure(choice, oracles, x0 if is_ours else jax.device_put(x0))
     return jax.tree.map(own_copy, solver), solver.describe()
 
 
@@ -91,6 +94,7 @@ class Setup(NamedTuple):
     def is_small(self, stop: Stop) -> bool:
         """Whether a whole solve takes less time than compiling the solver would."""
         program, passes = self.oracles.jacobian.c.summary, self.x0.size + 4
+        passes *= 1 if self.oracles.h.is_smooth else _STEPS_IN_ROUNDS
         is_quick = choose_engine(program, Use.FEW_CALLS, passes) == Engine.INTERPRETER
         has_time = stop.seconds is None or stop.seconds >= _AMPLE_SECONDS
         return self.solver.takes_few_steps and is_quick and has_time

@@ -14,7 +14,6 @@ from jax import Array
 
 from .._fit.fit import Fit
 from .._fit.local_model import measured_at
-from .._fit.regularity import regularity
 from .._fit.verification import Verifier, engine_for_many_checks
 from .._jaxpr.context import host_settings
 from .._jaxpr.execution import Computation, Engine, Use, choose_engine
@@ -25,9 +24,9 @@ from ..oracles import Oracles
 from ..problem import Problem
 from ..result import Result
 from ..stop import Stop
-from .conclusion import ending_without_driver, is_beyond_doubt, warnings_about
+from .conclusion import ending_without_driver, is_beyond_doubt, reviewed, warnings_about
 from .endings import ending_of
-from .loop import Limits, advance, start
+from .loop import Limits, advance, final_outcome, start
 from .packing import Packed, Packing, is_double
 from .results import final_check, result_of
 from .setup import Setup
@@ -74,9 +73,10 @@ class SingleCall:
             x0, data = self._own.unpack(*own)
             oracles = oracles.with_data(data)
             first = start(solver, oracles, x0, goals, _MAX_ROWS)
-            _, outcome, log = advance(solver, oracles, goals, first, Limits(steps=_MAX_ROWS - 1))
-            assert outcome and log
-            returned = _Returned(regularity(oracles, outcome.best.x).is_regular, outcome, log)
+            last = advance(solver, oracles, goals, first, Limits(steps=_MAX_ROWS - 1))
+            assert last.log
+            outcome, is_regular, _ = reviewed(oracles, final_outcome(solver, oracles, last))
+            returned = _Returned(is_regular, outcome, last.log)
             packings.append(Packing(returned))
             return packings[0].pack(returned).vector
 
@@ -127,7 +127,7 @@ class SingleCall:
 
         def fit() -> Fit:
             oracles, _ = copied_problem()
-            return Fit.of(oracles, outcome.best.x, check.c)
+            return Fit.of(oracles, outcome.best.x, check.c, outcome.dual)
 
         def trace() -> Any:
             oracles, _ = copied_problem()
@@ -158,7 +158,7 @@ def _rows_of(log: Any, oracles: Oracles, seconds: float) -> list[Row]:
     rows = []
     for steps, (values, x) in enumerate(zip(log.rows, log.points, strict=True), 1):
         row, _ = log.columns.read(values, seconds * steps / len(log.rows))
-        if not row["accepted"]:
+        if oracles.h.is_smooth and not row["accepted"]:
             with host_settings():
                 row["objective"], row["stationarity"] = map(float, measured_at(oracles, x))
         rows.append(row)

@@ -8,7 +8,7 @@ import numpy as np
 from ..floats import tolerance
 from ..oracles import Oracles
 from ..pytrees import is_tracer, numpy_for, select
-from ..solver import Counts, Scalar, Verdict
+from ..solver import Counts, Dual, Scalar, Verdict
 from ..stop import Stop
 
 #: A run has diverged when F is this many times F(x₀).
@@ -38,9 +38,11 @@ class Rule(IntEnum):
     EXACTLY_STATIONARY = auto()
     OPTIMAL = auto()
     STATIONARY = auto()
+    MULTIPLIERS = auto()
     ZERO = auto()
     # Neither
     STALLED = auto()
+    INFEASIBLE = auto()
     ITERATION_LIMIT = auto()
 
 
@@ -82,12 +84,13 @@ class Step(NamedTuple):
     verdict: Scalar
     #: F and ω are those at `point.x`. Only the host measures them at a trial or in a subproblem.
     is_measured: Scalar
+    is_feasible: Scalar = True
 
 
 class Outcome(NamedTuple):
     """All that the rules remember of a run. Every kind of result is made from this."""
 
-    #: The iterate with the lowest F, or the one that has met a goal.
+    #: The iterate with the lowest F, or the one that has met a goal. In rounds it is the last one.
     best: Candidate
     counts: Counts
     rule: Scalar
@@ -95,6 +98,8 @@ class Outcome(NamedTuple):
     first_stationarity: Scalar
     #: For each level of `ITERATES_BELOW`, the iteration since which F has been below it.
     negligible_since: tuple[Scalar, ...]
+    #: After rounds, the multipliers at the end. `judge` leaves it out.
+    dual: Dual | None = None
 
     @classmethod
     def before_start(cls, x0: Any) -> Self:
@@ -113,6 +118,9 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
     # A trial that overshoots onto a plateau is stationary, but it is no solution.
     is_lower = objective <= before.best.objective
     is_eligible = is_accepted | (step.is_measured & is_lower)
+    is_diverging, is_smooth = has_diverged(first, objective), oracles.h.is_smooth
+    if not is_smooth:  # F rises and falls on the way to the constraints
+        is_lower, is_eligible, is_diverging = True, step.is_feasible, ~numpy.isfinite(objective)
     meets_target = is_eligible & (objective <= goals.objective)
     meets_stationarity = is_eligible & (stationarity <= goals.stationarity)
     # The gradient mapping, unlike ω, can be 0 through rounding alone.
@@ -133,7 +141,7 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
     has_no_infimum = oracles.g.infimum is None or oracles.h.infimum is None
     rules = [
         (~numpy.isfinite(first), Rule.NON_FINITE_START),
-        (is_accepted & has_diverged(first, objective), Rule.DIVERGED),
+        (is_accepted & is_diverging, Rule.DIVERGED),
         (is_accepted & ~numpy.isfinite(stationarity**2), Rule.NON_FINITE_DERIVATIVE),
         (verdict == Verdict.BELOW_BOUND, Rule.BELOW_BOUND),
         (meets_target, Rule.TARGET),
@@ -141,9 +149,10 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
         (is_exact, Rule.EXACTLY_STATIONARY),
         ((verdict == Verdict.OPTIMAL) & is_far & has_no_infimum, Rule.DOUBTFUL_BOUND),
         (verdict == Verdict.OPTIMAL, Rule.OPTIMAL),
-        (verdict == Verdict.STATIONARY, Rule.STATIONARY),
+        (verdict == Verdict.STATIONARY, Rule.STATIONARY if is_smooth else Rule.MULTIPLIERS),
         ((verdict == Verdict.STALLED) & (best.objective <= levels[0]), Rule.ZERO),
         (verdict == Verdict.STALLED, Rule.STALLED),
+        (verdict == Verdict.INFEASIBLE, Rule.INFEASIBLE),
         (has_stayed_zero, Rule.ZERO),
         (iteration >= goals.iterations, Rule.ITERATION_LIMIT),
     ]
@@ -161,7 +170,7 @@ def has_diverged(first: Scalar, objective: Scalar) -> Scalar:
 def _negligible_levels(oracles: Oracles, goals: Goals, first: Scalar) -> list[Scalar]:
     """The values below which F may count as zero, unless the user has set a goal of their own."""
     has_no_goal = (goals.objective == -np.inf) & (goals.stationarity == -np.inf)
-    applies = has_no_goal & (oracles.lower_bound() == 0)
+    applies = has_no_goal & (oracles.lower_bound() == 0) & oracles.h.is_smooth
     # Relative to F(x₀) for residuals in small units, but a poor start does not raise them.
     scale = numpy_for(first).minimum(first, 1)
     return [_chosen(applies, tolerance(level) * scale, -np.inf) for level in ITERATES_BELOW]

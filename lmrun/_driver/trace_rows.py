@@ -55,7 +55,7 @@ def _named(info: Info, point: Candidate) -> dict[str, Any]:
 def step_of(row: Row, x: Any = None, verdict: int = Verdict.CONTINUE) -> Step:
     point = Candidate(x, np.float64(row["objective"]), np.float64(row["stationarity"]))
     counts = Counts(**{name: row[name] for name in Counts._fields})
-    return Step(point, counts, row["accepted"], verdict, is_measured=True)
+    return Step(point, counts, row["accepted"], verdict, True, bool(row.get("feasible", True)))
 
 
 class Log(NamedTuple):

@@ -39,6 +39,8 @@ _LENGTHS = 1, 0.3, 0.1, 1e-2, 1e-3, 1e-4
 _NEAR_ROUNDING = 100
 #: A system with at most this many more residuals than variables, as for its ends, counts as square.
 _SPARE_RESIDUALS = 8
+#: The slopes of an envelope are of full size at every residual, and so are their rounding errors.
+_ENVELOPE_ERRORS = 16
 
 
 class Finding(IntEnum):
@@ -79,6 +81,7 @@ def examine(
     """
     is_traced, accuracy = has_tracers(x), oracles.jacobian.accuracy
     accuracy = epsilon() if is_traced else float(accuracy)
+    accuracy *= _ENVELOPE_ERRORS if oracles.h.is_piecewise else 1
     numpy, model = numpy_for(x), model or model_if_small(oracles, x)
     slope = slope_at(oracles, x, model)
     remaining = systems(oracles, slope, model, products)
@@ -152,6 +155,10 @@ def _put_to_the_test(
     if oracles.h.may_have_kinks:
         change = on_host(oracles, product_at, slope.x, longest * found.step)
         has_kink = _jump(oracles, slope.c, change) > (1 - _LEAST_RATIO) * predicted
+    if oracles.h.is_piecewise:  # where J is singular, rounding alone makes a long step and its gain
+        reach = numpy.linalg.norm(numpy.sqrt(system.diagonal) * found.step)
+        is_resolved = found.gain > epsilon() * numpy.sqrt(2 * slope.gap) * reach
+        is_real, has_kink = is_real & is_resolved, has_kink & is_resolved
     unless_real = numpy.where(has_kink, Finding.KINK, Finding.STATIONARY)
     return numpy.where(is_real, Finding.DESCENT, unless_real), point
 

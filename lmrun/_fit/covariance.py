@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._model.constraints import residual_layout
 from .._model.probing import has_diagonal_hessian
 from .._model.variables import held_variables
 from ..errors import InputError
 from ..oracles import Oracles
 from ..pytrees import numpy_for
-from .information import information_at
+from .information import information_at, residual_loss
 from .local_model import Derivatives, on_host, values_at
 
 _SPARE_INLIERS = 5
@@ -31,13 +32,13 @@ class Covariance(NamedTuple):
 
 
 def estimate_covariance(
-    oracles: Oracles, x: np.ndarray, absolute: bool, is_whole: bool = True
+    oracles: Oracles, x: np.ndarray, dual: Any, absolute: bool, is_whole: bool
 ) -> Covariance:
     require_formula(oracles, x, absolute)
-    h, variables = oracles.h, oracles.variables
+    h, variables = residual_loss(oracles), oracles.variables
     free = np.broadcast_to(oracles.g.is_smooth_at(x), x.shape)  # type: ignore[attr-defined]
     inverse, rank, undetermined, model, jacobian, counted = information_at(
-        oracles, x, free, absolute, is_whole
+        oracles, x, free, dual, absolute, is_whole
     )
     inverse = from_inverse(h, model, jacobian, inverse, rank, counted, absolute)
     remarks: list[str] = []
@@ -79,11 +80,15 @@ def estimate_covariance(
 def require_formula(oracles: Oracles, x: np.ndarray, absolute: bool) -> None:
     """Raise the reason why this kind of fit has no covariance, if it has none."""
     g: Any = oracles.g
-    h = oracles.h
+    h, count = residual_loss(oracles), residual_layout(oracles.outputs).size
     if not g.is_separable or g.has_penalty:
         raise InputError("covariance needs a fit with no regularizer but bounds.")
+    if not h.is_smooth:
+        raise InputError(
+            "covariance needs a smooth loss. Refit resampled data with least_squares_many instead."
+        )
     is_known = absolute or h.elementwise or h.averaged_examples
-    if not (is_known or has_diagonal_hessian(h, on_host(oracles, values_at, x).c)):
+    if not (is_known or has_diagonal_hessian(h, on_host(oracles, values_at, x).c[:count])):
         raise InputError(
             "covariance needs a loss that is a sum with one term for each value of c. If yours is "
             "a negative log-likelihood, pass absolute=True for the inverse of its information."

@@ -32,6 +32,9 @@ _WITH_A_FACTOR, _FIRST_TRY, _LAST_TRY = 1000, 200, 2000
 _MAX_DENSE_VARIABLES = 2000
 #: A sparse factorisation may take this many products with J, and this many operations.
 _MAX_COLOURS, _MAX_OPERATIONS = 1000, 1e12
+#: The rounding errors of a sum of few terms vary widely, so they count as those of this many.
+#: Not in float32, where ordinary data have true singular values of a few last digits.
+_LEAST_NOISE_TERMS = 400
 
 T = TypeVar("T")
 
@@ -159,7 +162,9 @@ def random_slope(oracles: Oracles, slope: Slope, model: Derivatives | None) -> S
         noise = np.random.default_rng(0).normal(size=slope.c.size).astype(slope.x.dtype)
         vector = (abs(model.weights) ** 0.5 * noise) @ model.jacobian
     # The gap sets the level at which a search ends, which must lie above the rounding errors.
-    return slope._replace(vector=slope.free * vector, gap=max(slope.c.size, 4 * slope.x.size) / 2)
+    least_terms = _LEAST_NOISE_TERMS if slope.x.dtype == np.float64 else 0
+    gap = max(slope.c.size, 4 * slope.x.size, least_terms) / 2
+    return slope._replace(vector=slope.free * vector, gap=gap)
 
 
 @on_demand
@@ -239,7 +244,7 @@ def _dense(slope: Slope, model: Derivatives) -> System:
 
 
 def _sparse(oracles: Oracles, slope: Slope) -> System | None:
-    if not has_diagonal_hessian(oracles.h, slope.c):
+    if not (oracles.has_blocks or has_diagonal_hessian(oracles.h, slope.c)):
         return None
     analysis = oracles.normal_equations(slope.x, _MAX_COLOURS)
     if analysis is None or analysis.operations > _MAX_OPERATIONS or not analysis.fits_in_memory:

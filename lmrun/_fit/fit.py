@@ -10,6 +10,7 @@ from .._model.variables import held_variables
 from ..errors import InputError
 from ..oracles import Oracles
 from ..pytrees import Layout
+from ..solver import Dual
 from .covariance import Covariance, estimate_covariance
 from .local_model import on_host, values_at
 
@@ -27,13 +28,14 @@ class Fit:
     x: np.ndarray
     held: np.ndarray
     known_c: np.ndarray | None
+    dual: Dual | None = None
     #: By the argument `absolute`: the covariance, or why there is none.
     covariances: dict[bool, Covariance | str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, oracles: Oracles, x: np.ndarray, c: np.ndarray | None) -> "Fit":
+    def of(cls, oracles: Oracles, x: np.ndarray, c: np.ndarray | None, dual: Dual | None) -> "Fit":
         held = held_variables(oracles.problem.fixed, oracles.variables)
-        return cls(oracles, oracles.variables, oracles.outputs, x, held, c)
+        return cls(oracles, oracles.variables, oracles.outputs, x, held, c, dual)
 
     @property
     def is_small(self) -> bool:
@@ -57,7 +59,7 @@ class Fit:
                 )
             try:
                 with host_settings(), np.errstate(all="ignore"):
-                    found = estimate_covariance(self.oracles, self.x, absolute, is_whole)
+                    found = estimate_covariance(self.oracles, self.x, self.dual, absolute, is_whole)
             except InputError as error:
                 if is_whole and not self.is_small:  # the variances may fit where this does not
                     return str(error)

@@ -8,6 +8,7 @@ from jax import Array
 
 from .. import checks
 from .._jaxpr.execution import on_demand
+from .._model.constraints import has_constraints, residual_layout
 from .._model.probing import has_diagonal_hessian
 from ..errors import InputError
 from ..losses import Loss
@@ -41,18 +42,62 @@ def are_data(c: Any, jacobian: Any) -> Any:
 
 
 def information_at(
-    oracles: Oracles, x: np.ndarray, free: np.ndarray, absolute: bool, is_whole: bool
+    oracles: Oracles, x: np.ndarray, free: Any, dual: Any, absolute: bool, is_whole: bool
 ) -> Information:
     """Without `is_whole` the diagonal is enough."""
+    oracles = oracles.replace(h=oracles.h.for_standard_errors())
+    if has_constraints(oracles.outputs):
+        return _along_constraints(oracles, x, free, dual.multipliers)
     h = oracles.h
     is_sandwich = not (absolute or h.is_sum_of_squares or h.is_robust or h.averaged_examples)
     may_be_sparse = x.size > _FEW_VARIABLES and free.any() and not is_sandwich
     return (may_be_sparse and _sparse(oracles, x, free, is_whole)) or _dense(oracles, x, free)
 
 
+def residual_loss(oracles: Oracles) -> Loss:
+    """h without the constraints."""
+    h: Any = oracles.h
+    return h.terms[0] if has_constraints(oracles.outputs) else h
+
+
+def _along_constraints(
+    oracles: Oracles, x: np.ndarray, free: np.ndarray, multipliers: np.ndarray
+) -> Information:
+    """Z(ZᵀJᵀHJZ)⁻¹Zᵀ, where the columns of Z span the null space of the active constraints."""
+    checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
+    count, ones = residual_layout(oracles.outputs).size, np.ones(oracles.outputs.size)
+    whole = LocalModel.at(oracles.with_envelope(0 * ones, 0 * ones + 1e-300), x, share=0.0)
+    _require_finite(whole.jacobian[:, free])
+    model = whole.first_rows(count)
+    is_robust = residual_loss(oracles).is_robust
+    root = (model.jacobian if is_robust else model.root)[:, free]
+
+    is_active = _are_active(oracles.h, whole.c, multipliers)[count:]
+    lengths = np.linalg.norm(root, axis=0)
+    units = 1 / np.where(lengths > 0, lengths, lengths.max(initial=0) or 1)
+    rows = whole.jacobian[count:][is_active][:, free] * units
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    _, values, vectors = np.linalg.svd(rows)
+    tangents = vectors[np.sum(values > max(1e-12, 10 * model.accuracy)) :].T
+
+    spectrum = Spectrum.of(root * units @ tangents, model.accuracy)
+    flat = tangents @ (spectrum.vectors[spectrum.rank :] / spectrum.lengths).T
+    undetermined = np.linalg.norm(flat / np.linalg.norm(flat, axis=0), axis=1) > 1e-6
+    basis = units[:, None] * tangents
+    found = basis @ spectrum.inverse_gram() @ basis.T, spectrum.rank, undetermined
+    return Information(*found, model, model.jacobian[:, free], are_data(model.c, model.jacobian))
+
+
+@on_demand
+def _are_active(h: Loss, c: Array, multipliers: Array) -> Array:
+    """The equalities, and the inequalities that have a multiplier."""
+    far = jnp.full_like(c, 1e300)
+    return (h.nearest_feasible(far) == h.nearest_feasible(-far)) | (multipliers != 0)
+
+
 def _dense(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> Information:
     checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
-    model = LocalModel.at(oracles, x)
+    model = LocalModel.at(oracles, x, share=0.0)
     _require_finite(jacobian := model.jacobian[:, free])
     is_robust = oracles.h.is_robust
     spectrum = Spectrum.of(jacobian, model.accuracy) if is_robust else model.spectrum(free)

@@ -74,7 +74,7 @@ class Derivatives(NamedTuple):
     slopes: Any
     #: The shortest subgradient of F, which is 0 at a stationary point.
     residual: Any
-    #: For an elementwise h, the diagonal of its Hessian H, and that of its majorant if it has one.
+    #: For an elementwise h, the diagonal of its Hessian H, and that of the model's H.
     curvatures: Any
     weights: Any
     #: For any other h, the product HJ.
@@ -85,9 +85,16 @@ class LocalModel(Derivatives):
     accuracy: float
 
     @classmethod
-    def at(cls, oracles: Oracles, x: np.ndarray) -> Self:
-        model = cls(*on_host(oracles, _derivatives_on_host, x))
+    def at(cls, oracles: Oracles, x: np.ndarray, share: float = 1.0) -> Self:
+        model = cls(*on_host(oracles, _derivatives_on_host, x, np.float64(share)))
         model.accuracy = float(oracles.jacobian.accuracy)
+        return model
+
+    def first_rows(self, count: int) -> Self:
+        by_row = "c", "jacobian", "slopes", "curvatures", "weights", "curved"
+        rows = {name: getattr(self, name) for name in by_row}
+        model = self._replace(**{name: a[:count] for name, a in rows.items() if a is not None})
+        model.accuracy = self.accuracy
         return model
 
     @property
@@ -117,15 +124,16 @@ class LocalModel(Derivatives):
         return Spectrum.of(self.root[:, free], self.accuracy)
 
 
-def derivatives_at(oracles: Oracles, x: Array) -> Derivatives:
+def derivatives_at(oracles: Oracles, x: Array, share: Any = 1.0) -> Derivatives:
+    """With this share of a majorant in H."""
     h, point = oracles.h, oracles.evaluate(x)
     columns, slopes = oracles.columns(point, jnp.arange(x.size)), h.gradient(point.c)
     curvatures = weights = curved = None
+    times, ones = h.gauss_newton_curvature(point.c, share).times, jnp.ones_like(point.c)
     if h.elementwise:
-        curvatures, majorant = h.curvature(point.c, jnp.ones_like(point.c)), h.majorant(point.c)
-        weights = curvatures if majorant is None else majorant
+        curvatures, weights = h.curvature(point.c, ones), times(ones)
     else:
-        curved = jax.lax.map(lambda column: h.curvature(point.c, column), columns).T
+        curved = jax.lax.map(times, columns).T
     residual = oracles.g.residual(x, columns @ slopes)
     return Derivatives(
         point.objective, point.c, columns.T, slopes, residual, curvatures, weights, curved

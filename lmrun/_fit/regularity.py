@@ -32,8 +32,9 @@ class Regularity(NamedTuple):
 
 def regularity(oracles: Oracles, x: Array) -> Regularity:
     """For a separable g."""
+    oracles = oracles.replace(h=oracles.h.for_standard_errors())
     g, h = cast(Separable, oracles.g), oracles.h
-    model, free = derivatives_at(oracles, x), g.is_smooth_at(x)
+    model, free = derivatives_at(oracles, x, share=float(h.is_robust)), g.is_smooth_at(x)
     held = jnp.eye(x.size) * ~free[None]  # unit columns take the place of those that a bound holds
     if h.elementwise:
         columns = model.jacobian.T

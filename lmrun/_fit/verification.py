@@ -22,6 +22,7 @@ from .._jaxpr.execution import (
     Use,
     cached_jit,
     choose_engine,
+    on_demand,
     run_once,
 )
 from .._jaxpr.interpreter import UNOPTIMISED
@@ -34,8 +35,10 @@ from .._model.outputs import checked_output
 from .._support.argument_trees import copied, leaves_of
 from .._support.shortcuts import is_plain
 from ..floats import tolerance
+from ..losses import Loss
 from ..oracles import Oracles
 from ..pytrees import Layout
+from ..solver import Dual
 
 #: Run one operation at a time, a c that makes larger arrays than this might not fit in memory.
 _LARGEST_ARRAY = 20_000_000
@@ -105,7 +108,9 @@ class Verifier:
     def total(self, c: np.ndarray, x: np.ndarray) -> float:
         return float(self.evaluate(self.terms, c, x))
 
-    def verify(self, oracles: Oracles, x: np.ndarray, claimed: float, first: float) -> Verification:
+    def verify(
+        self, oracles: Oracles, x: np.ndarray, claimed: float, first: float, dual: Dual | None
+    ) -> Verification:
         """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
         warnings: list[str] = []
         c = _flat(direct_call(oracles, x, warnings, self.engine))
@@ -116,6 +121,8 @@ class Verifier:
                 "c reads the masked entries of an array in args. Converting a masked array, as "
                 "jnp.array does, drops its mask."
             )
+        if dual and _violates(oracles.h, c, dual.allowed):
+            return Verification(False, np.inf, c, warnings)
         objective = self.total(c, x)
         if self.asks_xla:
             second = self.total(np.asarray(_unoptimised_call(oracles.jacobian.c, x)), x)
@@ -128,7 +135,15 @@ class Verifier:
         return Verification(bool(difference <= allowed), objective, c, warnings)
 
 
-def agrees_when_traced(oracles: Oracles, x: Array, claimed: Array, first: Array) -> Array:
+@on_demand
+def _violates(h: Loss, c: Array, allowed: Array) -> Array:
+    """With room for rounding at a point that the solver has found to be exactly feasible."""
+    return jnp.any(jnp.abs(c - h.nearest_feasible(c)) > allowed + tolerance(1e-12) * jnp.abs(c))
+
+
+def agrees_when_traced(
+    oracles: Oracles, x: Array, claimed: Array, first: Array, dual: Dual | None
+) -> Array:
     """The same for a pure solve, in which the function gets `args` as they were given."""
     problem = oracles.problem
 
@@ -144,10 +159,9 @@ def agrees_when_traced(oracles: Oracles, x: Array, claimed: Array, first: Array)
     if afresh.outputs.size != oracles.outputs.size:
         return jnp.array(False)
     afresh, x, oracles = jax.lax.stop_gradient((afresh, x, oracles))
-    has_bodies = afresh.summary.has_bodies
-    return _is_close(
-        oracles, (_compiled_call(afresh, x) if has_bodies else afresh(x)), x, claimed, first
-    )
+    c = _compiled_call(afresh, x) if afresh.summary.has_bodies else afresh(x)
+    is_close = _is_close(oracles, c, x, claimed, first)
+    return is_close & ~_violates(oracles.h, c, dual.allowed) if dual else is_close
 
 
 @cached_jit
@@ -155,8 +169,11 @@ def _is_close(oracles: Oracles, c: Array, x: Array, claimed: Array, first: Array
     """Only what NumPy has computed from the data is rounded otherwise than in the solver."""
     function, inputs = jax.tree.map(lambda a: with_errors(a, 1, 1), (oracles.jacobian.c, x))
     error = jnp.nan_to_num(function(inputs) - oracles.jacobian.c(x), posinf=0, neginf=0)
-    rounding = jnp.abs(oracles.h.gradient(c)) @ jnp.abs(error)
-    rounding += jnp.abs(error @ oracles.h.curvature(c, error))
+    if oracles.h.is_smooth:
+        rounding = jnp.abs(oracles.h.gradient(c)) @ jnp.abs(error)
+        rounding += jnp.abs(error @ oracles.h.curvature(c, error))
+    else:  # at a kink the slope is unknown, and every error counts
+        rounding = jnp.abs(oracles.h.value(c + jnp.copysign(error, c)) - oracles.h.value(c))
     allowed = _certain_rounding(oracles, claimed, first, jnp)
     return jnp.abs(oracles.h.value(c) + oracles.g.value(x) - claimed) <= allowed + rounding
 

@@ -25,6 +25,7 @@ from .._jaxpr.tracing import Tape, trace
 from ..errors import InputError
 from ..problem import Problem
 from ..pytrees import Layout, host_only
+from .constraints import Stacked, residual_layout
 from .finite_differences import Differences
 from .jacobian import Jacobian
 from .outputs import checked_output
@@ -120,7 +121,8 @@ class Model:
         if self.differences:
             return self.differences.jacobian(x, self.value(x))
         given = self.problem.jac(self.variables.unravel(x.copy()), *self.problem.args)  # type: ignore[misc,operator]
-        return _as_matrix(given, self.variables, self.outputs)
+        matrix, c = _as_matrix(given, self.variables, residual_layout(self.outputs)), self.problem.c
+        return c.with_rows(matrix, x, self.variables) if isinstance(c, Stacked) else matrix
 
     def answer(self, work: Callable[[], Any], shape: tuple[int, ...]) -> np.ndarray:
         """An exception cannot pass through compiled code, so it waits in `failure`."""

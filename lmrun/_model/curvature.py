@@ -12,15 +12,18 @@ from ..losses import Loss
 
 def weighted(h: Loss, c: Array, v: Array) -> Array:
     """Hv."""
-    majorant = h.majorant(c)
-    return h.curvature(c, v) if majorant is None else majorant * v
+    return h.gauss_newton_curvature(c, 1.0).times(v)
 
 
 def weighted_noise(h: Loss, c: Array, seed: Any) -> Array:
     """A random vector whose covariance is H."""
-    majorant, key = h.majorant(c), jax.random.key(seed, impl="rbg")
-    noise = jax.random.uniform(key, c.shape, c.dtype, -(3**0.5), 3**0.5)  # of variance 1
-    return h.curvature_root(c, noise) if majorant is None else jnp.sqrt(majorant) * noise
+    return h.gauss_newton_curvature(c, 1.0).root(noise_like(c, seed))
+
+
+def noise_like(vector: Array, seed: Any) -> Array:
+    """Random numbers of variance 1."""
+    key = jax.random.key(seed, impl="rbg")
+    return jax.random.uniform(key, vector.shape, vector.dtype, -(3**0.5), 3**0.5)
 
 
 def sampled_diagonal(

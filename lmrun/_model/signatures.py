@@ -17,6 +17,8 @@ from ..pytrees import Node
 
 def is_users_own(part: Any) -> bool:
     """Whether `part` holds Python that runs at compile time and that lmrun did not write."""
+    if type(part) is tuple:  # a term for each branch
+        return any(map(is_users_own, part))
     if not isinstance(part, Node):
         return callable(part)
     if not type(part).__module__.startswith("lmrun."):
@@ -28,6 +30,8 @@ def has_rules(part: Any) -> bool:
     """Whether `part` holds a traced function with custom derivatives, which may have changed."""
     if isinstance(part, Program):
         return part.summary.has_rules
+    if type(part) is tuple:
+        return any(map(has_rules, part))
     return isinstance(part, Node) and any(map(has_rules, vars(part).values()))
 
 
@@ -38,6 +42,7 @@ def loss_signature(h: Any, y: Any) -> tuple[Any, ...]:
         (h.quadratic, h.elementwise, h.convex, h.resolution),
         *_methods(h, ("value", "gradient", "majorant"), y),
         *_methods(h, ("curvature", "curvature_root", "divergence"), y, y),
+        *_methods(h, () if h.is_smooth else ("proximal_split",), y, y, y),
     )
 
 

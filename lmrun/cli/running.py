@@ -61,6 +61,7 @@ def report_run(record: Record) -> int:
         ("method", result["method"]),
         ("objective", f"{final['objective']:.10g}"),
         ("stationarity", f"{final['stationarity']:.3g}"),
+        *([("violation", f"{violation:.3g}")] if (violation := result.get("violation")) else []),
         ("iterations", f"{final['iterations']:,} ({work})"),
         ("seconds", f"{final['seconds']:.3g}, and {result['compile_seconds']:.2g} to compile"),
         *((name, cell_text(value)) for name, value in result["metrics"].items()),

@@ -33,7 +33,7 @@ def write_results(
 
     x, arrays, metrics, plot = result.x, problem.arrays, problem.metrics, problem.plot
     named = arrays and attempt("arrays", lambda: {k: np.asarray(a) for k, a in arrays(x).items()})
-    write_solution(folder, x, named)
+    write_solution(folder, x, named, result.multipliers)
     measured = metrics and attempt("metrics", lambda: {k: float(v) for k, v in metrics(x).items()})
     if export := problem.export:
         attempt("export", lambda: write_exports(folder, export(x)))

@@ -132,7 +132,7 @@ class Layout:
         if getattr(values, "shape", None) == (self.size,):
             return values
         try:
-            parts = self._uncarried(_cut(name, values, self.structure, missing))
+            parts = self.cut(name, values, missing)
             numpy = numpy_for(parts)
             return numpy.concatenate(
                 [
@@ -143,10 +143,52 @@ class Layout:
         except InputError:
             raise
         except (TypeError, ValueError):
-            raise InputError(
-                f"{name} has shape {jax.tree.map(np.shape, values)}, "
-                f"which does not fit {self._tree(self.shapes)}."
-            ) from None
+            raise self._misfit(name, values) from None
+
+    def cut(self, name: str, values: Any, missing: float | None = None) -> list[Any]:
+        """The part of `values` for each of our arrays."""
+        try:
+            return self._uncarried(_cut(name, values, self.structure, missing))
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise self._misfit(name, values) from None
+
+    def _misfit(self, name: str, values: Any) -> InputError:
+        shapes = jax.tree.map(np.shape, values)
+        return InputError(
+            f"{name} has shape {shapes}, which does not fit {self._tree(self.shapes)}."
+        )
+
+    def leaves(self) -> list["Layout"]:
+        """One for each array."""
+        return [Layout.of(array) for array in self._blanks()]
+
+    def children(self) -> dict[Any, "Layout"]:
+        """One for each branch, by its key, name or index. A lone array has none."""
+        leaves: list[Any] = self._blanks()
+        for place, same in self.carried:
+            leaves.insert(place, same)
+        tree = self.structure.unflatten(leaves)
+        branches = jax.tree.leaves_with_path(tree, is_leaf=lambda inner: inner is not tree)
+        return {key_name(path[0]): Layout.of(branch) for path, branch in branches if path}
+
+    def _blanks(self) -> list[Any]:
+        pairs = zip(self.shapes, self.is_complex, strict=True)
+        return [jax.ShapeDtypeStruct(s, np.complex64 if both else np.float32) for s, both in pairs]
+
+    def branches(self, name: str, terms: Any, default: Any) -> list[tuple[Any, "Layout"]]:
+        """Each branch with its term, from a tuple, or from a dict that may leave some out."""
+        children = self.children()
+        if not children:
+            raise InputError(f"{name} has a term for each branch, but there is only one array.")
+        if not isinstance(terms, dict):
+            if len(terms) != len(children):
+                raise InputError(f"{name} has {len(terms)} terms for {len(children)} branches.")
+            terms = dict(zip(children, terms, strict=True))
+        for key in (key for key in terms if key not in children):
+            raise unknown(f"key in {name}:", key, map(str, children))
+        return [(terms.get(key, default), branch) for key, branch in children.items()]
 
     def name(self, chosen: Any) -> str:
         """The first few entries of x that the mask `chosen` selects, for a message."""
@@ -174,7 +216,7 @@ class Layout:
 def _cut(name: str, values: Any, structure: Any, missing: float | None) -> list[Any]:
     """One part of `values` for each leaf of `structure`. A number serves a whole branch."""
     children = structure.children()
-    if not children or getattr(values, "shape", None) == ():
+    if not children or isinstance(values, float) or getattr(values, "shape", None) == ():
         return [values] * structure.num_leaves
     if isinstance(values, dict) and missing is not None:
         keys = _keys(structure)

@@ -38,12 +38,12 @@ def costs(records: Sequence[Record], by: str, tolerance: float) -> pd.DataFrame:
     for runs in grouped(records, instance):
         traces = {run: _trusted(run) for run in runs if len(run.trace)}
         start = max((run.trace["objective"].iloc[0] for run in traces), default=math.inf)
-        lowest = min([start, *(trace["objective"].min() for trace in traces.values())])
+        lowest = min((t["objective"].min() for t in traces.values() if len(t)), default=start)
         if traces and lowest == start:
             continue
         spent = dict.fromkeys(solvers, math.inf)
         for run, trace in traces.items():
-            solved = trace[trace["objective"] <= lowest + tolerance * (start - lowest)]
+            solved = trace[trace["objective"] <= lowest + tolerance * abs(start - lowest)]
             label = _label(run, solver_keys)
             spent[label] = min([spent[label], *cost_column(solved, by)])
         problem = _label(runs[0], problem_keys or ["problem"]), max(run.variables for run in runs)
@@ -53,7 +53,8 @@ def costs(records: Sequence[Record], by: str, tolerance: float) -> pd.DataFrame:
 
 def _trusted(record: Record) -> pd.DataFrame:
     """The rows that count: a failed run may show values of F that are not the problem's."""
-    trace = record.trace[np.isfinite(record.trace["objective"])]
+    trace = record.trace
+    trace = trace[np.isfinite(trace["objective"]) & (trace.get("feasible", 1) == 1)]
     return trace[trace["objective"] >= record.final["objective"]] if record.has_failed else trace
 
 

@@ -13,8 +13,8 @@ from .trace_file import cost_column
 
 RULE = (
     "Runs that reach the goal rank by their time to it, then the others by final objective, then "
-    "those that failed. The goal is the lowest objective of all, plus 5% of it or 1e-7 of the "
-    "decrease to it, whichever is less; but not below stop.objective or 1e-20."
+    "those that failed or end infeasible. The goal is the lowest objective of all, plus 5% of it "
+    "or 1e-7 of the decrease to it, whichever is less; but not below stop.objective or 1e-20."
 )
 
 
@@ -32,8 +32,10 @@ def instance(record: Record) -> str:
 def seconds_to(record: Record, objective: float, by: str = "seconds") -> float:
     """The time at which the run reached `objective`, on the clock `by`."""
     trace = record.trace
-    times: Any = cost_column(trace, by)[trace["objective"] <= objective] if len(trace) else []
-    return min(times, default=math.inf)
+    if not len(trace):
+        return math.inf
+    has_reached = (trace["objective"] <= objective) & (trace.get("feasible", 1) == 1)
+    return min(cost_column(trace, by)[has_reached], default=math.inf)
 
 
 def goal_of(sound: Sequence[Record]) -> float:
@@ -41,14 +43,20 @@ def goal_of(sound: Sequence[Record]) -> float:
     lowest = min((record.final["objective"] for record in sound), default=0.0)
     targets = [record.parameters.get("stop.objective") for record in sound]
     start = max((record.trace["objective"].iloc[0] for record in sound), default=0.0)
-    tolerance = min(0.05 * abs(lowest), 1e-7 * (start - lowest))
+    tolerance = min(0.05 * abs(lowest), 1e-7 * abs(start - lowest))
     goals = [lowest + tolerance, *(t for t in targets if isinstance(t, int | float))]
     return max(*goals, 1e-20 if lowest >= 0 else -math.inf)
 
 
+def _is_sound(record: Record) -> bool:
+    """The objective of a point that violates the constraints says nothing."""
+    is_feasible = "feasible" not in record.trace or record.trace["feasible"].tail(1).all()
+    return not record.has_failed and math.isfinite(record.final["objective"]) and is_feasible
+
+
 def ranked(records: Sequence[Record], by: str = "seconds") -> list[Record]:
     """Runs on one instance, the best first, by `RULE`."""
-    sound = [r for r in records if not r.has_failed and math.isfinite(r.final["objective"])]
+    sound = [r for r in records if _is_sound(r)]
     goal = goal_of(sound)
     sound.sort(key=lambda record: (seconds_to(record, goal, by), record.final["objective"]))
     return sound + [record for record in records if record not in sound]

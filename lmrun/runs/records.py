@@ -58,7 +58,7 @@ class Record:
 
     @property
     def has_failed(self) -> bool:
-        return self.status in (CRASHED, Status.DIVERGED, Status.NON_FINITE)
+        return self.status in (CRASHED, Status.DIVERGED, Status.NON_FINITE, Status.INFEASIBLE)
 
     @cached_property
     def variables(self) -> int:

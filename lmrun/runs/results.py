@@ -4,7 +4,7 @@ import json
 import math
 import platform
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields
 from importlib.metadata import version
@@ -25,10 +25,13 @@ from . import folder as names
 _PLAIN_TYPES = Status, str, float, int
 
 
-def write_solution(folder: Path, x: Any, arrays: Mapping[str, Any] | None) -> None:
+def write_solution(
+    folder: Path, x: Any, arrays: Mapping[str, Any] | None, multipliers: Sequence[Any] = ()
+) -> None:
     """Save `arrays`, or without them the leaves of x under their key paths."""
+    of_constraints = {f"multipliers/{index}": array for index, array in enumerate(multipliers)}
     with atomic(folder / names.SOLUTION) as file:
-        np.savez(file, allow_pickle=False, **arrays or _default_arrays(x))
+        np.savez(file, allow_pickle=False, **{**of_constraints, **(arrays or _default_arrays(x))})
 
 
 def write_exports(folder: Path, texts: Mapping[str, str]) -> None:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from lmrun.floats import epsilon, tolerance
 from lmrun.iterate import Iterate
-from lmrun.oracles import Oracles, Point
+from lmrun.oracles import Oracles, Point, noise_like
 from lmrun.pytrees import strongly_typed
 from lmrun.solver import Event, Scalar, Verdict
 
@@ -36,6 +36,10 @@ class Rounding(NamedTuple):
         squared_norm = jnp.sum(diagonal * point.x**2)
         second_order = epsilon() ** 2 * (squared_norm + gap)
         through_c = jnp.sqrt(2 * gap) * jnp.sqrt(squared_norm)
+        if oracles.h.is_piecewise:  # whose slopes do not grow with its curvature
+            slopes = oracles.h.gradient(point.c) * noise_like(point.c, 0)
+            through_c = jnp.abs(oracles.vjp(point, slopes)) @ jnp.abs(point.x)
+            second_order *= tuning.rounding_margin**2
         first_order = epsilon() * (jnp.abs(point.objective) + through_c)
         total = first_order + second_order + oracles.h.resolution
         return cls(tuning.rounding_margin * total, second_order, squared_norm + gap)

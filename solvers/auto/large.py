@@ -23,7 +23,7 @@ _SOLVES_PER_VARIABLE, _SOLVES_ON_A_BLOCK = 3, 20
 
 def direct_method(oracles: Oracles, x0: Array, asked: str, tuning: Tuning) -> Method | None:
     """The sparse method or the working set. One that is asked for by name need not pay."""
-    if obstacle := _obstacle(oracles):
+    if obstacle := _obstacle(oracles, asked):
         if asked == "auto":
             return None
         raise InputError(f"subproblem={asked} {obstacle}.")
@@ -39,12 +39,13 @@ def direct_method(oracles: Oracles, x0: Array, asked: str, tuning: Tuning) -> Me
     return None
 
 
-def _obstacle(oracles: Oracles) -> str | None:
+def _obstacle(oracles: Oracles, asked: str) -> str | None:
     if oracles.findings is None:
         return "works on the host, and so not in lmrun.functional"
     if jax.default_backend() != "cpu":
         return "needs the CPU"
-    if not has_diagonal_hessian(oracles.h, oracles.outputs.size):
+    takes_blocks = oracles.has_blocks and asked != "working_set"
+    if not (takes_blocks or has_diagonal_hessian(oracles.h, oracles.outputs.size)):
         return "needs a loss that is a sum with one term for each value of c"
     return None
 
@@ -81,7 +82,9 @@ def _suits_working_set(oracles: Oracles, x0: Array, selection: SelectionTuning) 
     g, n, d = oracles.g, oracles.outputs.size, x0.size
     fits = n * d <= selection.stored_max_entries and not oracles.jacobian.forms_matrix
     is_cheap = min(n, d) * oracles.cost_per_column() <= selection.stored_max_operations
-    if not (fits and is_cheap and _has_boundaries(g)):
+    if not (fits and is_cheap and _has_boundaries(g)) or oracles.has_blocks:
+        return False
+    if oracles.has_constraints and n > d:  # one dense constraint is easy for CG, however stiff
         return False
     random = np.random.default_rng(0)
     v = random.normal(size=d)

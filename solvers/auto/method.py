@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmrun.iterate import Iterate
-from lmrun.losses import Loss
-from lmrun.oracles import Operator, Oracles, Point
+from lmrun.losses.base import Curvature, Loss
+from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import Node
 from lmrun.solver import Scalar, Solver
 
@@ -78,16 +78,9 @@ class Method(Node, ABC):
         """μ/ρ when this share of the first gap is left. With an onset of 1 it is the paper's."""
         return jnp.sqrt(jnp.minimum(share / self.tuning.decay_onset, 1))
 
-    def loss_hessian(self, h: Loss, c: Array, progress: Scalar) -> Operator:
-        """v ↦ Hv. For a robust loss H moves from its majorant to its Hessian as progress slows."""
-        majorant = h.majorant(c)
-        if majorant is None:
-            return lambda v: h.curvature(c, v)
-        curvature = h.curvature(c, jnp.ones_like(c))
-        curvature = curvature if h.convex else jnp.maximum(curvature, 0)
-        share = progress * self.tuning.reweights_robust_losses
-        weights = share * majorant + (1 - share) * curvature
-        return lambda v: weights * v
+    def loss_hessian(self, h: Loss, c: Array, progress: Scalar) -> Curvature:
+        """For a robust loss H moves from its majorant to its Hessian as progress slows."""
+        return h.gauss_newton_curvature(c, progress * self.tuning.reweights_robust_losses)
 
     @abstractmethod
     def describe(self, oracles: Oracles) -> str: ...
@@ -105,6 +98,9 @@ class Method(Node, ABC):
     @abstractmethod
     def trial(self, oracles: Oracles, iterate: Iterate, state: Any) -> tuple[Iterate, Any, Trial]:
         """Evaluate F at the solution. The caller counts one evaluation of c."""
+
+    def for_next_round(self, fresh: Any, last: Any) -> Any:
+        return fresh
 
     def after_trial(self, oracles: Oracles, state: Any, before: Iterate, after: Iterate) -> Any:
         """Learn from a step. After a rejected trial both iterates are at the same point."""

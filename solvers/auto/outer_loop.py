@@ -44,7 +44,7 @@ class OuterLoop(Solver[State]):
     lower_bound: float | None
     title: str
 
-    leaves_saddles = True
+    leaves_saddles = runs_rounds = True
 
     @property
     def trials_per_sample(self) -> int:  # type: ignore[override]
@@ -63,6 +63,11 @@ class OuterLoop(Solver[State]):
         feedback = strongly_typed(Feedback(self.first_rho, self._gap(objective, objective)))
         iterate, inner = self.method.init(oracles, iterate, feedback)
         return State(iterate, inner, feedback, self.first_rho, objective)
+
+    def for_next_round(self, fresh: State, last: State) -> State:
+        """The damping was right for the curvature of c, which has not changed."""
+        rho = jnp.clip(last.feedback.mu, tolerance(self.tuning.mu_min_next_round), fresh.rho)
+        return fresh._replace(rho=rho, inner=self.method.for_next_round(fresh.inner, last.inner))
 
     def step(self, oracles: Oracles, state: State, budget: Array) -> State:
         state = self._set_damping(state)
@@ -88,6 +93,7 @@ class OuterLoop(Solver[State]):
         feedback, diagonal = state.feedback, state.inner.diagonal
         before, inner, trial = self.method.trial(oracles, state.iterate, state.inner)
         rounding = Rounding.at(oracles, before.point, diagonal, feedback.gap, self.tuning)
+        before = before.spent(vjps=1) if oracles.h.is_piecewise else before  # for `rounding`
         decision = accept_or_reject(oracles, before, trial, feedback.mu, rounding, self.tuning)
         after = decision.iterate
 
@@ -101,12 +107,15 @@ class OuterLoop(Solver[State]):
         if self.method.forms_normal_equations:
             is_lost = self._is_lost(trial, decision, following, state.first_objective)
             verdict = jnp.where(is_lost, Verdict.STALLED, verdict)
+        factor = self._rho_factor(state, decision, following)
+        if oracles.h.is_piecewise:
+            factor = jnp.maximum(factor, self._least_factor(state, trial, decision))
         return strongly_typed(
             state._replace(
                 iterate=self._against_bound(after._replace(verdict=verdict)),
                 inner=self.method.after_trial(oracles, inner, before, after),
                 feedback=following,
-                rho=self._rho_factor(state, decision, following) * state.rho,
+                rho=factor * state.rho,
                 refinements=refinements,
                 failed_refinements=failed,
             )
@@ -128,6 +137,12 @@ class OuterLoop(Solver[State]):
             (gain_ratio > GOOD_GAIN_RATIO, own.rho_shrink),
         ]
         return first_of(rules, 1.0)
+
+    def _least_factor(self, state: State, trial: Trial, decision: Decision) -> Array:
+        """An envelope takes many steps, in which x would drift along a null space if μ vanished."""
+        damping = state.feedback.mu * trial.squared_length
+        is_negligible = damping < self.tuning.negligible_damping * trial.predicted
+        return jnp.where(decision.is_refinement, state.refinements > 0, is_negligible)
 
     def _count_refinements(
         self, state: State, trial: Trial, decision: Decision, rounding: Rounding

@@ -35,7 +35,7 @@ class ProximalSteps(Method):
     def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, State]:
         gradient = iterate.gradient
         image, squared_norm = oracles.jvp(iterate.point, gradient), gradient @ gradient
-        curvature = image @ self.loss_hessian(oracles.h, iterate.point.c, 1.0)(image)
+        curvature = image @ self.loss_hessian(oracles.h, iterate.point.c, 1.0).times(image)
         scaling = jnp.maximum(curvature / squared_norm, squared_norm / feedback.gap / 2)
         scaling = jnp.where(scaling > 0, scaling, 1.0)
         first = self._algorithm_2(oracles, iterate, scaling / Proposed.alpha_bar).start()  # η = D²

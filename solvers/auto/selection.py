@@ -80,7 +80,8 @@ class Auto(Configurable):
         uses_hook = self.preconditioner and oracles.has_preconditioner
         is_open = asked == "auto" and not uses_hook
         # The entries of a user's sparse array may leave a band, and the sparse method follows them.
-        is_large = is_open and d > limits.banded_min_variables
+        # So may those of an envelope, whose constraints come and go.
+        is_large = is_open and d > limits.banded_min_variables and not oracles.h.is_piecewise
         if asked == "banded" or (is_large and not oracles.has_sparse_jac(x0)):
             if (width := detect_bandwidth(oracles, x0, limits.max_bandwidth)) is not None:
                 return DirectSteps(Banded(width), tuning.banded)

@@ -77,6 +77,10 @@ class OuterTuning(_Numbers):
     #: μ stays in this range, in which its square neither overflows nor vanishes.
     mu_min: float = 1e-32
     mu_max: float = 1e40
+    #: For an envelope μ falls only while its term exceeds this share of the predicted decrease.
+    negligible_damping: float = 1e-4
+    #: A round starts with the damping at which the last one ended, but with at least this much.
+    mu_min_next_round: float = 1e-12
     #: Progress counts as at least the root of this, so that a robust loss's weights never vanish.
     min_relative_decrease: float = 1e-12
     #: A banded or sparse B cannot resolve a curvature under this share of its diagonal.
@@ -138,6 +142,10 @@ class DirectTuning(MethodTuning):
     max_correction: float = 0.25
     #: A run contracts while each predicted decrease is under this share of the one before it.
     contraction: float = 0.1
+    #: For an envelope: whether a step ends at the best point on its line, and whether the model
+    #: includes an estimate of the curvature of c.
+    searches_envelopes: bool = True
+    estimates_bending: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,6 +176,9 @@ class DenseTuning(DirectTuning):
     large_residual_mu: float = 1e-3
     #: An update is skipped if the step shows less than this share of the curvature that B has.
     min_secant_curvature: float = 0.1
+    #: The estimate for an envelope is a whole matrix, whose cost rivals that of B. So a larger
+    #: problem gets only a diagonal, unless it has constraints.
+    dense_bending_max_variables: int = 100
 
 
 @dataclass(frozen=True, kw_only=True)

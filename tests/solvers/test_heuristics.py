@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 from ablation_cases import cases
 from helpers import states
-from heuristics import HEURISTICS, Ablation, oracle_calls
+from heuristics import HEURISTICS, Ablation, oracle_calls, tuning_with
+from kinked_problems import misfit
 
 import lmrun
 from lmrun._driver.prepare import prepare
+from lmrun.losses import Absolute
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.solvers import Auto
 from lmrun.solvers.auto.tuning import DenseTuning, SelectionTuning, Tuning
@@ -40,6 +42,8 @@ NEEDED_BY = {
     "sparse/pose graph in 2-D, seed 102": ["less damping for a sparse problem"],
     "cutest/POROUS2": ["fast fall of damping that is in the way"],
     "coupled/nuclear norm": ["adaptive restarts", "allowance for the rounding of a prox"],
+    "rounds/hanging_chain, 12": ["curvature of c in an envelope", "damping kept between rounds"],
+    "rounds/ℓ1 regression": ["line search on an envelope", "majorant near a kink"],
 }
 TESTED_BY_RULE = {
     "more damping after a poor step",
@@ -50,6 +54,7 @@ TESTED_BY_RULE = {
     "detection of mixed units",
     "late decay of that damping",
     "no running maximum for a sparse problem",
+    "no fall of negligible damping",
 }
 
 
@@ -155,3 +160,17 @@ def test_the_sparse_method_forgets_a_curvature_that_has_gone():
     problem = lmrun.Problem(c=lambda x: jnp.exp(-x), x0=np.zeros(3))
     result = lmrun.solve(problem, Auto("sparse", lower_bound=-1), lmrun.Stop(iterations=14))
     np.testing.assert_allclose(result.x, 14, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_damping_that_no_longer_falls_keeps_x_from_drifting_along_a_null_space(x64):
+    random = np.random.default_rng(0)
+    matrix, data = random.normal(size=(40, 4))[:, [0, 1, 2, 3, 3]], random.normal(size=(5, 40))
+    matrix *= random.uniform(1, 2, 5)
+
+    def largest(off):
+        options = {"loss": Absolute(), "solver": Auto(tuning=tuning_with(off))}
+        fits = [lmrun.least_squares(misfit, np.zeros(5), (matrix, y), **options) for y in data]
+        return np.abs([fit.x for fit in fits]).max()
+
+    assert largest({}) < 10 < 1e3 < largest(HEURISTICS["no fall of negligible damping"].off)

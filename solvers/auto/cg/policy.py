@@ -176,7 +176,7 @@ class ConjugateGradientSteps(Method):
         system = System(
             jvp=jvp,
             vjp=vjp,
-            hessian=self.loss_hessian(oracles.h, point.c, feedback.progress),
+            hessian=self.loss_hessian(oracles.h, point.c, feedback.progress).times,
             precondition=state.secants.improving(precondition),
             damping=state.damping(face).astype(dtype),
             free=face.free,

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
-from lmrun.oracles import Operator, Oracles, near
+from lmrun.losses.base import Curvature
+from lmrun.oracles import Oracles, near
 from lmrun.pytrees import has_tracers, static
 from lmrun.solver import call_on_host
 
@@ -82,14 +83,14 @@ class Banded(LinearSolver):
         return jnp.zeros((self.width + 1, x.size)), None
 
     def assemble(
-        self, oracles: Oracles, iterate: Iterate, hessian: Operator, pending: Any, budget: Array
+        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
     ) -> Assembly:
         point, period = iterate.point, 2 * self.width + 1
         places = jnp.arange(point.x.size)
 
         def product(colour: Array) -> Array:
             seed = (places % period == colour).astype(float)
-            return oracles.vjp(point, hessian(oracles.jvp(point, seed)))
+            return oracles.vjp(point, hessian.times(oracles.jvp(point, seed)))
 
         products = jnp.pad(lax.map(product, jnp.arange(period)), ((0, 0), (0, self.width)))
         matrix = jnp.stack([products[places % period, places + k] for k in range(self.width + 1)])

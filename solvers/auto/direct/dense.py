@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from lmrun.iterate import Iterate
 from lmrun.linalg import triangular_root
-from lmrun.oracles import Operator, Oracles
+from lmrun.losses.base import Curvature
+from lmrun.oracles import Oracles
 from lmrun.pytrees import static, strongly_typed
 from lmrun.solver import Scalar
 
@@ -72,7 +73,7 @@ class Dense(LinearSolver):
         return matrix, Pending(columns, ActiveSet(x, jnp.ones(self.size, bool)))
 
     def assemble(
-        self, oracles: Oracles, iterate: Iterate, hessian: Operator, pending: Any, budget: Array
+        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
     ) -> Assembly:
         if not self.piece:
             columns = oracles.columns(iterate.point, jnp.arange(self.size))
@@ -133,13 +134,15 @@ def bfgs_update(root: Array, step: Array, change: Array, min_curvature: Scalar) 
     return jnp.where(has_curvature & jnp.isfinite(row).all(), root + jnp.outer(image, row), root)
 
 
-def _factorise(oracles: Oracles, columns: Array, hessian: Operator) -> tuple[Array, Array]:
+def _factorise(oracles: Oracles, columns: Array, hessian: Curvature) -> tuple[Array, Array]:
     """R and the diagonal of B, from the rows `columns` of Jᵀ."""
     if oracles.h.elementwise:
-        weights = jnp.sqrt(jnp.maximum(hessian(jnp.ones(oracles.outputs.size)), 0))
+        weights = jnp.sqrt(jnp.maximum(hessian.times(jnp.ones(oracles.outputs.size)), 0))
         root = triangular_root(weights[None, :] * columns)
+    elif oracles.h.has_root:
+        root = triangular_root(jax.vmap(hessian.root)(columns))
     else:
-        root = _semidefinite_root(columns @ jax.vmap(hessian)(columns).T)
+        root = _semidefinite_root(columns @ jax.vmap(hessian.times)(columns).T)
     return root, jnp.sum(root**2, axis=0)
 
 

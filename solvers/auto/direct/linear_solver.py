@@ -6,7 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from lmrun.iterate import Iterate
-from lmrun.oracles import Operator, Oracles
+from lmrun.losses.base import Curvature
+from lmrun.oracles import Oracles
 from lmrun.pytrees import Node
 from lmrun.solver import Scalar, Solver
 
@@ -63,7 +64,7 @@ class LinearSolver(Node, ABC):
 
     @abstractmethod
     def assemble(
-        self, oracles: Oracles, iterate: Iterate, hessian: Operator, pending: Any, budget: Array
+        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
     ) -> Assembly:
         """Form B = JᵀHJ at the iterate, or as much of it as `budget` allows."""
 

@@ -17,7 +17,8 @@ from jax import Array, lax
 
 from lmrun._support.cache import CACHE, Kind
 from lmrun.iterate import Iterate
-from lmrun.oracles import Operator, Oracles, Point
+from lmrun.losses.base import Curvature
+from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import static, strongly_typed
 from lmrun.solver import Scalar, call_on_host
 
@@ -93,23 +94,26 @@ class OnHost(LinearSolver):
         return Weights(x, jnp.zeros(oracles.outputs.size)), Pending(products, Search.at(x))
 
     def assemble(
-        self, oracles: Oracles, iterate: Iterate, hessian: Operator, pending: Any, budget: Array
+        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
     ) -> Assembly:
-        point = iterate.point
-        missing = jnp.where(self._is_current(oracles, iterate, pending), 0, self.count)
+        """Where H has blocks, the products are those of its root times J, with weights of 1."""
+        point, has_blocks = iterate.point, oracles.has_blocks
+        is_current = not has_blocks and self._is_current(oracles, iterate, pending)
+        missing = jnp.where(is_current, 0, self.count)
         missing -= pending.filled
         pieces = jnp.minimum(-(-missing // self.piece), budget)
 
         def add_piece(index: Array, products: Array) -> Array:
             first = jnp.minimum(pending.filled + index * self.piece, self.count - self.piece)
-            return lax.dynamic_update_slice_in_dim(
-                products, self._piece(oracles, point, first), first, 0
-            )
+            piece = self._piece(oracles, point, first)
+            piece = jax.vmap(hessian.root)(piece) if has_blocks else piece
+            return lax.dynamic_update_slice_in_dim(products, piece, first, 0)
 
         products = lax.fori_loop(0, pieces, add_piece, pending.products)
         added = jnp.minimum(pieces * self.piece, missing)
         rest = pending._replace(products=products, filled=(pending.filled + added) % self.count)
-        weights = Weights(point.x, jnp.maximum(hessian(jnp.ones_like(point.c)), 0))
+        ones = jnp.ones_like(point.c)
+        weights = Weights(point.x, ones if has_blocks else jnp.maximum(hessian.times(ones), 0))
         diagonal = _call(_assemble, point.x, self.number, products, weights, rest.filled)
         counted = iterate.spent(**{"vjps" if self.by_rows else "jvps": added})
         return Assembly(counted, weights, diagonal, rest, pieces)

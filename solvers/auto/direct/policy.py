@@ -9,12 +9,14 @@ from jax import Array, lax
 from lmrun.floats import extreme, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles, Point
-from lmrun.pytrees import branch, strongly_typed
+from lmrun.pytrees import branch, select, strongly_typed
 from lmrun.solver import Event, Scalar
 
 from ..method import Feedback, Method, Trial, floored_scaling, has_mixed_units
 from ..tuning import POOR_GAIN_RATIO, SIGNIFICANT_DECREASE, DenseTuning, DirectTuning
+from .bending import Bending, DenseBending, DiagonalBending, Secant
 from .dense import CHEAP_VARIABLES, Dense, bfgs_update
+from .line_search import best_on_the_line
 from .linear_solver import LinearSolver, Solution, Subproblem
 
 
@@ -33,9 +35,14 @@ class State(NamedTuple):
     is_contracting: Scalar = True  # the last predicted decrease was far below the one before it
     done: Scalar = True
     has_one_unit: Scalar = False  # as far as x₀ and the first B show
+    bending: Bending | None = None  # only for an envelope
+
+    @property
+    def damping(self) -> Array:
+        return self.mu * self.scaling + (self.bending.damping if self.bending else 0)
 
     def subproblem(self, g: Any) -> Subproblem:
-        return Subproblem(g, self.center, self.gradient, self.matrix, self.mu * self.scaling)
+        return Subproblem(g, self.center, self.gradient, self.matrix, self.damping)
 
 
 @dataclass(frozen=True)
@@ -63,16 +70,30 @@ class DirectSteps(Method):
     def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, State]:
         x, zero = iterate.point.x, jnp.zeros_like(iterate.point.x)
         matrix, pending = self.linear_solver.init(oracles, x)
-        return iterate, State(
+        state = State(
             matrix, zero, zero, jnp.abs(x), zero, x, iterate.gradient, Solution(x, 0.0), pending
         )
+        bending = self._first_bending(oracles, zero) if oracles.h.is_piecewise else None
+        return iterate, state._replace(bending=bending)
+
+    def _first_bending(self, oracles: Oracles, zero: Array) -> Bending:
+        return DiagonalBending(zero, zero)
+
+    def for_next_round(self, fresh: State, last: State) -> State:
+        return fresh._replace(bending=last.bending)
+
+    def after_trial(self, oracles: Oracles, state: State, before: Iterate, after: Iterate) -> State:
+        if not state.bending:
+            return state
+        updated = state.bending.updated(Secant.between(oracles, before, after))
+        return state._replace(bending=select(self.tuning.estimates_bending, updated, state.bending))
 
     def solve(
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
     ) -> tuple[Iterate, State]:
         def set_up() -> tuple[Iterate, State, Array]:
             counted, updated, rest = lax.cond(
-                self._needs_new_matrix(iterate, state, feedback),
+                self._needs_new_matrix(oracles, iterate, state, feedback),
                 lambda: self._assemble(oracles, iterate, state, feedback, budget),
                 lambda: (iterate, self._keep_matrix(iterate, state), budget),
             )
@@ -91,7 +112,9 @@ class DirectSteps(Method):
             lambda: self._minimise(oracles, counted, ready, rest),
         )
 
-    def _needs_new_matrix(self, iterate: Iterate, state: State, feedback: Feedback) -> Array:
+    def _needs_new_matrix(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
+    ) -> Array:
         return state.assembled_at < iterate.counts.iteration
 
     def _keep_matrix(self, iterate: Iterate, state: State) -> State:
@@ -105,7 +128,7 @@ class DirectSteps(Method):
         new = self.linear_solver.assemble(oracles, iterate, hessian, state.pending, budget)
         partial = state._replace(pending=new.pending)
         complete = partial._replace(
-            matrix=new.matrix,
+            matrix=state.bending.added_to(new.matrix) if state.bending else new.matrix,
             diagonal=new.diagonal,
             max_diagonal=jnp.maximum(self.tuning.scaling_memory * state.max_diagonal, new.diagonal),
             assembled_at=iterate.counts.iteration,
@@ -158,8 +181,15 @@ class DirectSteps(Method):
     def trial(
         self, oracles: Oracles, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Trial]:
-        center, predicted = iterate.point, state.solution.predicted
-        plain = oracles.evaluate(state.solution.x)
+        center, (x, predicted, _) = iterate.point, state.solution
+        if state.bending:
+            step = x - center.x
+            curvature = state.mu * state.scaling @ step**2 + state.bending.along(step)
+            best, gain = best_on_the_line(oracles, iterate, x, curvature)
+            searched = best, gain - state.bending.along(best - center.x) / 2
+            x, predicted = select(self.tuning.searches_envelopes, searched, (x, predicted))
+            iterate = iterate.spent(jvps=1, vjps=1)  # the VJP is that of `after_trial`
+        plain = oracles.evaluate(x)
         shortfall = predicted - (center.objective - plain.objective)
         needs_correction = (
             (shortfall > self.tuning.correction_shortfall * predicted)
@@ -188,6 +218,8 @@ class DirectSteps(Method):
         gradient = iterate.gradient + oracles.vjp(center, oracles.h.curvature(center.c, error))
         subproblem = state.subproblem(oracles.g)._replace(gradient=gradient)
         x, _, solves = self.linear_solver.solve_again(subproblem, state.pending)
+        if oracles.h.is_piecewise:  # `plain` is not the end of the subproblem's step
+            x = oracles.g.nearest_feasible(plain.x + (x - state.solution.x))
 
         longest = self.tuning.max_correction * (state.scaling @ step**2)
         is_small = state.scaling @ (x - plain.x) ** 2 <= longest
@@ -211,7 +243,14 @@ class DenseSteps(DirectSteps):
     def takes_few_steps(self) -> bool:
         return self.linear_solver.size <= CHEAP_VARIABLES
 
-    def _needs_new_matrix(self, iterate: Iterate, state: State, feedback: Feedback) -> Array:
+    def _first_bending(self, oracles: Oracles, zero: Array) -> Bending:
+        if oracles.has_constraints or zero.size <= self.tuning.dense_bending_max_variables:
+            return DenseBending(jnp.diag(zero))
+        return super()._first_bending(oracles, zero)
+
+    def _needs_new_matrix(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
+    ) -> Array:
         """The gradient is exact either way, so an old B changes the path but not the answer."""
         iteration, gain_ratio = iterate.counts.iteration, feedback.gain_ratio
         is_accurate = jnp.abs(gain_ratio - 1) < self.tuning.reuse_tolerance
@@ -222,7 +261,8 @@ class DenseSteps(DirectSteps):
         )
         has_moved = (iterate.event == Event.ACCEPTED) & (state.assembled_at >= 0)
         may_keep = has_moved & ~feedback.is_refining & (is_converging | has_large_residuals)
-        return super()._needs_new_matrix(iterate, state, feedback) & ~may_keep
+        may_keep &= not oracles.h.is_piecewise  # whose Hessian jumps from step to step
+        return super()._needs_new_matrix(oracles, iterate, state, feedback) & ~may_keep
 
     def _keep_matrix(self, iterate: Iterate, state: State) -> State:
         step, change = iterate.point.x - state.center, iterate.gradient - state.gradient

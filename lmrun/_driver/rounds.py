@@ -1,0 +1,298 @@
+"""The augmented Lagrangian: a solver for kinks and constraints, made of one for smooth problems.
+
+Each round minimises F with an envelope in the place of h. Then the envelope's gradient becomes the
+multipliers, and the penalties grow unless the round has come much closer. See De Marchi, Jia,
+Kanzow and Mehlitz, "Constrained composite optimization and augmented Lagrangian methods".
+
+`Rounds` is a `Solver` like any other, so that every route can run it, pause it and save it.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.curvature import noise_like, sampled_diagonal
+from ..errors import InputError
+from ..floats import epsilon, tolerance
+from ..iterate import Iterate
+from ..oracles import Oracles, Point
+from ..pytrees import first_of, strongly_typed
+from ..solver import Configurable, Dual, Event, Info, Scalar, Solver, Verdict
+from .loop import Carry, Limits, advance, start, with_counts
+from .stopping import Goals, Rule
+
+#: The first penalties, as a multiple of the natural ones.
+FIRST_PENALTY = 10.0
+#: The factor on the penalties after a round that has not cut the mismatch to `FAST` times its size.
+GROWTH, FAST = 10.0, 0.03
+#: A new estimate of the natural penalties may raise them by at most this factor.
+MAX_JUMP = 1e3
+#: A round may end once a step gains this share of what the next multipliers will add to F,
+#: and ω has fallen by this factor.
+SMALL_GAIN, SMALL_SLOPE = 0.01, 0.1
+#: A round is idle if it leaves this share of the mismatch. The run ends after so many in a row,
+#: or after two if its point is acceptable.
+IDLE, MAX_IDLE_ROUNDS, MAX_ROUNDS = 0.9, 10, 100
+_SAMPLES = 8
+
+
+class Accuracy(NamedTuple):
+    """How far c(x) may be from the point at which the multipliers are a subgradient of h."""
+
+    #: The effect on F, as a share of its distance to the lower bound.
+    objective: float
+    #: The violation of each constraint, as a share of the terms that it is made of.
+    violation: float
+    #: The rounding errors of those terms that do not count.
+    last_digits: float
+
+
+#: The rounds end at the first, or at the second if they get no further.
+AIM, ACCEPTABLE = Accuracy(1e-11, 1e-12, 16), Accuracy(1e-8, 1e-8, 1024)
+
+
+class Round(NamedTuple):
+    multipliers: Array
+    penalties: Array
+    #: The largest estimate of the natural penalties.
+    natural: Array
+    #: A large change of F, and the largest |x| at the end of any round.
+    scale: Array
+    largest: Array
+    #: For each entry of c, the size of the terms that it was made of at the end of the last round.
+    terms: Array
+    #: Σ ρ(c − z)² at the end of the round before, with this round's penalties.
+    last_mismatch: Scalar = np.inf
+    number: Scalar = 0
+    idle: Scalar = 0
+    #: This round may be the last, and so is not cut short.
+    is_exact: Scalar = False
+
+
+class State(NamedTuple):
+    inner: Carry
+    round: Round
+    #: The next round, if `is_over` says that this one has ended.
+    following: Round
+    first_value: Array
+    is_over: Scalar = False
+    verdict: Scalar = Verdict.CONTINUE
+
+
+def configure(choice: Configurable, oracles: Oracles, x0: Any) -> Solver[Any]:
+    """The solver for this problem, within rounds if its loss is not smooth."""
+    if oracles.h.is_smooth:
+        return choice.configure(oracles, x0)
+    ones = np.ones(oracles.outputs.size)
+    solver = choice.configure(oracles.with_envelope(0 * ones, ones), x0)
+    if not solver.runs_rounds:
+        raise InputError(
+            f"the solver {type(choice).__name__} takes no constraints and no loss with kinks. "
+            "Use auto or proposed."
+        )
+    return Rounds(solver)
+
+
+@dataclass(frozen=True)
+class Rounds(Solver[State]):
+    solver: Solver[Any]
+
+    trials_per_sample = property(lambda self: self.solver.trials_per_sample)
+    takes_few_steps = property(lambda self: self.solver.takes_few_steps)
+    leaves_saddles = property(lambda self: self.solver.leaves_saddles)
+
+    def describe(self) -> str:
+        return f"{self.solver.describe()}, in rounds of an augmented Lagrangian"
+
+    def init(self, oracles: Oracles, x0: Array) -> State:
+        point = oracles.evaluate(x0)
+        natural, scale = _natural_penalties(oracles, point, 0.0)
+        zero, largest = jnp.zeros_like(point.c), tolerance(1e-8) * jnp.abs(x0)
+        first = strongly_typed(Round(zero, FIRST_PENALTY * natural, natural, scale, largest, zero))
+        inner = start(self.solver, _smoothed(oracles, first), x0, Goals())
+        inner = _spent(inner, c_evals=1, jvps=_SAMPLES, vjps=_SAMPLES)
+        return State(inner, first, first, inner.state.iterate.point.objective)
+
+    def step(self, oracles: Oracles, state: State, budget: Array) -> State:
+        state = lax.cond(state.is_over, partial(self._next_round, oracles), lambda s: s, state)
+        smoothed, limits = _smoothed(oracles, state.round), Limits(trials=budget, steps=1)
+        before = _iterate(state).point.objective
+        state = state._replace(inner=advance(self.solver, smoothed, Goals(), state.inner, limits))
+        return lax.cond(
+            _has_ended(state) | _is_close_enough(oracles, state, before),
+            lambda: strongly_typed(_after_round(oracles, state)),
+            lambda: state,
+        )
+
+    def _next_round(self, oracles: Oracles, state: State) -> State:
+        iterate, smoothed = _iterate(state), _smoothed(oracles, state.following)
+        inner = start(self.solver, smoothed, iterate.point.x, Goals())
+        inner = with_counts(inner, iterate.counts)
+        inner = inner._replace(state=self.solver.for_next_round(inner.state, state.inner.state))
+        return strongly_typed(State(inner, state.following, state.following, state.first_value))
+
+    def info(self, oracles: Oracles, state: State) -> Info:
+        """Always for the iterate, with the true F. ω covers the multipliers and the constraints."""
+        iterate, now = _iterate(state), state.round
+        x, c = iterate.point.x, iterate.point.c
+        proximal, slopes = oracles.h.proximal_split(c, now.multipliers, now.penalties)
+        violations = jnp.abs(c - oracles.h.nearest_feasible(c))
+        violation = violations.max()
+        allowed = tolerance(ACCEPTABLE.violation) * state.following.terms
+        is_feasible = jnp.all(violations <= allowed)
+        dual = Dual(
+            multipliers=slopes,
+            penalties=now.penalties,
+            natural_penalties=jnp.minimum(state.following.natural, now.penalties),
+            first_value=state.first_value,
+            violation=violation,
+            allowed=jnp.where(is_feasible, 2 * allowed, jnp.inf),
+            is_feasible=is_feasible,
+            stationarity=jnp.hypot(
+                oracles.stationarity(x, iterate.gradient), jnp.linalg.norm(c - proximal)
+            ),
+        )
+        own = self.solver.info(_smoothed(oracles, now), state.inner.state).columns or {}
+        columns = {"violation": violation, "feasible": is_feasible, "round": now.number, **own}
+        objective = oracles.g.value(x) + oracles.h.value(c)
+        known = objective, iterate.gradient, columns, dual
+        return Info(x, iterate.counts, iterate.event, state.verdict, *known)
+
+
+def _smoothed(oracles: Oracles, round: Round) -> Oracles:
+    return oracles.with_envelope(round.multipliers, round.penalties)
+
+
+def _iterate(state: State) -> Iterate:
+    return state.inner.state.iterate
+
+
+def _spent(inner: Carry, **work: int) -> Carry:
+    return inner._replace(state=inner.state._replace(iterate=inner.state.iterate.spent(**work)))
+
+
+def _has_ended(state: State) -> Array:
+    assert state.inner.outcome
+    return state.inner.outcome.rule != Rule.NONE
+
+
+def _is_close_enough(oracles: Oracles, state: State, objective_before: Array) -> Array:
+    """Whether the rest of this round would gain less than the next multipliers will."""
+    iterate, now, outcome = _iterate(state), state.round, state.inner.outcome
+    assert outcome
+    c = iterate.point.c
+    proximal, _ = oracles.h.proximal_split(c, now.multipliers, now.penalties)
+    mismatch = now.penalties @ (c - proximal) ** 2
+    has_slowed = objective_before - iterate.point.objective <= SMALL_GAIN * mismatch / 2
+    is_flat = outcome.best.stationarity <= SMALL_SLOPE * outcome.first_stationarity
+    return (iterate.event == Event.ACCEPTED) & has_slowed & is_flat & ~now.is_exact
+
+
+def _after_round(oracles: Oracles, state: State) -> State:
+    """With the verdict on the run, and the multipliers and penalties of the next round."""
+    point, now, outcome = _iterate(state).point, state.round, state.inner.outcome
+    assert outcome
+    proximal, slopes = oracles.h.proximal_split(point.c, now.multipliers, now.penalties)
+    squares = (point.c - proximal) ** 2
+    progress = jnp.sqrt(now.penalties @ squares / now.last_mismatch)
+    idle = jnp.where(progress < IDLE, 0, now.idle + 1)
+    largest = jnp.maximum(now.largest, jnp.abs(point.x))
+    errors = _Errors.at(oracles, point, proximal, slopes, jnp.abs(point.x) + 1e-4 * largest)
+
+    natural, scale = _natural_penalties(oracles, point, now.scale)
+    meets_aim, is_acceptable = errors.are_within(AIM), errors.are_within(ACCEPTABLE)
+    grown = jnp.where(meets_aim | (progress < FAST), 1, GROWTH) * now.penalties
+    penalties = jnp.clip(natural, grown, jnp.where(meets_aim, 1, MAX_JUMP) * now.penalties)
+    following = Round(
+        multipliers=slopes,
+        penalties=penalties,
+        natural=jnp.maximum(now.natural, natural),
+        scale=scale,
+        largest=largest,
+        terms=errors.terms,
+        last_mismatch=penalties @ squares,
+        number=now.number + 1,
+        idle=idle,
+        is_exact=meets_aim | (is_acceptable & (idle > 0)) | (idle >= MAX_IDLE_ROUNDS - 1),
+    )
+
+    has_ended = _has_ended(state)
+    is_hopeless = (idle >= MAX_IDLE_ROUNDS) & has_ended
+    verdicts = [
+        (outcome.rule == Rule.BELOW_BOUND, Verdict.BELOW_BOUND),
+        (has_ended & (meets_aim | (is_acceptable & (idle >= 2))), Verdict.STATIONARY),
+        (is_hopeless & ~errors.is_feasible(AIM), Verdict.INFEASIBLE),
+        (is_hopeless | (now.number >= MAX_ROUNDS), Verdict.STALLED),
+    ]
+    inner = _spent(state.inner, jvps=2 * _SAMPLES, vjps=_SAMPLES)
+    verdict = first_of(verdicts, Verdict.CONTINUE)
+    return state._replace(inner=inner, following=following, is_over=True, verdict=verdict)
+
+
+class _Errors(NamedTuple):
+    """What keeps the end of a round from solving the true problem."""
+
+    #: For a convex problem this bounds the error of F.
+    duality_gap: Array
+    #: The largest violation of a constraint, as a share of its terms.
+    violation: Array
+    terms: Array
+    #: The change of F by a change in the last digit of every term of c.
+    rounding: Array
+    #: The distance to the lower bound, or less if that is mostly what x cannot change.
+    stake: Array
+
+    @classmethod
+    def at(
+        cls, oracles: Oracles, point: Point, proximal: Array, slopes: Array, sizes: Array
+    ) -> Any:
+        h, c, bound = oracles.h, point.c, oracles.lower_bound()
+        feasible, effects = h.nearest_feasible(c), jnp.sqrt(_mean_squares(oracles, point, sizes))
+        violations, terms = jnp.abs(c - feasible), effects + jnp.abs(c)
+        above_tangent = h.value(feasible) - h.value(proximal) - slopes @ (feasible - proximal)
+        objective = oracles.g.value(point.x) + h.value(c)
+        gap = jnp.abs(objective if bound is None else objective - bound)
+        digit = tolerance(1e-12) if oracles.jacobian.is_inexact else epsilon()
+        rounding = digit * (jnp.abs(objective) + jnp.abs(slopes) @ terms) + h.resolution
+        return cls(
+            duality_gap=above_tangent + jnp.abs(slopes) @ violations,
+            violation=jnp.max(jnp.where(violations == 0, 0, violations / terms)),
+            terms=terms,
+            rounding=rounding,
+            stake=jnp.minimum(gap, jnp.abs(slopes) @ effects),
+        )
+
+    def is_feasible(self, accuracy: Accuracy) -> Array:
+        return self.violation <= tolerance(accuracy.violation)
+
+    def are_within(self, accuracy: Accuracy) -> Array:
+        allowed = tolerance(accuracy.objective) * self.stake + accuracy.last_digits * self.rounding
+        return self.is_feasible(accuracy) & (self.duality_gap <= allowed)
+
+
+def _natural_penalties(oracles: Oracles, point: Point, last_scale: Scalar) -> tuple[Array, Array]:
+    """Those that make each constraint and each kink as stiff as the rest of F, and F's scale."""
+    h, x, c = oracles.h, point.x, point.c
+    of_losses = h.natural_penalties(c, jnp.full_like(c, jnp.inf), jnp.ones(()))
+    model = h.moreau_envelope(jnp.zeros_like(c), of_losses)
+    diagonal = sampled_diagonal(model, x, c, partial(oracles.vjp, point), _SAMPLES)
+    size = jnp.abs(oracles.g.value(x) + h.value(c) - (0 if h.infimum is None else h.infimum))
+    scale = jnp.maximum(last_scale, size + diagonal @ x**2)
+
+    is_curved = diagonal > 0
+    typical = jnp.where(is_curved.any(), diagonal.sum() / is_curved.sum(), 1)
+    compliance = _mean_squares(oracles, point, lax.rsqrt(jnp.where(is_curved, diagonal, typical)))
+    return h.natural_penalties(c, compliance, jnp.where(scale > 0, scale, jnp.inf)), scale
+
+
+def _mean_squares(oracles: Oracles, point: Point, sizes: Array) -> Array:
+    """Of the change of each entry of c, when the variables move at random by about these sizes."""
+
+    def add(seed: Array, total: Array) -> Array:
+        return total + oracles.jvp(point, sizes * noise_like(sizes, seed)) ** 2 / _SAMPLES
+
+    return lax.fori_loop(0, _SAMPLES, add, jnp.zeros_like(point.c))

@@ -1,0 +1,167 @@
+"""What a loss is, and what solvers may ask of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..errors import InputError
+from ..floats import extreme, tolerance
+from ..pytrees import Layout, Node, as_float_tree, known_leaves
+
+
+class Curvature(NamedTuple):
+    """The matrix H of the Gauss–Newton model JᵀHJ, by its products with a vector."""
+
+    times: Callable[[Array], Array]
+    #: By an R with RRᵀ = H, which is exact and symmetric if the loss `has_root`.
+    root: Callable[[Array], Array]
+
+    @classmethod
+    def diagonal(cls, weights: Array) -> Self:
+        return cls(lambda v: weights * v, lambda v: jnp.sqrt(weights) * v)
+
+
+class Split(NamedTuple):
+    """A point z near y, and a subgradient of h at z. A round has converged if z is y."""
+
+    point: Array
+    slope: Array
+
+
+class Loss(Node, ABC):
+    """The base class of losses. A subclass needs only `value`, and is best a frozen dataclass.
+
+    Its derivatives follow by automatic differentiation. The methods take c(x) as one flat vector y.
+
+    Attributes:
+        infimum: A lower bound h* on the loss, or None where none is known. The default is 0.
+        quadratic: The Hessian is constant, which saves solvers work.
+        elementwise: The Hessian is diagonal.
+        convex: The loss is convex.
+        resolution: The absolute rounding error of the value, if it does not shrink with the value.
+        is_sum_of_squares, is_robust: It is a weighted sum of squares, or one that discounts
+            outliers. These choose the formula for standard errors.
+    """
+
+    infimum: Any = 0.0
+    quadratic: bool = False
+    elementwise: ClassVar[bool] = False
+    convex: ClassVar[bool] = True
+    resolution: ClassVar[float] = 0.0
+    is_sum_of_squares: ClassVar[bool] = False
+    is_robust: ClassVar[bool] = False
+
+    @abstractmethod
+    def value(self, y: Array) -> Array:
+        """h(y), a number."""
+
+    def bind(self, outputs: Layout) -> "Loss":
+        """This loss as a function of the flattened c(x), checked against its shape."""
+        return self
+
+    @property
+    def may_have_kinks(self) -> bool:
+        """Nothing vouches that it is smooth, since it is the user's own."""
+        return not type(self).__module__.startswith(f"{__package__}.")
+
+    @property
+    def averaged_examples(self) -> int:
+        """If it is a mean of negative log-likelihoods, how many they are. Otherwise it is 0."""
+        return 0
+
+    def for_standard_errors(self) -> Self:
+        """A likelihood, with Fisher's information for its Hessian where the two differ."""
+        return self
+
+    def gradient(self, y: Array) -> Array:
+        """∇h(y)."""
+        return jax.grad(self.value)(y)
+
+    def curvature(self, y: Array, v: Array) -> Array:
+        """The Hessian at y times v."""
+        return jax.jvp(self.gradient, (y,), (v,))[1]
+
+    def curvature_root(self, y: Array, z: Array) -> Array:
+        """Rz, where RRᵀ is the Hessian. For a general loss only its length is right."""
+        if self.elementwise:
+            return jnp.sqrt(self.curvature(y, jnp.ones_like(y))) * z
+        curved = self.curvature(y, z)
+        return curved * jnp.sqrt(
+            jnp.maximum(z @ curved, 0) / jnp.maximum(curved @ curved, extreme(1e-300))
+        )
+
+    def majorant(self, y: Array) -> Array | None:
+        """For a robust loss, the curvatures of parabolas that touch it at y and lie above it."""
+        return None
+
+    def gauss_newton_curvature(self, y: Array, share: Any) -> Curvature:
+        """The Hessian at y, mixed with this share of the majorant if there is one."""
+        majorant = self.majorant(y)
+        if majorant is None:
+            return Curvature(partial(self.curvature, y), partial(self.curvature_root, y))
+        curvature = self.curvature(y, jnp.ones_like(y))
+        curvature = curvature if self.convex else jnp.maximum(curvature, 0)
+        return Curvature.diagonal(share * majorant + (1 - share) * curvature)
+
+    @property
+    def has_root(self) -> bool:
+        """The root of `gauss_newton_curvature` is exact and symmetric."""
+        return self.elementwise
+
+    def hessian_blocks(self, size: int) -> np.ndarray | None:
+        """A label for each entry, if the Hessian ties together only entries with the same one."""
+        return np.arange(size) if self.elementwise else None
+
+    def divergence(self, y: Array, v: Array) -> Array:
+        """h(y + v) − h(y) − ⟨∇h(y), v⟩, accurate also where the three terms cancel."""
+        before, gradient = self.value(y), self.gradient(y)
+        direct = self.value(y + v) - before - jnp.vdot(gradient, v)
+        by_gradients = jnp.vdot(self.gradient(y + v) - gradient, v) / 2
+        return jnp.where(direct > tolerance(1e-10) * jnp.abs(before), direct, by_gradients)
+
+    # The rest serves the augmented Lagrangian, which leaves a smooth loss as it is.
+
+    @property
+    def is_smooth(self) -> bool:
+        """It has no kinks and no constraints, so that a solver can take it directly."""
+        return True
+
+    @property
+    def is_piecewise(self) -> bool:
+        """It is an envelope, whose Hessian jumps and so holds only for a short way."""
+        return False
+
+    def moreau_envelope(self, multipliers: Array, penalties: Array) -> "Loss":
+        """The smooth loss of one round."""
+        return self
+
+    def proximal_split(self, y: Array, multipliers: Array, penalties: Array) -> Split:
+        """The proximal point behind that envelope at y, and the envelope's gradient."""
+        return Split(y, self.gradient(y))
+
+    def natural_penalties(self, y: Array, compliance: Array, scale: Array) -> Array:
+        """Penalties of the natural size at y, which follow the units of c and of F.
+
+        Args:
+            y: c(x).
+            compliance: For each entry, its squared change by a step that raises F by about 1.
+            scale: A large change of F.
+        """
+        return jnp.zeros_like(y)
+
+    def nearest_feasible(self, y: Array) -> Array:
+        """The nearest point that meets its constraints. `value` takes no notice of those."""
+        return y
+
+
+def checked_weights(name: str, value: Any) -> Any:
+    weights = as_float_tree(name, value)
+    if not all(((w >= 0) & (w < np.inf)).all() for w in known_leaves(weights)):
+        raise InputError(f"{name} must be finite and at least 0.")
+    return weights
