@@ -37,6 +37,8 @@ class Bundle:
         data: "real" reads `path`, and "synthetic" makes a scene.
         loss: "linear", or a robust loss: "huber", "soft_l1", "cauchy" or "arctan".
         f_scale: For a robust loss, the error in pixels at which outliers begin.
+        axis: -1 applies a robust loss to the length of an observation's error. None applies it to
+            each coordinate.
         cameras, points, views: The size of a synthetic scene. Each point is in `views` images.
     """
 
@@ -47,11 +49,15 @@ class Bundle:
     cameras: int = 12
     points: int = 400
     views: int = 4
+    axis: int | None = None
 
     def __post_init__(self) -> None:
         checks.validate(self, path=checks.optional(checks.text), loss=checks.text)
         checks.validate(self, data=checks.one_of("real", "synthetic"), points=checks.integer(1))
         checks.validate(self, cameras=checks.integer(2), views=checks.integer(2))
+        checks.validate(
+            self, axis=checks.optional(checks.number("-1 or null", lambda v: v == -1, int))
+        )
         named_loss(self.loss, self.f_scale)
         if (self.path is None) == (self.data == "real"):
             raise InputError("give either problem.path, a BAL file, or problem.data=synthetic.")
@@ -79,7 +85,7 @@ class Bundle:
             c=residuals,
             x0={"cameras": scene.cameras, "points": scene.points},
             args=(scene.pairs, scene.pixels),
-            h=named_loss(self.loss, self.f_scale),
+            h=named_loss(self.loss, self.f_scale, self.axis),
             metrics=partial(_metrics, scene),
             plot=partial(_plot, scene),
             export=lambda x: {".bal": bal.as_text(scene._replace(**x))},

@@ -62,6 +62,8 @@ class PoseGraph:
         data: "real" reads `path`, and "synthetic" makes a graph.
         loss: "linear", or a robust loss: "huber", "soft_l1", "cauchy" or "arctan".
         f_scale: For a robust loss, the error in standard deviations at which outliers begin.
+        axis: -1 applies a robust loss to the length of an edge's error. None applies it to
+            each coordinate.
         poses, dim: The size of a synthetic graph, and whether it has 2 or 3 dimensions.
     """
 
@@ -71,11 +73,15 @@ class PoseGraph:
     f_scale: float = 1.0
     poses: int = 300
     dim: int = 2
+    axis: int | None = None
 
     def __post_init__(self) -> None:
         checks.validate(self, path=checks.optional(checks.text), loss=checks.text)
         checks.validate(self, data=checks.one_of("real", "synthetic"), dim=checks.integer(2, 3))
         checks.validate(self, poses=checks.integer(2))
+        checks.validate(
+            self, axis=checks.optional(checks.number("-1 or null", lambda v: v == -1, int))
+        )
         named_loss(self.loss, self.f_scale)
         if (self.path is None) == (self.data == "real"):
             raise InputError("give either problem.path, a g2o file, or problem.data=synthetic.")
@@ -109,7 +115,7 @@ class PoseGraph:
             c=residuals,
             x0=x0,
             args=args,
-            h=named_loss(self.loss, self.f_scale),
+            h=named_loss(self.loss, self.f_scale, self.axis),
             fixed=fixed,
             metrics=lambda x: {"rms_error": np.sqrt(np.mean(residuals(x, *args) ** 2))},
             arrays=lambda x: {"ids": _as_array(graph.ids), "poses": solved(x)},

@@ -4,6 +4,7 @@ path: null # a BAL file, plain or compressed
 data: real # real reads path; synthetic makes a scene
 loss: linear # or a robust one: huber, soft_l1, cauchy or arctan
 f_scale: 1.0 # the error in pixels at which outliers begin
+axis: null # -1 applies a robust loss to the length of an observation's error; null to each coordinate
 cameras: 12 # of a synthetic scene
 points: 400 # of a synthetic scene
 views: 4 # the images in which each synthetic point is seen

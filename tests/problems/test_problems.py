@@ -15,6 +15,7 @@ from lmrun.problems.bundle import Bundle
 from lmrun.problems.factor_products import Graph, Numba, PureJax
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
+from lmrun.problems.phase_retrieval import PhaseRetrieval
 from lmrun.problems.pose_graph import PoseGraph
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.problems.wave import Wave
@@ -26,6 +27,7 @@ SMALL = {
     "wave": Wave(cells=10, steps=24, observations=40),
     "bundle": Bundle(data="synthetic", cameras=3, points=5),
     "pose_graph": PoseGraph(data="synthetic", poses=7, dim=3),
+    "phase_retrieval": PhaseRetrieval(dim=4, condition=3),
 }
 
 
@@ -80,6 +82,9 @@ OBJECTIVES = {
     "wave": wave_objective,
     "bundle": bundle_objective,
     "pose_graph": pose_graph_objective,
+    "phase_retrieval": lambda problem, x: np.abs(
+        (problem.args[0] @ x) ** 2 - problem.args[1]
+    ).mean(),
 }
 
 
@@ -102,6 +107,16 @@ def test_objective_and_derivatives(x64, name):
     assert oracles.vjp(point, v) @ u == pytest.approx(float(pushed @ v), rel=1e-11)
     slope = (oracles.h.value(ahead.c) - oracles.h.value(behind.c)) / 2e-6
     assert oracles.gradient(point) @ u == pytest.approx(float(slope), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_phase_retrieval_recovers_the_signal_and_traces_its_error():
+    recipe = PhaseRetrieval(dim=30, condition=10)
+    result, signal = lmrun.solve(recipe.build(1)), recipe.instance(1).signal
+    errors = result.trace["relative_error"]
+    assert result.success
+    np.testing.assert_allclose(result.x * np.sign(result.x @ signal), signal, atol=1e-9)
+    assert errors.iloc[-1] < 1e-9 < 0.1 < errors[0]
 
 
 @pytest.mark.slow

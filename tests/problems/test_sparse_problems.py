@@ -236,3 +236,14 @@ def test_fix_lines_hold_their_poses_and_a_robust_loss_ignores_a_false_edge(tmp_p
         lmrun.solve(PoseGraph(str(path), loss=n, f_scale=3).build()).x for n in ("linear", "cauchy")
     )
     assert np.abs(robust - clean).max() < 0.1 < 1 < np.abs(plain - clean).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", [PoseGraph(data="synthetic", dim=2), Bundle(data="synthetic")])
+def test_a_robust_loss_on_whole_measurements_keeps_the_sparse_method(x64, recipe):
+    problem = replace(recipe, loss="cauchy", f_scale=2.0, axis=-1).build()
+    result = lmrun.solve(problem)
+    squares = np.sum(np.asarray(problem.c(result.x, *problem.args)) ** 2, axis=1)
+    assert result.success
+    assert "sparse factorisation" in result.method
+    assert result.objective == pytest.approx(4 * np.log1p(squares / 4).sum(), 1e-12)
