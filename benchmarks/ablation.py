@@ -56,7 +56,7 @@ def _rows(
             "off": off,
             "method": result.method,
             "status": result.status if oracle_calls(result.counts) <= limit else "given up",
-            "objective": result.objective,
+            "objective": inf if result.violation and not result.success else result.objective,
             "first_objective": result.trace["objective"][0],
             "error": case.error(result.x),
             "calls": oracle_calls(result.counts),

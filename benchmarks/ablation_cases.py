@@ -8,8 +8,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import applied_problems as applied
 import jax
 import jax.numpy as jnp
+import kinked_problems as kinked
 import large_problems as large
 import nist_problems
 import numpy as np
@@ -23,6 +25,7 @@ from lmrun.problems.bundle import Bundle
 from lmrun.problems.cutest import Cutest
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
+from lmrun.problems.phase_retrieval import PhaseRetrieval
 from lmrun.problems.pose_graph import PoseGraph
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.problems.wave import Wave
@@ -374,6 +377,21 @@ def cases() -> dict[str, Callable[[], Case]]:
         add(f"later/pose graph, seed {seed}", _own_start, graph.build, seed)
     add("later/Bratu", _bratu, 45, hook=False)
     add("later/400 decays", _decays, 400)
+
+    for build, sizes in (
+        (applied.hanging_chain, (12, 30)),
+        (applied.swing_up, (50, 300)),
+        (applied.directions, (40, 800)),
+        (applied.rotation, (5, 10)),
+        (applied.convex_curve, (80, 600)),
+    ):
+        for size in sizes:
+            add(f"rounds/{build.__name__}, {size}", _own_start, build, size)
+    for kind in kinked.REGRESSIONS:
+        add(f"rounds/{kind} regression", _own_start, partial(kinked.regression, kind), 21, 700, 30)
+    for kind in kinked.TV_WEIGHTS:
+        add(f"rounds/{kind}", _own_start, partial(kinked.total_variation, kind), 21, 40)
+    add("rounds/phase retrieval", _own_start, PhaseRetrieval(60, condition=30).build, 21)
 
     groups = regularizers.GroupLasso(20.0, np.arange(60) // 5)
     add("coupled/group lasso", _regression, 50, 60, g=groups)

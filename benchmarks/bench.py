@@ -12,6 +12,9 @@ from pathlib import Path
 
 import compare
 import composite
+import constrained
+import false_loops
+import kinks
 import nist
 import numpy as np
 import psutil
@@ -24,6 +27,9 @@ PAGES = ROOT / "README.md", ROOT / "docs/reference/performance.md"
 OTHER_PARTS = {
     "sparse": sparse_problems.measure,
     "composite": composite.measure,
+    "kinks": kinks.measure,
+    "constrained": constrained.measure,
+    "false-loops": false_loops.measure,
     "small-fits": small_fits.measure,
     "steps": steps.measure,
     "accuracy": nist.measure,

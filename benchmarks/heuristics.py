@@ -72,6 +72,11 @@ HEURISTICS = {
     "line search": _for("CG", "cg", max_step_length=1),
     "adaptive restarts": _for("Algorithm 2", "apg", adaptive_restarts=False),
     "allowance for the rounding of a prox": _for("Algorithm 2", "apg", prox_rounding_errors=1),
+    "line search on an envelope": _for("rounds", "dense sparse", searches_envelopes=False),
+    "majorant near a kink": _for("rounds", "dense sparse", reweights_robust_losses=False),
+    "curvature of c in an envelope": _for("rounds", "dense sparse", estimates_bending=False),
+    "no fall of negligible damping": _for("rounds", "outer", negligible_damping=-inf),
+    "damping kept between rounds": _for("rounds", "outer", mu_min_next_round=1e20),
 }
 #: These spend oracle calls to save time, so only the clock can judge them.
 TIME_SAVERS = {

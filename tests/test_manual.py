@@ -120,10 +120,14 @@ def test_help_explains_every_parameter():
         ("ode_fit", "birth       1.49"),
         ("sparse_model", "inputs that matter: [3, 50, 120, 199]"),
         ("tune_weight", "which is near the best of a grid"),
+        ("robust_fit", "absolute values: rate 0.7"),
+        ("constrained_fit", "from 0.10 to 0.01"),
+        ("deblurring", "from 0.08 to 0.02"),
         ("flax_network", "accuracy: 1.0"),
     ],
 )
-def test_examples(capsys, script, expected):
+def test_examples(capsys, monkeypatch, tmp_path, script, expected):
+    monkeypatch.chdir(tmp_path)
     assert runpy.run_path(str(ROOT / "examples" / f"{script}.py"))["result"].success
     assert expected in capsys.readouterr().out
 
