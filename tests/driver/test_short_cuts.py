@@ -157,22 +157,24 @@ def test_the_interpreter_lacks_no_case(x64, model):
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="an earlier XLA never declines")
 def test_xla_grants_the_request_for_one_kernel():
-    """XLA declines in silence, but for its log. The second loop shows that the log says so."""
+    """XLA declines in silence, but for its log. A large product shows that the log says so."""
     code = """if True:
-        import sys, numpy as np, lmrun
+        import sys, jax, numpy as np, lmrun
         from lmrun._jaxpr import kernels
         def residual(p, y):
             return p[0] * t ** p[1] + p[2] * np.sin(5 * t) + p[3] - y
-        for t in (np.linspace(1, 3, 200), np.linspace(1, 3, 201)):
-            for k in range(4):
-                result = lmrun.least_squares(residual, [1, 1, 0, 0], (t**2 + k + np.cos(9 * t),))
-            print(result.route, file=sys.stderr, flush=True)
-            kernels._product_as_sum = lambda eqn: None
+        t = np.linspace(1, 3, 200)
+        for k in range(4):
+            result = lmrun.least_squares(residual, [1, 1, 0, 0], (t**2 + k + np.cos(9 * t),))
+        print(result.route, file=sys.stderr, flush=True)
+        kernels._product_as_sum = lambda eqn: None
+        square = kernels.as_one_kernel(lambda a: a @ a)
+        jax.jit(square, compiler_options=kernels.KERNEL_OPTIONS)(np.eye(300))
     """
     logs = {"TF_CPP_MIN_LOG_LEVEL": "0", "TF_CPP_VMODULE": "thunk_emitter=3"}
     command = [sys.executable, "-P", "-c", code]
     done = subprocess.run(command, env=os.environ | logs, capture_output=True, text=True)
-    ours, control, _ = done.stderr.split("single call")
+    ours, control = done.stderr.split("single call")
     assert ("as a call thunk" in ours, "as a call thunk" in control) == (False, True)
 
 
