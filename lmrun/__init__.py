@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from . import losses as losses
     from . import preconditioners as preconditioners
     from . import regularizers as regularizers
+    from ._examples.functions import Examples as Examples
     from ._support.cache import clear_cache as clear_cache
     from .api import least_squares as least_squares
     from .api import solve as solve
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that `lmrun --help` does not wait for JAX.
 _MODULES = ("functional", "losses", "preconditioners", "problems", "regularizers", "solvers")
 _HOMES = {
+    "Examples": "_examples.functions",
     "Fits": "many",
     "InputError": "errors",
     "Problem": "problem",

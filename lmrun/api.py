@@ -82,7 +82,7 @@ def solve(
 
 
 def least_squares(
-    residual: Callable[..., Any],
+    residual: Any,
     x0: Any,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
@@ -103,7 +103,8 @@ def least_squares(
     """Minimise regularizer(x) + Σ |rᵢ|², where r = residual(x, *args), within `bounds`.
 
     Args:
-        residual: A function written with `jax.numpy`; with `jac`, any Python function.
+        residual: A function written with `jax.numpy`; with `jac`, any Python function. It may be
+            an `lmrun.Examples`, or a dict or a tuple with a function for each branch of r.
         x0: A list, an array or any pytree. `result.x` has its shape.
         args: Further arguments of `residual`, such as the data.
         bounds: `(lower, upper)`, each None, a number, or of the shape of x0. For an x0 with keys

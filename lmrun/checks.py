@@ -3,6 +3,7 @@
 One type matters: `rho_min=1` and `rho_min=0.1` must not compile twice.
 """
 
+import inspect
 import math
 import sys
 from collections.abc import Callable
@@ -110,3 +111,16 @@ def require_memory(what: str, size: float) -> None:
             f"{what} needs about {size / 1e9:,.1f} GB of memory; "
             f"this process may use {total / 1e9:,.1f} GB."
         )
+
+
+def signature_error(function: Callable[..., Any], arguments: int) -> str | None:
+    """Why `function` cannot be called with so many arguments, if that is known."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # not every callable has one
+        return None
+    try:
+        signature.bind(*range(arguments))
+    except TypeError as error:
+        return str(error)
+    return None

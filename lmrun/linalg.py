@@ -1,4 +1,4 @@
-"""For authors of solvers: QR factorisations that stay cheap when the matrix is tiny.
+"""For authors of solvers: Gram matrices, and QR factorisations that stay cheap for a tiny matrix.
 
 A call of LAPACK costs more than the arithmetic for a few columns, runs one matrix at a time under
 `vmap`, and keeps XLA from making one kernel of the loop around it. So a narrow matrix is factorised
@@ -14,6 +14,17 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 Pair = tuple[Array, Array]
 #: Beyond these sizes LAPACK's blocked code is faster.
 _MAX_COLUMNS, _MAX_ENTRIES = 16, 20_000
+#: A Gram matrix is computed in blocks of about this size, and only up to its diagonal.
+_GRAM_BLOCK, _MOST_BLOCKS = 400, 5
+
+
+def gram(columns: Array) -> Array:
+    """AᵀA. XLA would not use its symmetry, and would fold a transposition into a slower product."""
+    count = min(-(-len(columns) // _GRAM_BLOCK), _MOST_BLOCKS)
+    blocks = jnp.array_split(lax.optimization_barrier(columns), count)
+    lower = [[row @ column.T for column in blocks[: i + 1]] for i, row in enumerate(blocks)]
+    places = range(len(blocks))
+    return jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in places] for i in places])
 
 
 def triangular_root(columns: Array) -> Array:

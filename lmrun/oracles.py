@@ -17,11 +17,14 @@ from ._model.curvature import noise_like as noise_like
 from ._model.curvature import sampled_diagonal as sampled_diagonal
 from ._model.curvature import weighted
 from ._model.curvature import weighted_noise as weighted_noise
-from ._model.jacobian import Jacobian, on_unit_vectors
+from ._model.jacobian import AutodiffJacobian, Jacobian, on_unit_vectors
 from ._model.operators import CgOperators as CgOperators
 from ._model.operators import Operator as Operator
 from ._model.probing import has_diagonal_hessian as has_diagonal_hessian
 from ._model.probing import near as near
+from ._model.sums import Batch as Batch
+from ._model.sums import ExampleSum as ExampleSum
+from ._model.sums import with_same_curvature as with_same_curvature
 from .losses import Loss
 from .problem import Problem
 from .pytrees import Layout, Node, has_tracers, host_only, numpy_for, static
@@ -98,6 +101,11 @@ class Oracles(Node):
         held = () if self.jacobian.forms_matrix else (point.c, *point.tape)
         return on_unit_vectors(partial(self.jvp, point), point.x.size, indices, held)
 
+    def rows(self, point: Point, indices: Array) -> Array:
+        """These rows of ∇c(x): one VJP each."""
+        held = () if self.jacobian.forms_matrix else (point.x, *point.tape)
+        return on_unit_vectors(partial(self.vjp, point), point.c.size, indices, held)
+
     def gradient(self, point: Point) -> Array:
         """The gradient of the smooth part h(c(x)): one VJP."""
         return self.vjp(point, self.h.gradient(point.c))
@@ -127,6 +135,20 @@ class Oracles(Node):
         """Jacobian products in float32 and the problem's preconditioner, as far as asked for."""
         float32 &= self.jacobian.is_retraceable
         return CgOperators.of(self.problem, self.variables, self.outputs, float32, with_hook)
+
+    def examples(self) -> ExampleSum | None:
+        """c example by example, if it is made of `Examples` and JAX has both its products."""
+        jacobian = getattr(self.jacobian, "exact", self.jacobian)  # from before any repair
+        if self.problem is None or type(jacobian) is not AutodiffJacobian:
+            return None
+        findings = {} if self.findings is None else self.findings
+        if "examples" not in findings:
+            findings["examples"] = ExampleSum.of(self.problem, self.variables)
+        return findings["examples"]
+
+    @property
+    def is_chunked(self) -> bool:
+        return (examples := self.examples()) is not None and examples.is_chunked
 
     def data_size(self) -> int:
         """The numbers in the problem's data."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from . import checks
+from ._examples.functions import as_function
 from .errors import InputError
 from .losses import Loss, Smooth, Squares, named_loss
 from .losses.branches import ByBranch as LossByBranch
@@ -20,7 +21,8 @@ class Problem:
     """Minimise F(x) = g(x) + h(c(x, *args)), within the constraints, starting from x0.
 
     Attributes:
-        c: A smooth JAX function; with `jac`, any smooth Python function.
+        c: A smooth JAX function, such as an `Examples`; with `jac`, any smooth Python function.
+            A dict or a tuple of functions gives one branch of c(x) each.
         x0: A list, an array or any pytree.
         h: A `Loss`, or a smooth convex JAX function. A dict or a tuple has one for each branch of
             c(x). The default is the sum of squares, also for a branch that is left out.
@@ -46,7 +48,7 @@ class Problem:
         provenance: Where the data came from, for the record of a run.
     """
 
-    c: Callable[..., Any]
+    c: Any
     x0: Any
     h: Any = field(default_factory=Squares)
     g: Any = None
@@ -66,8 +68,7 @@ class Problem:
     provenance: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not callable(self.c):
-            raise InputError(f"c (the residual) must be a function, not {self.c!r:.60}.")
+        object.__setattr__(self, "c", as_function(self.c))
         object.__setattr__(self, "h", as_loss(self.h))
         object.__setattr__(self, "g", as_regularizer(self.g))
         object.__setattr__(self, "constraints", _as_constraints(self.constraints))

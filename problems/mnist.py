@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lmrun import InputError, Problem, checks
+from lmrun import Examples, InputError, Problem, checks
 from lmrun._support.cache import Kind, cached
 from lmrun.losses import SoftmaxCrossEntropy
 from lmrun.preconditioners import KroneckerFactored
@@ -39,6 +39,18 @@ def _network(widths: tuple[int, ...]) -> tuple[Any, Any]:
     return jax.jit(network.init), network.apply
 
 
+class _Logits(Examples):
+    """Solvers that sample take single images. As a whole it is one call of the network on the
+    images in `args`, in which the preconditioner finds the layers."""
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return self.function(x, *args)
+
+
+def _logits(apply: Any, x: Any, images: Array, *all_images: Array) -> Array:
+    return apply(x, images)
+
+
 @dataclass(frozen=True)
 class Mnist:
     """A sigmoid network that classifies images, under the mean cross-entropy.
@@ -49,6 +61,7 @@ class Mnist:
         path: A folder of IDX files to use in place of MNIST.
         data: "real", or "synthetic" for images that need no download.
         sources: Where to look for MNIST, in order: "data_dir", "cache", "official", "index".
+        track: "accuracy" adds the accuracy on the test images to the trace.
     """
 
     samples: int = 6000
@@ -56,6 +69,7 @@ class Mnist:
     path: str | None = None
     data: str = "real"
     sources: tuple[str, ...] | None = None
+    track: str | None = None
 
     def __post_init__(self) -> None:
         checks.validate(
@@ -64,6 +78,7 @@ class Mnist:
             path=checks.optional(checks.text),
             hidden=checks.several(checks.integer(1)),
             sources=source_list,
+            track=checks.optional(checks.one_of("accuracy")),
         )
         if self.data == "synthetic" and self.path:
             raise InputError("path and data=synthetic exclude each other.")
@@ -105,22 +120,28 @@ class Mnist:
         init, apply = _network((*self.hidden, classes))
         with jax.enable_x64(True):
             x0 = jax.device_get(init(jax.random.key(seed), np.zeros((1, inputs))))
+        pixels, shown = _scaled(train.pixels), list(parts.items())[-1]
+
+        def accuracies(chosen: Any, x: Any) -> dict[str, float]:
+            return {
+                f"{name}_accuracy": np.mean(_classify(apply, x, part) == part.labels)
+                for name, part in chosen
+            }
+
         return Problem(
-            c=apply,
-            args=(_scaled(train.pixels),),
+            c=_Logits(partial(_logits, apply), pixels),
+            args=(pixels,),
             h=SoftmaxCrossEntropy(train.labels),
             x0=x0,
             preconditioner=KroneckerFactored(),
-            metrics=lambda x: {
-                f"{name}_accuracy": np.mean(_classify(apply, x, part) == part.labels)
-                for name, part in parts.items()
-            },
+            metrics=partial(accuracies, parts.items()),
+            track=partial(accuracies, [shown]) if self.track else None,
             arrays=lambda x: {
                 f"{layer}/{name}": array
                 for layer, arrays in x["params"].items()
                 for name, array in arrays.items()
             },
-            plot=partial(_plot, apply, classes, *list(parts.items())[-1]),
+            plot=partial(_plot, apply, classes, *shown),
             provenance=data.provenance,
         )
 

@@ -8,6 +8,7 @@ from .gd import GradientDescent
 from .lbfgs import Lbfgs
 from .pg import ProximalGradient
 from .proposed import Proposed
+from .stochastic import Stochastic
 
 __all__ = [
     "Adam",
@@ -17,5 +18,6 @@ __all__ = [
     "Proposed",
     "ProxLinear",
     "ProximalGradient",
+    "Stochastic",
     "TrustRegion",
 ]

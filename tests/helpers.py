@@ -21,7 +21,9 @@ LMRUN = [sys.executable, "-P", "-m", "lmrun"]
 SMALL_WAVE = ["problem=wave", "problem.cells=8", "problem.steps=16", "problem.observations=30"]
 #: Every solver that conf lists, under its shortest name. Its other names only set parameters.
 _BY_LENGTH = sorted(entries("solver").items(), key=lambda item: -len(item[0]))
-SOLVERS = sorted({entry.values["_target_"]: name for name, entry in _BY_LENGTH}.values())
+_NAMES = {entry.values["_target_"]: name for name, entry in _BY_LENGTH}.values()
+#: `stochastic` takes only a sum over examples, and is tested with those.
+SOLVERS = sorted(set(_NAMES) - {"stochastic"})
 
 
 class Outcome(NamedTuple):

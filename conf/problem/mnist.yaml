@@ -5,6 +5,7 @@ hidden: [128, 32] # widths of the hidden layers
 path: null # a folder of IDX files to use instead of MNIST
 data: real # real or synthetic
 sources: null # where to look for MNIST, in order: [data_dir,cache,official,index]
+track: null # accuracy adds that on the test images to the trace
 
 title: MNIST
 tuned:

@@ -1,7 +1,7 @@
 """The time of a run: the solver's own, and that of the work for its trace and its review."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
@@ -15,6 +15,8 @@ WALL_ALLOWANCE = 0.5
 @dataclass
 class Clock:
     limit: float
+    #: From a time to that on which all processes of the run agree.
+    agreed: Callable[[float], float] = float
     #: The solver's own time, and the last stretch of it.
     seconds: float = 0.0
     lap: float = 0.0
@@ -27,7 +29,7 @@ class Clock:
     def solver_time(self) -> Iterator[None]:
         started = perf_counter()
         yield
-        self.lap = perf_counter() - started
+        self.lap = self.agreed(perf_counter() - started)
         self.seconds += self.lap
 
     @contextmanager
@@ -45,7 +47,7 @@ class Clock:
     @property
     def charged(self) -> float:
         """The seconds that count against the limit."""
-        excess = max(self._others() - WALL_ALLOWANCE, 0)
+        excess = max(self.agreed(self._others()) - WALL_ALLOWANCE, 0)
         return math.inf if self.is_cut_off else self.seconds + excess
 
     @contextmanager

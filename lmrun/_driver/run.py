@@ -17,6 +17,7 @@ import numpy as np
 from .._fit.fit import Fit
 from .._fit.verification import Verifier
 from .._jaxpr.execution import Engine, on_demand
+from .._jaxpr.sharding import agreement
 from .._model.repair import RepairedJacobian
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
@@ -53,6 +54,7 @@ WARM_UP_SECONDS, WARM_UP_FOOTPRINT, WARM_UP_COST = 0.03, 1_000_000, 10_000_000
 CALLS_FROM_HOST = 5
 #: A run goes on from a lower point at most so often, not counting moves that gain this share of F.
 MAX_RESTARTS, WORTHWHILE_RESTART = 10, 0.01
+_INTERRUPTED_ELSEWHERE = Ending(Status.INTERRUPTED, "Another process of the run was interrupted.")
 
 
 class Checkpoint(NamedTuple):
@@ -95,6 +97,7 @@ class Run:
         self.setup = setup = setup or Setup.of(problem, solver)
         self.stop, self._goals, self._track = stop, Goals.of(stop), problem.track
         self.interruption: Ending | None = None
+        self._agreed = agreement(setup.oracles)
         self._use(setup.oracles, setup.entry, engine)
         self._compile_seconds = perf_counter() - setup.started
         self._start()
@@ -111,6 +114,8 @@ class Run:
         """Run to the end. `monitor` is called off the clock, at the start and after each call."""
         while True:
             monitor(self)
+            if self._agreed(self._cut_short is not None):  # a callback may end one process's run
+                self._cut_short = self._cut_short or _INTERRUPTED_ELSEWHERE
             if not self.is_over:
                 self._advance(one_step=every_iteration)
                 continue
@@ -158,7 +163,8 @@ class Run:
         self.rows[-1:] = [] if self.pacer.since_row and not self.is_over else saved.rows[-1:]
 
     def _start(self) -> None:
-        self.clock = Clock(math.inf if self.stop.seconds is None else self.stop.seconds)
+        limit = math.inf if self.stop.seconds is None else self.stop.seconds
+        self.clock = Clock(limit, self._agreed)
         self.outcome, self._restarts = Outcome.before_start(self.setup.x0), 0
         self.rows, self._best_trial, self._cut_short = [], None, None
         self.state = self._on_clock(partial(self._code.init, self._inputs, self.setup.x0))
@@ -248,7 +254,9 @@ class Run:
 
     def _reason_to_end(self) -> Ending | None:
         """Those that only the host can see."""
-        return self.stop.budget_spent(-1, self.clock.charged) or self.interruption
+        is_interrupted = self._agreed(self.interruption is not None)
+        interruption = (self.interruption or _INTERRUPTED_ELSEWHERE) if is_interrupted else None
+        return self.stop.budget_spent(-1, self.clock.charged) or interruption
 
     def _needs_repair(self, step: Step) -> bool:
         """Whether a derivative is not finite at a point that the solver would like to go to."""
@@ -332,7 +340,7 @@ class Run:
         if self._is_interpreted and not self._entry.interpreting_pays:
             self._change_code(self.oracles)
         self._calls += 1
-        if self._calls == CALLS_FROM_HOST and not self._is_interpreted:
+        if self._calls == CALLS_FROM_HOST and not (self._is_interpreted or self.setup.is_spread):
             self._inputs = jax.device_put(self._inputs)
 
     @contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 from .._jaxpr.execution import Engine, Shapes, Use, choose_engine
 from .._jaxpr.fingerprint import fingerprint_of_call
 from .._jaxpr.programs import own_copy
+from .._jaxpr.sharding import mesh_of
 from .._model.signatures import is_users_own
 from .._support.cache import CACHE, Kind
 from .._support.shortcuts import is_plain
@@ -97,7 +98,12 @@ class Setup(NamedTuple):
         passes *= 1 if self.oracles.h.is_smooth else _STEPS_IN_ROUNDS
         is_quick = choose_engine(program, Use.FEW_CALLS, passes) == Engine.INTERPRETER
         has_time = stop.seconds is None or stop.seconds >= _AMPLE_SECONDS
-        return self.solver.takes_few_steps and is_quick and has_time
+        return self.solver.takes_few_steps and is_quick and has_time and not self.is_spread
+
+    @property
+    def is_spread(self) -> bool:
+        """Its examples lie on several devices."""
+        return mesh_of(self.oracles) is not None
 
     def is_in_a_loop(self) -> bool:
         """Count this solve, and say whether so many have gone before that compiling will pay.

@@ -20,7 +20,8 @@ from .._model.curvature import sampled_diagonal, weighted, weighted_noise
 from .._model.probing import has_diagonal_hessian
 from .._sparse.blocks import HOLDING
 from ..floats import epsilon, extreme
-from ..oracles import Operator, Oracles
+from ..losses import Loss
+from ..oracles import ExampleSum, Operator, Oracles, with_same_curvature
 from ..pytrees import has_tracers, numpy_for, strongly_typed
 from .local_model import Derivatives, LocalModel, derivatives_at, is_small, on_host
 from .stationarity import short_step
@@ -194,6 +195,9 @@ def systems(
         yield _dense(slope, model)
         return
     numpy, x = numpy_for(slope), slope.x
+    if not has_tracers(slope) and (system := _by_examples(oracles, slope)):
+        yield system
+        return
     if oracles.is_known_to_be_sparse and (system := _sparse(oracles, slope)):
         yield system
         return
@@ -203,7 +207,7 @@ def systems(
     jacobi = System(times, diagonal, lambda free: lambda r: r / diagonal, limit, False)
     if not has_tracers(slope):
         yield jacobi._replace(iterations=_FIRST_TRY)
-        if system := _sparse(oracles, slope):
+        if not oracles.is_chunked and (system := _sparse(oracles, slope)):
             yield system
             return
         if is_small(oracles, _MAX_DENSE_VARIABLES):
@@ -224,9 +228,38 @@ def _by_products(oracles: Oracles, slope: Slope) -> Operator:
 
 
 def _dense(slope: Slope, model: Derivatives) -> System:
-    numpy, jacobian = numpy_for(slope), model.jacobian
+    jacobian = model.jacobian
     curved = model.curved if model.weights is None else model.weights[:, None] * jacobian
-    matrix = jacobian.T @ curved + numpy.eye(slope.x.size) * slope.ridge
+    return _with_gram(
+        slope, jacobian.T @ curved, lambda v: (curved @ v) @ jacobian + slope.ridge * v
+    )
+
+
+def _by_examples(oracles: Oracles, slope: Slope) -> System | None:
+    """Where J is too large to hold, B is summed over chunks of its rows."""
+    if slope.x.size > _MAX_DENSE_VARIABLES or not oracles.is_chunked:
+        return None
+    examples: Any = oracles.examples()
+    is_diagonal = has_diagonal_hessian(oracles.h, slope.c)
+    if not (is_diagonal or examples.splits(oracles.h)):
+        return None
+    h = _diagonal_loss(oracles.h, slope.c) if is_diagonal else oracles.h
+    return _with_gram(slope, _summed_gram(examples, h, slope.x), _by_products(oracles, slope))
+
+
+@on_demand
+def _diagonal_loss(h: Loss, c: Array) -> Loss:
+    return with_same_curvature(h.gauss_newton_curvature(c, 1.0), c)
+
+
+@on_demand
+def _summed_gram(examples: ExampleSum, h: Loss, x: Array) -> Array:
+    return examples.with_chunks(jnp.zeros((x.size, x.size)), h, x, 0, sum(examples.chunks))
+
+
+def _with_gram(slope: Slope, gram: Any, times: Operator) -> System:
+    numpy = numpy_for(slope)
+    matrix = gram + numpy.eye(slope.x.size) * slope.ridge
     diagonal = _positive(slope, numpy.diag(matrix))
 
     def preconditioner(free: Any) -> Operator:
@@ -235,12 +268,7 @@ def _dense(slope: Slope, model: Derivatives) -> System:
         values = numpy.maximum(values, 4 * epsilon() * numpy.maximum(values[-1], 1))
         return lambda r: units * (vectors @ ((units * r) @ vectors / values))
 
-    return System(
-        times=lambda v: (curved @ v) @ jacobian + slope.ridge * v,
-        diagonal=diagonal,
-        preconditioner=preconditioner,
-        iterations=min(_WITH_A_FACTOR, 20 * slope.x.size),
-    )
+    return System(times, diagonal, preconditioner, min(_WITH_A_FACTOR, 20 * slope.x.size))
 
 
 def _sparse(oracles: Oracles, slope: Slope) -> System | None:

@@ -14,11 +14,15 @@ from ..solver import EPSILON
 
 #: Up to these sizes J is formed unasked.
 _MAX_VARIABLES, _MAX_ENTRIES = 500, 5e7
+#: Examples that are taken in chunks must not need memory in proportion to their number.
+_MAX_CHUNKED_ENTRIES = 2e6
 
 
 def is_small(oracles: Oracles, variables: int = _MAX_VARIABLES) -> bool:
     size = oracles.variables.size
-    return size <= variables and size * oracles.outputs.size <= _MAX_ENTRIES
+    if size > variables or (entries := size * oracles.outputs.size) > _MAX_ENTRIES:
+        return False
+    return entries <= _MAX_CHUNKED_ENTRIES or not oracles.is_chunked
 
 
 def on_host(oracles: Oracles, function: Any, *arguments: Any) -> Any:

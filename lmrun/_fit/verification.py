@@ -28,6 +28,7 @@ from .._jaxpr.execution import (
 from .._jaxpr.interpreter import UNOPTIMISED
 from .._jaxpr.programs import Closure, own_copy
 from .._jaxpr.rounding import ERROR_UNITS, with_errors, with_rounding_errors
+from .._jaxpr.sharding import mesh_of
 from .._jaxpr.stale_traces import bypassing_caches
 from .._jaxpr.tracing import trace, trace_concrete
 from .._model import arguments
@@ -217,8 +218,8 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
     may_be_stale = program.has_bodies and not oracles.jacobian.c.is_comparable
     with bypassing_caches() if may_be_stale else nullcontext():
         # A callback may need threads in double precision, which only a compiled call arranges.
-        is_too_large = program.largest > _LARGEST_ARRAY
-        if not (engine == Engine.XLA or program.has_callbacks or is_too_large):
+        needs_xla = program.largest > _LARGEST_ARRAY or mesh_of(oracles.jacobian) is not None
+        if not (engine == Engine.XLA or program.has_callbacks or needs_xla):
             read_only = np.broadcast_to(x, x.shape)  # `x *= 2` then fails, and is left to JAX
             given = oracles.given_args
             for as_array, args in (

@@ -32,6 +32,7 @@ from .kernels import (
     with_loops_as_kernels,
 )
 from .primitives import FACTORISATIONS
+from .sharding import mesh_of, placement, sharding_of
 from .summary import Summary, summarise
 
 #: NumPy does about this many operations in a few milliseconds.
@@ -171,6 +172,7 @@ class Computation:
             return self._evaluate(jaxpr, *arguments)
 
         call.__name__ = self._name
+        jit_options |= placement(self._arguments)
         with without_garbage_collection():
             return jax.jit(with_wide_callbacks(call), **jit_options).lower(*self._arguments)
 
@@ -195,16 +197,17 @@ class Shapes(NamedTuple):
     """What decides whether the code for one tree of arguments serves another."""
 
     structure: Any
-    leaves: tuple[tuple[Any, Any], ...]
+    leaves: tuple[tuple[Any, Any, Any], ...]
 
     @classmethod
     def of(cls, tree: Any) -> Self:
         leaves, structure = jax.tree.flatten(tree)
         arrays = (a if hasattr(a, "shape") else np.asarray(a) for a in leaves)
-        return cls(structure, tuple((a.shape, a.dtype) for a in arrays))
+        return cls(structure, tuple((a.shape, a.dtype, sharding_of(a)) for a in arrays))
 
     def abstract(self) -> Any:
-        return self.structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves)
+        leaves = (jax.ShapeDtypeStruct(*leaf, sharding=place) for *leaf, place in self.leaves)
+        return self.structure.unflatten(leaves)
 
 
 def on_demand(function: Callable[..., Any]) -> Executable:
@@ -217,7 +220,8 @@ def on_demand(function: Callable[..., Any]) -> Executable:
     @cached(Kind.HELPER)
     def executable(shapes: Shapes, plain: bool) -> Executable:
         computation = Computation(function, *shapes.abstract())
-        engine = choose_engine(computation.summary, Use.FEW_CALLS)
+        is_spread = mesh_of(shapes.abstract()) is not None
+        engine = Engine.XLA if is_spread else choose_engine(computation.summary, Use.FEW_CALLS)
         code = computation.executable(engine)
         return code if engine == Engine.INTERPRETER else _awaited(code, jax.device_get)
 
@@ -239,7 +243,7 @@ def cached_jit(function: Callable[..., Any], kind: Kind = Kind.HELPER, **options
             return function(*arguments)
 
         fresh.__name__ = function.__name__
-        return jax.jit(fresh, **options)
+        return jax.jit(fresh, **options, **placement(shapes.abstract()))
 
     return lambda *arguments, key=None: jitted(Shapes.of(arguments), key)(*arguments)
 

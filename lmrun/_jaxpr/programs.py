@@ -18,6 +18,7 @@ from jax.extend.core import Jaxpr
 from ..pytrees import Node, is_tracer, static, strongly_typed
 from .fingerprint import Fingerprint
 from .jaxprs import nested_in
+from .sharding import sharding_of
 from .summary import Summary, summarise
 
 _SMALL_ARRAY = 50_000
@@ -112,8 +113,11 @@ def own_copy(value: Any) -> Any:
 
 
 def on_default_device(array: Array) -> Array:
-    """Code that is compiled ahead of time takes no array that is sharded or lies elsewhere."""
-    if is_tracer(array) or not array.committed:
+    """Code that is compiled ahead of time takes no array that is sharded or lies elsewhere.
+
+    Only the data of `Examples` stay where they are, and the code is compiled for that.
+    """
+    if is_tracer(array) or not array.committed or sharding_of(array):
         return array
     if isinstance(array.dtype, np.dtype):
         return jax.device_put(np.asarray(array))

@@ -1,6 +1,5 @@
 """Tracing a user's c, with the conversion of `args` under which it is the function they wrote."""
 
-import inspect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import checks
 from .._jaxpr.hoisting import hoisted_if_varying
 from .._jaxpr.programs import Closure
 from .._jaxpr.trace_cache import TraceKey, cached_trace
@@ -166,13 +166,5 @@ def _without_leaks(jacobian: Jacobian) -> Jacobian:
 
 
 def check_signature(name: str, function: Callable[..., Any], inputs: int, args: int) -> None:
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # not every callable has one
-        return
-    try:
-        signature.bind(*range(inputs + args))
-    except TypeError as error:
-        raise InputError(
-            f"{name} does not take x and the {args} values of args: {error}."
-        ) from None
+    if error := checks.signature_error(function, inputs + args):
+        raise InputError(f"{name} does not take x and the {args} values of args: {error}.")

@@ -14,7 +14,7 @@ from .._driver.prepare import prepare
 from .._support.catalog import entries, entry
 from .._support.files import write_csv
 from ..errors import InputError, unknown
-from ..plots.paper import Landscape, Row, draw_paths, draw_rows
+from ..plots.paper import Landscape, Row, draw_columns, draw_paths, draw_rows
 from ..plots.theory import draw_theory
 from ..runs.claims import CLAIMS, arrivals, by_claim, findings
 from ..runs.folder import claim
@@ -90,9 +90,14 @@ class Figures:
         return entry(group, name, self.line.flags.get("--config-dir")).values
 
     def default_names(self) -> list[str]:
-        """All figures, except those of a problem that the budget leaves out."""
+        """All figures, except those that must be named, or whose problem the budget leaves out."""
         problems = None, *self.budget["problems"]
-        return [n for n in entries("figure") if self._conf("figure", n).get("problem") in problems]
+        figures = {name: self._conf("figure", name) for name in entries("figure")}
+        return [
+            name
+            for name, figure in figures.items()
+            if figure.get("problem") in problems and not figure.get("on_request")
+        ]
 
     def estimate_seconds(self, names: list[str]) -> float:
         """If no run were finished yet, and none ended early."""
@@ -114,6 +119,9 @@ class Figures:
         return sum(count * (seconds + _OVERHEAD_SECONDS) for count, seconds in rounds)
 
     def _own_seconds(self, figure: dict[str, Any]) -> float:
+        if figure["kind"] == "columns":
+            limits = (job.config["stop"]["seconds"] or 0 for job in self._listed_jobs(figure))
+            return sum(seconds + _OVERHEAD_SECONDS for seconds in limits)
         if figure["kind"] != "repeats":
             return _THEORY_SECONDS if figure["kind"] == "theory" else 5
         solvers = len(self._lines(figure["sweep"], figure["problem"])) + len(figure["variants"])
@@ -132,6 +140,10 @@ class Figures:
         if figure["kind"] == "paths":
             jobs = self._jobs(figure["overrides"])
             draw_paths(self._run(name, jobs), _landscape(jobs[0], **figure["plane"]), stem, x_axis)
+            return stem
+        if figure["kind"] == "columns":
+            row = Row(figure["title"], self._run(name, self._listed_jobs(figure)), [], [])
+            draw_columns(row, figure["panels"], stem, x_axis)
             return stem
         make_row = self._repeats if figure["kind"] == "repeats" else self._row
         made = [make_row(figure, problem, x_axis) for problem in self._problems(figure)]
@@ -155,6 +167,10 @@ class Figures:
         for record in (r for records in runs.values() for r in records if not r.is_finished):
             raise InputError(f"{record.folder} is {record.status}: {record.message}")
         return runs
+
+    def _listed_jobs(self, figure: dict[str, Any]) -> list[Job]:
+        lines = ([*figure["common"], *own, *self.line.overrides] for own in figure["runs"])
+        return [job for line in lines for job in self._jobs(line)]
 
     def _jobs(self, overrides: list[str]) -> list[Job]:
         latest = {key_of(word): word for word in overrides}

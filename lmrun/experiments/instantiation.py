@@ -39,7 +39,8 @@ def instantiate(config: Config) -> Parts:
     # At the end of the path, where a user's `solvers.py` or `random.py` can shadow nothing.
     sys.path.extend(folder for folder in config["import_path"] if folder not in sys.path)
 
-    solver = _create("solver", config["solver"])
+    takes_seed = config["solver"].get("seed", 0) is None
+    solver = _create("solver", config["solver"] | ({"seed": seed} if takes_seed else {}))
     if not isinstance(solver, Configurable):
         raise InputError(f"{config['solver']['_target_']} must be a subclass of lmrun.Solver.")
     if not hasattr(_create("problem", config["problem"]), "build"):

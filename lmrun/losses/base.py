@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -32,6 +33,21 @@ class Split(NamedTuple):
 
     point: Array
     slope: Array
+
+
+class Segment(NamedTuple):
+    """An array of c(x) with a row for each example, as it lies in the flat vector."""
+
+    start: int
+    rows: int
+    width: int
+
+    def taken(self, values: Any, examples: Array) -> Any:
+        """The entries of these examples, from a vector of the size of c. A number serves all."""
+        if not np.ndim(values):
+            return values
+        entries = self.start + self.width * examples[:, None] + jnp.arange(self.width)
+        return jnp.ravel(values)[entries.ravel()]
 
 
 class Loss(Node, ABC):
@@ -125,6 +141,10 @@ class Loss(Node, ABC):
         by_gradients = jnp.vdot(self.gradient(y + v) - gradient, v) / 2
         return jnp.where(direct > tolerance(1e-10) * jnp.abs(before), direct, by_gradients)
 
+    def on_examples(self, segment: Segment, examples: Array) -> "Loss | None":
+        """Its terms for these rows of the segment. None unless it is known to be such a sum."""
+        return None
+
     # The rest serves the augmented Lagrangian, which leaves a smooth loss as it is.
 
     @property
@@ -158,6 +178,24 @@ class Loss(Node, ABC):
     def nearest_feasible(self, y: Array) -> Array:
         """The nearest point that meets its constraints. `value` takes no notice of those."""
         return y
+
+
+@dataclass(frozen=True)
+class Scaled(Loss):
+    """A multiple of a smooth loss."""
+
+    loss: Loss
+    factor: Any
+
+    def value(self, y: Array) -> Array:
+        return self.factor * self.loss.value(y)
+
+    def gradient(self, y: Array) -> Array:
+        return self.factor * self.loss.gradient(y)
+
+    def gauss_newton_curvature(self, y: Array, share: Any) -> Curvature:
+        times, root = self.loss.gauss_newton_curvature(y, share)
+        return Curvature(lambda v: self.factor * times(v), lambda v: self.factor**0.5 * root(v))
 
 
 def checked_weights(name: str, value: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..pytrees import Layout, numpy_for, static
-from .base import Curvature, Loss, Split
+from .base import Curvature, Loss, Segment, Split
 from .smooth import Squares
 
 
@@ -87,6 +87,13 @@ class ByBranch(Loss):
             labels.append(start + own)
             start += length
         return np.concatenate(labels)
+
+    def on_examples(self, segment: Segment, examples: Array) -> Loss | None:
+        for term, size in zip(self.terms, self.sizes, strict=True):
+            if segment.start < size:
+                return term.on_examples(segment, examples)
+            segment = segment._replace(start=segment.start - size)
+        return None
 
     def moreau_envelope(self, multipliers: Array, penalties: Array) -> Self:
         return self.replace(terms=tuple(self._each("moreau_envelope", multipliers, penalties)))

@@ -11,7 +11,7 @@ from jax import Array
 from .. import checks
 from ..errors import InputError, unknown
 from ..pytrees import Layout, as_float_tree, known_leaves, static
-from .base import Curvature, Loss
+from .base import Curvature, Loss, Segment
 from .blocks import Blocks, checked_axes
 from .branches import on_each_array
 from .smooth import Squares
@@ -61,6 +61,9 @@ class Huber(Loss):
 
     def majorant(self, y: Array) -> Array:
         return 2 / jnp.maximum(jnp.abs(y) / self.delta, 1)
+
+    def on_examples(self, segment: Segment, examples: Array) -> Loss:
+        return self.replace(delta=segment.taken(self.delta, examples))
 
     def _sum_of(self, shape: Callable[[Array], Array], y: Array) -> Array:
         """Σ delta²·shape((y/delta)²), which tends to Σ y² as delta grows."""
@@ -146,6 +149,17 @@ class OnNorms(Loss):
         norms = self.layout.norms(y)
         along = self.scalar.gauss_newton_curvature(norms, share).times(jnp.ones_like(norms))
         return self.layout.curvature(y, along, self.scalar.majorant(norms))
+
+    def on_examples(self, segment: Segment, examples: Array) -> Loss | None:
+        if segment.rows == 1:
+            return self
+        if 0 in self.layout.axes:
+            return None
+        delta = self.scalar.delta
+        scalar = self.scalar.replace(
+            delta=jnp.asarray(delta)[examples] if np.ndim(delta) else delta
+        )
+        return OnNorms(scalar, Blocks((len(examples), *self.layout.shape[1:]), self.layout.axes))
 
 
 def named_loss(name: str, f_scale: float = 1.0, axis: Any = None) -> Loss:

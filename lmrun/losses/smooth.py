@@ -13,7 +13,7 @@ from .. import checks
 from .._jaxpr.tracing import trace
 from ..errors import InputError
 from ..pytrees import Layout, as_float_tree, has_tracers, numpy_for, static
-from .base import Loss, checked_weights
+from .base import Loss, Scaled, Segment, checked_weights
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,9 @@ class Squares(Loss):
 
     def value(self, y: Array) -> Array:
         return jnp.sum(self.weights * y**2)
+
+    def on_examples(self, segment: Segment, examples: Array) -> Loss:
+        return self.replace(weights=segment.taken(self.weights, examples))
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,10 @@ class Poisson(Loss):
     def gradient(self, y: Array) -> Array:
         return 1 - self.counts / jnp.where(self.counts > 0, y, 1)
 
+    def on_examples(self, segment: Segment, examples: Array) -> Loss:
+        """Up to a constant."""
+        return self.replace(counts=segment.taken(self.counts, examples), infimum=0.0)
+
     def for_standard_errors(self) -> Self:
         return self.replace(_has_expected_curvature=True)
 
@@ -118,6 +125,10 @@ class Logistic(Loss):
     def value(self, y: Array) -> Array:
         return jnp.mean(jax.nn.softplus(jnp.where(self.labels > 0, -y, y)))
 
+    def on_examples(self, segment: Segment, examples: Array) -> Loss:
+        labels = segment.taken(self.labels, examples)
+        return Scaled(self.replace(labels=labels), len(labels) / len(self.labels))
+
 
 @dataclass(frozen=True)
 class SoftmaxCrossEntropy(Loss):
@@ -152,6 +163,12 @@ class SoftmaxCrossEntropy(Loss):
     def value(self, y: Array) -> Array:
         log_probabilities = jax.nn.log_softmax(y.reshape(self.labels.shape))
         return -jnp.sum(self.labels * log_probabilities) / len(self.labels)
+
+    def on_examples(self, segment: Segment, examples: Array) -> Loss | None:
+        if segment.width % (classes := self.labels.shape[1]):  # the softmax is across examples
+            return None
+        labels = segment.taken(self.labels, examples).reshape(-1, classes)
+        return Scaled(self.replace(labels=labels), len(labels) / len(self.labels))
 
     def curvature_root(self, y: Array, z: Array) -> Array:
         p = jax.nn.softmax(y.reshape(self.labels.shape))

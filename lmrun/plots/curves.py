@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support.style import AXIS_LABELS, Look
+from .._support.style import AXIS_LABELS, Look, plain
 from ..runs.records import UNFINISHED, Record
 from ..runs.trace_file import cost_column
 from ..stop import Status
@@ -16,17 +16,17 @@ X_AXES = ("seconds", "iterations", "oracles")
 _MAX_POINTS = 400
 
 
-def progress(record: Record, x_axis: str) -> pd.DataFrame:
-    """The iterates, and after the last one the points that improve on it."""
-    trace = record.trace
+def progress(record: Record, x_axis: str, *more: str) -> pd.DataFrame:
+    """The iterates, and after the last one the points that improve on it, with `more` columns."""
+    trace, names = record.trace, [*dict.fromkeys(["objective", "stationarity", *more])]
     if not len(trace):
-        return pd.DataFrame(columns=[x_axis, "objective", "stationarity"], dtype=float)
+        return pd.DataFrame(columns=[x_axis, *names], dtype=float)
     shown = trace["accepted"]
     if x_axis != "iterations":
         tail = trace["objective"].where(shown.cumsum() == shown.sum())
         shown = shown | (tail <= tail.cummin())
     x = cost_column(trace, x_axis)
-    points = trace[["objective", "stationarity"]].assign(**{x_axis: x})[shown]
+    points = trace.reindex(columns=names).assign(**{x_axis: x})[shown]
     return _thinned(points[points["objective"].abs() < 1e100])
 
 
@@ -58,7 +58,7 @@ class Curve:
         return f"{self.label} ({', '.join(parts)})" if parts else self.label
 
     def draw(self, axes: Any, x_axis: str, quantity: str) -> Any:
-        runs = [points for r in self.records if len(points := progress(r, x_axis))]
+        runs = [points for r in self.records if len(points := progress(r, x_axis, quantity))]
         style = self.look._asdict() | ({"alpha": 0.25, "linewidth": 0.7} if self.faint else {})
         if len(runs) <= 1:
             x, y = runs[0][[x_axis, quantity]].to_numpy(float).T if runs else np.empty((2, 0))
@@ -100,7 +100,7 @@ def draw_panel(
         axes.set_xlim(left=0)
     elif log_x and (x > 0).any():
         axes.set_xscale("log")
-    axes.set(xlabel=AXIS_LABELS[x_axis], ylabel=AXIS_LABELS[quantity])
+    axes.set(xlabel=AXIS_LABELS[x_axis], ylabel=AXIS_LABELS.get(quantity, plain(quantity)))
     return lines
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,6 +60,20 @@ def draw_rows(rows: Sequence[Row], stem: Path, x_axis: str = "seconds") -> None:
         for row in rows
         for record in row.records
     ]
+    save_with_points(figure, pd.concat(points), stem)
+
+
+@styled
+def draw_columns(row: Row, panels: dict[str, Any], stem: Path, x_axis: str = "seconds") -> None:
+    """`panels` has the settings of the axes for each column of the trace."""
+    figure, curves = new_figure(4.5 * len(panels), 3.8), curves_of(row.records, row.keys)
+    (all_axes,) = figure.subplots(1, len(panels), squeeze=False)
+    for axes, (column, settings) in zip(all_axes, panels.items(), strict=True):
+        lines = draw_panel(axes, curves, x_axis, column, log_x=False)
+        axes.set(**settings)
+    all_axes[0].set_title(plain(row.title), loc="left", weight="bold")
+    figure.legend(lines, [curve.caption for curve in curves], loc="outside lower center", ncols=5)
+    points = [_described(progress(r, x_axis, *panels), r, row.keys) for r in row.records]
     save_with_points(figure, pd.concat(points), stem)
 
 

@@ -88,7 +88,8 @@ class Layout:
         places = dict(self.carried)
         return [leaf for place, leaf in enumerate(leaves) if place not in places]
 
-    def _tree(self, arrays: Any) -> Any:
+    def tree(self, arrays: Any) -> Any:
+        """The inverse of `arrays`."""
         leaves = list(arrays)
         for place, same in self.carried:
             leaves.insert(place, same.value)
@@ -104,14 +105,14 @@ class Layout:
 
     def unravel(self, vector: Any) -> Any:
         if self.structure.num_nodes == 1 and self.is_complex == (False,):
-            return self._tree([vector.reshape(self.shapes[0])])
+            return self.tree([vector.reshape(self.shapes[0])])
         shapes = self.real_shapes
         ends = accumulate(map(math.prod, shapes))
         parts = (
             vector[end - math.prod(shape) : end].reshape(shape)
             for end, shape in zip(ends, shapes, strict=True)
         )
-        return self._tree(
+        return self.tree(
             part[..., 0] + 1j * part[..., 1] if both else part
             for part, both in zip(parts, self.is_complex, strict=True)
         )
@@ -120,7 +121,7 @@ class Layout:
         """For real vectors that are the rows of an array. Each leaf gets that first axis."""
         parts = np.split(rows, list(accumulate(map(math.prod, self.shapes)))[:-1], axis=1)
         pairs = zip(parts, self.shapes, strict=True)
-        return self._tree(part.reshape(len(rows), *shape) for part, shape in pairs)
+        return self.tree(part.reshape(len(rows), *shape) for part, shape in pairs)
 
     def spread(self, name: str, values: Any, missing: float | None = None) -> Any:
         """`values` as a scalar or a vector: it is a number, or a tree that broadcasts to ours.
@@ -157,7 +158,7 @@ class Layout:
     def _misfit(self, name: str, values: Any) -> InputError:
         shapes = jax.tree.map(np.shape, values)
         return InputError(
-            f"{name} has shape {shapes}, which does not fit {self._tree(self.shapes)}."
+            f"{name} has shape {shapes}, which does not fit {self.tree(self.shapes)}."
         )
 
     def leaves(self) -> list["Layout"]:

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from ..errors import InputError
 
 FORMAT_VERSION = 1
-CHECKPOINT_VERSION = 4
+CHECKPOINT_VERSION = 5
 
 CONFIG = "config.yaml"
 TRACE = "trace.csv"

@@ -1,7 +1,5 @@
 """Whether a problem too large for the dense method can still get steps from a factorisation."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
@@ -12,7 +10,7 @@ from lmrun.oracles import Oracles, has_diagonal_hessian, near
 from .direct.on_host import OnHost
 from .direct.policy import DirectSteps
 from .direct.working_set import Limits
-from .method import Method
+from .method import Method, has_boundaries
 from .tuning import SelectionTuning, SparseTuning, Tuning
 
 #: XLA holds the products that give J about this many times.
@@ -68,13 +66,9 @@ def _sparse(oracles: Oracles, x0: Array, tuning: Tuning, is_forced: bool) -> Met
     title += f", Schur complement of size {x0.size - analysis.eliminated:,}" * bool(
         analysis.eliminated
     )
-    title += ")" + " and a working set" * _has_boundaries(oracles.g)
+    title += ")" + " and a working set" * has_boundaries(oracles.g)
     limits = Limits(tuning.sparse.factorisations, 1, tuning.sparse.working_set_gain)
     return DirectSteps(OnHost.of(oracles, analysis, sparsity.colours, limits, title), tuning.sparse)
-
-
-def _has_boundaries(g: Any) -> bool:
-    return g.has_faces and not g.only_fixes
 
 
 def _suits_working_set(oracles: Oracles, x0: Array, selection: SelectionTuning) -> bool:
@@ -82,7 +76,7 @@ def _suits_working_set(oracles: Oracles, x0: Array, selection: SelectionTuning) 
     g, n, d = oracles.g, oracles.outputs.size, x0.size
     fits = n * d <= selection.stored_max_entries and not oracles.jacobian.forms_matrix
     is_cheap = min(n, d) * oracles.cost_per_column() <= selection.stored_max_operations
-    if not (fits and is_cheap and _has_boundaries(g)) or oracles.has_blocks:
+    if not (fits and is_cheap and has_boundaries(g)) or oracles.has_blocks:
         return False
     if oracles.has_constraints and n > d:  # one dense constraint is easy for CG, however stiff
         return False

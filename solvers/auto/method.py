@@ -15,10 +15,10 @@ from jax import Array
 from lmrun.iterate import Iterate
 from lmrun.losses.base import Curvature, Loss
 from lmrun.oracles import Oracles, Point
-from lmrun.pytrees import Node
+from lmrun.pytrees import Node, has_tracers
 from lmrun.solver import Scalar, Solver
 
-from .tuning import MethodTuning
+from .tuning import DenseTuning, MethodTuning
 
 
 class Feedback(NamedTuple):
@@ -124,3 +124,13 @@ def floored_scaling(diagonal: Array, slope: Array, gap: Scalar) -> Array:
 def has_mixed_units(x: Array, diagonal: Array, ratio: Scalar) -> Array:
     """A small unit makes a variable large and its curvature small."""
     return diagonal.mean() * (x @ x) > ratio * diagonal @ x**2
+
+
+def looks_like_weights(x: Array, diagonal: Array, tuning: DenseTuning) -> Array:
+    is_centred = x.mean() ** 2 < tuning.one_unit_max_mean**2 * jnp.mean(x**2)
+    return is_centred & ~has_mixed_units(x, diagonal, tuning.mixed_units_ratio)
+
+
+def has_boundaries(g: Any) -> bool:
+    """Whether variables may meet bounds or kinks on their way, and are not merely fixed."""
+    return g.has_faces and (has_tracers(g) or not g.only_fixes)

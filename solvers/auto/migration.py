@@ -1,4 +1,4 @@
-"""The state of `auto` from checkpoints of versions 1 to 3."""
+"""The state of `auto` from checkpoints of versions 1 to 4."""
 
 import numpy as np
 
@@ -32,8 +32,10 @@ _HOOK_SETUP = "work.fixed"
 
 def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
     arrays = {name if version > 2 else _present_name(name): a for name, a in saved.items()}
-    if "inner.pending.products" in fresh:  # this problem had CG, and now has a direct method
-        return _with_new_subproblem(arrays, fresh)
+    if "inner.pending.space.factor" in fresh or ("inner.pending.products" in fresh and version < 4):
+        return _with_new_subproblem(arrays, fresh)  # it had CG, and now has a direct method
+    if version > 3:
+        return Migration(arrays)
     arrays |= _below("inner.has_one_unit", fresh)  # false, so a direct method keeps its scaling
     if version > 2:
         return Migration(arrays)

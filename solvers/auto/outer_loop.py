@@ -58,7 +58,11 @@ class OuterLoop(Solver[State]):
         return self.title
 
     def init(self, oracles: Oracles, x0: Array) -> State:
-        iterate = self._against_bound(Iterate.start(oracles, x0))
+        return self.starting_from(
+            oracles, against_bound(Iterate.start(oracles, x0), self.lower_bound)
+        )
+
+    def starting_from(self, oracles: Oracles, iterate: Iterate) -> State:
         objective = iterate.point.objective
         feedback = strongly_typed(Feedback(self.first_rho, self._gap(objective, objective)))
         iterate, inner = self.method.init(oracles, iterate, feedback)
@@ -112,7 +116,7 @@ class OuterLoop(Solver[State]):
             factor = jnp.maximum(factor, self._least_factor(state, trial, decision))
         return strongly_typed(
             state._replace(
-                iterate=self._against_bound(after._replace(verdict=verdict)),
+                iterate=against_bound(after._replace(verdict=verdict), self.lower_bound),
                 inner=self.method.after_trial(oracles, inner, before, after),
                 feedback=following,
                 rho=factor * state.rho,
@@ -195,9 +199,6 @@ class OuterLoop(Solver[State]):
         else:
             gap = objective - self.lower_bound
         return jnp.where(gap > 0, gap, 1.0)
-
-    def _against_bound(self, iterate: Iterate) -> Iterate:
-        return iterate if self.lower_bound is None else against_bound(iterate, self.lower_bound)
 
     def info(self, oracles: Oracles, state: State) -> Info:
         iterate = state.iterate

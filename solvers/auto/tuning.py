@@ -32,6 +32,12 @@ class SelectionTuning(_Numbers):
     dense_max_variables: int = 500
     dense_max_entries: float = 5e7
     dense_max_operations: float = 1e9
+    #: The largest Gram matrix for a sum over examples, whose factorisation takes about a second.
+    gram_max_size: int = 6000
+    #: The share of the machine's memory that J may take for steps in the space of the residuals.
+    gram_memory_share: float = 0.1
+    #: For any other c each row of J takes a VJP, as each column does for the dense method.
+    gram_max_residuals: int = 500
     #: Up to this size the dense method is fast, and the search for a band would not repay its cost.
     banded_min_variables: int = 100
     #: A half-bandwidth b costs 2b + 1 pairs of products, here as much as several CG solves.
@@ -138,6 +144,8 @@ class DirectTuning(MethodTuning):
     #: A step that misses this share of its predicted decrease gets a second-order correction, as in
     #: geodesic acceleration (Transtrum and Sethna, 2012) but without second derivatives.
     correction_shortfall: float = 0.25
+    #: It is repeated with the same factorisation while that helps, up to so many times in all.
+    corrections: int = 1
     #: A correction whose squared length exceeds this share of the step's is not trusted.
     max_correction: float = 0.25
     #: A run contracts while each predicted decrease is under this share of the one before it.
@@ -179,6 +187,18 @@ class DenseTuning(DirectTuning):
     #: The estimate for an envelope is a whole matrix, whose cost rivals that of B. So a larger
     #: problem gets only a diagonal, unless it has constraints.
     dense_bending_max_variables: int = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class GramTuning(DenseTuning):
+    """For steps from a Gram matrix. They share the dense method's scalings, and keep no old B."""
+
+    max_refinements: int = 8
+    #: A correction costs little beside a Gram matrix, and a network's valleys are long and curved.
+    corrections: int = 4
+    correction_shortfall: float = 0.5
+    #: With the usual factor every other trial is rejected.
+    rho_shrink: float = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -270,6 +290,47 @@ class ApgTuning(MethodTuning):
     check_every: int = 5
 
 
+@dataclass(frozen=True, kw_only=True)
+class SampledTuning(_Numbers):
+    """Steps on samples, with which `auto` starts on many examples, and which `stochastic` takes."""
+
+    #: A mini-batch has this many residuals for each variable, so that its B preconditions well,
+    residuals_per_variable: float = 2.0
+    #: and at least this many.
+    least_residuals: int = 1024
+    #: `auto` samples if there are at least so many mini-batches.
+    least_batches: float = 8
+    #: The most entries of a mini-batch's J, and the most operations for its Gram matrix.
+    gram_max_entries: float = 5e7
+    gram_max_operations: float = 1e11
+    #: A step overfits if a second sample confirms less than this share of its decrease.
+    least_confirmed_share: float = 0.5
+    #: `auto`'s sample then grows by this factor.
+    growth: float = 2.0
+    #: An iteration takes the work of this many passes over the data, beside the one that judges it.
+    passes: float = 4.0
+
+    first_mu: float = 0.1
+    mu_shrink: float = 0.25
+    mu_growth: float = 4.0
+    #: Chance fails half of all short steps, so this must not make up for `mu_shrink`.
+    mu_growth_unconfirmed: float = 2.0
+    mu_min: float = 1e-14
+    #: Beyond this a step is too short to matter, and the run has stalled.
+    mu_max: float = 1e12
+    #: As for `DirectTuning` and `CgTuning`. The model of a sample is not worth an exact solution.
+    corrections: int = 4
+    correction_shortfall: float = 0.25
+    cg_iterations: int = 20
+    residual_reduction: float = 1e-3
+    #: diag(B) is estimated from so many VJPs at the start, and then by a running mean.
+    first_diagonal_samples: int = 8
+    diagonal_memory: float = 0.8
+
+    def affords_gram(self, n: float, d: int) -> bool:
+        return n * d <= self.gram_max_entries and min(n, d) * n * d <= self.gram_max_operations
+
+
 @dataclass(frozen=True)
 class Tuning(Node):
     selection: SelectionTuning = SelectionTuning()
@@ -279,3 +340,5 @@ class Tuning(Node):
     sparse: SparseTuning = SparseTuning()
     cg: CgTuning = CgTuning()
     apg: ApgTuning = ApgTuning()
+    gram: GramTuning = GramTuning()
+    sampled: SampledTuning = SampledTuning()

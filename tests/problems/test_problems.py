@@ -16,6 +16,7 @@ from lmrun.problems.factor_products import Graph, Numba, PureJax
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
 from lmrun.problems.phase_retrieval import PhaseRetrieval
+from lmrun.problems.pinn import EQUATIONS, Pinn
 from lmrun.problems.pose_graph import PoseGraph
 from lmrun.problems.rosenbrock import Rosenbrock
 from lmrun.problems.wave import Wave
@@ -28,6 +29,7 @@ SMALL = {
     "bundle": Bundle(data="synthetic", cameras=3, points=5),
     "pose_graph": PoseGraph(data="synthetic", poses=7, dim=3),
     "phase_retrieval": PhaseRetrieval(dim=4, condition=3),
+    "pinn": Pinn(hidden=(4,), points=8),
 }
 
 
@@ -75,7 +77,18 @@ def pose_graph_objective(problem, x):
     return np.einsum("ki,kij,kj", errors, graph.information, errors)
 
 
+def pinn_objective(problem, x):
+    (inside,), (edge, _) = (problem.c.functions[name].data for name in ("interior", "boundary"))
+    (weights, bias), (outer, offset) = x
+    solution, h = EQUATIONS["poisson2d"].solution, np.tanh((2 * inside - 1) @ weights + bias)
+    laplacian = (-8 * h * (1 - h**2) * np.sum(weights**2, axis=0)) @ outer[:, 0]
+    on_edge = np.tanh((2 * edge - 1) @ weights + bias) @ outer[:, 0] + offset
+    interior = laplacian + 2 * np.pi**2 * solution(inside)
+    return np.mean(interior**2) + np.mean((on_edge - solution(edge)) ** 2)
+
+
 OBJECTIVES = {
+    "pinn": pinn_objective,
     "rosenbrock": lambda problem, x: rosen(x),
     "mnist": mnist_objective,
     "nmf": nmf_objective,

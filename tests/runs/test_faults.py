@@ -170,6 +170,27 @@ def test_a_released_checkpoint_goes_on_to_the_iterates_of_a_new_run(cli, folder)
 
 
 @pytest.mark.slow
+def test_a_released_run_of_cg_goes_on_in_the_space_of_the_residuals(cli, monkeypatch):
+    """The release chose CG for few residuals, and had the state that CG still has."""
+    Path("model.py").write_text(
+        "import jax.numpy as jnp, lmrun, numpy as np\n"
+        "def build():\n"
+        "    a = np.random.default_rng(0).normal(size=(20, 600))\n"
+        "    return lmrun.Problem(c=lambda x: jnp.sinh(a @ x) - 5, x0=np.zeros(600))"
+    )
+    with monkeypatch.context() as released:
+        released.setattr("lmrun.solvers.auto.selection.gram_method", lambda *_: None)
+        released.setattr("lmrun.runs.checkpoint.CHECKPOINT_VERSION", 4)
+        run = "solve", "problem=custom", "problem.source=model.py:build", "solver=auto"
+        cli(*run, "stop.iterations=2", "out=old")
+    before = rows("old")
+    assert "CG" in result_of("old")["method"]
+    assert cli("resume", "old", "stop.iterations=50").status == 0
+    assert "Gram" in result_of("old")["method"] and result_of("old")["objective"] < 1e-20
+    assert rows("old").head(len(before)).equals(before)
+
+
+@pytest.mark.slow
 def test_a_run_with_repaired_derivatives_resumes_to_the_same_rows(cli):
     Path("model.py").write_text(
         "import jax.numpy as jnp, lmrun\n"

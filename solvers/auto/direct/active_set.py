@@ -43,20 +43,26 @@ class DenseModel:
     root: Array
     damping: Array  # μD²
 
+    def times(self, u: Array) -> Array:
+        return (self.root @ u) @ self.root
+
+    def curvature_along(self, u: Array) -> Array:
+        return jnp.sum((self.root @ u) ** 2)
+
     def value(self, x: Array) -> Array:
         u = x - self.center
-        quadratic = jnp.sum((self.root @ u) ** 2) + self.damping @ u**2
+        quadratic = self.curvature_along(u) + self.damping @ u**2
         return self.gradient @ u + quadratic / 2 + self.g.change(self.center, x)
 
     def minimiser(self) -> Solution:
         if self.g.has_faces:
             end = self.run(self.start(), jnp.inf)
             return self.solution(end.x, end.solves)
-        step = self._newton(self._face(self.center), jnp.ones(self.center.size, bool))
+        step = self.newton(self.face_at(self.center), jnp.ones(self.center.size, bool))
         return self.solution(self.center + step, 1)
 
     def start(self) -> ActiveSet:
-        free = jnp.broadcast_to(self._face(self.center).free, self.center.shape)
+        free = jnp.broadcast_to(self.face_at(self.center).free, self.center.shape)
         return strongly_typed(ActiveSet(self.center, free))
 
     def run(self, state: ActiveSet, budget: Scalar) -> ActiveSet:
@@ -69,11 +75,11 @@ class DenseModel:
     def solution(self, x: Array, solves: Scalar) -> Solution:
         return Solution(x, self.damping @ (x - self.center) ** 2 / 2 - self.value(x), solves)
 
-    def _face(self, x: Array) -> Face:
+    def face_at(self, x: Array) -> Face:
         u = x - self.center
-        return self.g.face(x, self.gradient + (self.root @ u) @ self.root + self.damping * u)
+        return self.g.face(x, self.gradient + self.times(u) + self.damping * u)
 
-    def _newton(self, face: Face, free: Array) -> Array:
+    def newton(self, face: Face, free: Array) -> Array:
         """The step to the minimum over the free variables, each scaled to the curvature 1."""
         shift = self.damping + face.ridge
         unit = free / jnp.sqrt(jnp.sum(self.root**2, axis=0) + shift)
@@ -101,8 +107,8 @@ class DenseModel:
         A variable that meets a boundary becomes fixed. At the minimum over the free variables, the
         fixed ones whose slope points inwards are released.
         """
-        x, face = state.x, self._face(state.x)
-        step = self._newton(face, state.free)
+        x, face = state.x, self.face_at(state.x)
+        step = self.newton(face, state.free)
         boundary = jnp.where(step > 0, face.upper, face.lower)
         to_boundary = jnp.where(step == 0, jnp.inf, (boundary - x) / step)
         nearest = jnp.minimum(to_boundary.min(), 1)
@@ -115,7 +121,7 @@ class DenseModel:
         t = lengths[jnp.argmin(jax.vmap(lambda t: self.value(moved(t)))(lengths))]
         x, at_minimum = moved(t), nearest == 1
 
-        released = at_minimum & ~state.free & (self._face(x).slope != 0)
+        released = at_minimum & ~state.free & (self.face_at(x).slope != 0)
         value = self.value(x)
         done = at_minimum & ~(released.any() & (value < state.last_minimum))
         return ActiveSet(

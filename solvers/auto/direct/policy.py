@@ -12,7 +12,7 @@ from lmrun.oracles import Oracles, Point
 from lmrun.pytrees import branch, select, strongly_typed
 from lmrun.solver import Event, Scalar
 
-from ..method import Feedback, Method, Trial, floored_scaling, has_mixed_units
+from ..method import Feedback, Method, Trial, floored_scaling, looks_like_weights
 from ..tuning import POOR_GAIN_RATIO, SIGNIFICANT_DECREASE, DenseTuning, DirectTuning
 from .bending import Bending, DenseBending, DiagonalBending, Secant
 from .dense import CHEAP_VARIABLES, Dense, bfgs_update
@@ -43,6 +43,12 @@ class State(NamedTuple):
 
     def subproblem(self, g: Any) -> Subproblem:
         return Subproblem(g, self.center, self.gradient, self.matrix, self.damping)
+
+
+class _Corrections(NamedTuple):
+    iterate: Iterate  # with their work counted
+    point: Point
+    left: Scalar
 
 
 @dataclass(frozen=True)
@@ -190,17 +196,20 @@ class DirectSteps(Method):
             x, predicted = select(self.tuning.searches_envelopes, searched, (x, predicted))
             iterate = iterate.spent(jvps=1, vjps=1)  # the VJP is that of `after_trial`
         plain = oracles.evaluate(x)
-        shortfall = predicted - (center.objective - plain.objective)
-        needs_correction = (
-            (shortfall > self.tuning.correction_shortfall * predicted)
-            & (predicted > tolerance(SIGNIFICANT_DECREASE) * jnp.abs(center.objective))
-            & (state.assembled_at == iterate.counts.iteration)
-        )
-        counted, point = lax.cond(
-            needs_correction,
-            lambda: self._corrected(oracles, iterate, state, plain),
-            lambda: (iterate, plain),
-        )
+        is_significant = predicted > tolerance(SIGNIFICANT_DECREASE) * jnp.abs(center.objective)
+        may_correct = is_significant & (state.assembled_at == iterate.counts.iteration)
+
+        def falls_short(last: _Corrections) -> Array:
+            shortfall = predicted - (center.objective - last.point.objective)
+            return (last.left > 0) & (shortfall > self.tuning.correction_shortfall * predicted)
+
+        def corrected(last: _Corrections) -> _Corrections:
+            counted, point = self._corrected(oracles, last.iterate, state, last.point)
+            has_helped = point.objective < last.point.objective
+            return _Corrections(counted, point, has_helped * (last.left - 1))
+
+        first = _Corrections(iterate, plain, may_correct * self.tuning.corrections)
+        counted, point, _ = lax.while_loop(falls_short, corrected, strongly_typed(first))
         squared_length = state.scaling @ (point.x - center.x) ** 2
         state = state._replace(solution=state.solution._replace(x=point.x))
         return counted, state, Trial(point, predicted, squared_length)
@@ -233,11 +242,34 @@ def _paused_at(state: State, x: Array) -> State:
 
 
 @dataclass(frozen=True)
-class DenseSteps(DirectSteps):
-    """A dense B is kept and updated while that works, and D also damps relative changes."""
+class RelativeSteps(DirectSteps):
+    """D also damps relative changes, and is uniform for the weights of a network."""
+
+    tuning: DenseTuning
+
+    def _scaling(self, state: State, gap: Scalar) -> Array:
+        return branch(
+            self._may_have_one_unit(state) and state.has_one_unit,
+            lambda: jnp.full_like(state.diagonal, state.max_diagonal.mean()),
+            lambda: jnp.maximum(state.max_diagonal, _relative_scaling(state, gap, self.tuning)),
+        )
+
+    def _may_have_one_unit(self, state: State) -> bool:
+        return state.center.size > self.tuning.one_unit_min_variables
+
+    def _has_one_unit(self, state: State, x: Array, diagonal: Array) -> Scalar:
+        return branch(
+            self._may_have_one_unit(state) and state.assembled_at < 0,
+            lambda: looks_like_weights(x, diagonal, self.tuning),
+            lambda: state.has_one_unit,
+        )
+
+
+@dataclass(frozen=True)
+class DenseSteps(RelativeSteps):
+    """A dense B is kept and updated while that works."""
 
     linear_solver: Dense
-    tuning: DenseTuning
 
     @property
     def takes_few_steps(self) -> bool:
@@ -269,29 +301,6 @@ class DenseSteps(DirectSteps):
         return state._replace(
             matrix=bfgs_update(state.matrix, step, change, self.tuning.min_secant_curvature)
         )
-
-    def _scaling(self, state: State, gap: Scalar) -> Array:
-        return branch(
-            self._may_have_one_unit and state.has_one_unit,
-            lambda: jnp.full_like(state.diagonal, state.max_diagonal.mean()),
-            lambda: jnp.maximum(state.max_diagonal, _relative_scaling(state, gap, self.tuning)),
-        )
-
-    @property
-    def _may_have_one_unit(self) -> bool:
-        return self.linear_solver.size > self.tuning.one_unit_min_variables
-
-    def _has_one_unit(self, state: State, x: Array, diagonal: Array) -> Scalar:
-        return branch(
-            self._may_have_one_unit and state.assembled_at < 0,
-            lambda: _looks_like_weights(x, diagonal, self.tuning),
-            lambda: state.has_one_unit,
-        )
-
-
-def _looks_like_weights(x: Array, diagonal: Array, tuning: DenseTuning) -> Array:
-    is_centred = x.mean() ** 2 < tuning.one_unit_max_mean**2 * jnp.mean(x**2)
-    return is_centred & ~has_mixed_units(x, diagonal, tuning.mixed_units_ratio)
 
 
 def _relative_scaling(state: State, gap: Scalar, tuning: DenseTuning) -> Array:

@@ -1,0 +1,1 @@
+"""A c that is a sum over examples: the user's `Examples`, and where their data lie."""

@@ -1,0 +1,1 @@
+"""Levenberg–Marquardt steps on samples of the examples."""
