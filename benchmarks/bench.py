@@ -15,6 +15,7 @@ import composite
 import constrained
 import false_loops
 import kinks
+import networks
 import nist
 import numpy as np
 import psutil
@@ -30,6 +31,7 @@ OTHER_PARTS = {
     "kinks": kinks.measure,
     "constrained": constrained.measure,
     "false-loops": false_loops.measure,
+    "networks": networks.measure,
     "small-fits": small_fits.measure,
     "steps": steps.measure,
     "accuracy": nist.measure,

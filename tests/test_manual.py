@@ -84,6 +84,7 @@ def public_objects():
     found = [getattr(m, name) for m in modules for name in dir(m) if not name.startswith("_")]
     found += [pkgutil.resolve_name(e.values["_target_"]) for e in entries("problem").values()]
     homes = (
+        "lmrun._examples",
         "lmrun.api",
         "lmrun.many",
         *(f"{m.__name__}" for m in modules[1:]),
