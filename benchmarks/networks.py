@@ -21,8 +21,10 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 import lmrun
 from lmrun import Examples, Stop
+from lmrun.losses import SoftmaxCrossEntropy
 from lmrun.machine import single_threaded_blas
 from lmrun.problems.pinn import EQUATIONS, Layer, Pinn, network
+from lmrun.regularizers import Ridge
 from lmrun.solvers.auto import Auto, Tuning
 
 SEED, PINN_SECONDS, REGRESSION_SECONDS, EXAMPLES = 101, 30.0, 20.0, 500_000
@@ -226,6 +228,30 @@ def measure() -> dict[str, str]:
     }
 
 
+def _many_outputs(count: int, widths: tuple[int, ...], classifies: bool) -> lmrun.Problem:
+    """Its error is the objective: that of fitting some waves, or of naming the highest."""
+    random = np.random.default_rng(7)
+    points = random.normal(size=(count, widths[0]))
+    waves = np.sin(points @ random.normal(size=(widths[0], widths[-1])) / widths[0] ** 0.5)
+    x0 = [Layer(random.normal(size=(a, b)) / a**0.5, np.zeros(b)) for a, b in pairwise(widths)]
+
+    def outputs(layers: list[Layer], point: Any) -> Any:
+        for weights, biases in layers[:-1]:
+            point = jnp.tanh(point @ weights + biases)
+        weights, biases = layers[-1]
+        return point @ weights + biases
+
+    if classifies:
+        h = SoftmaxCrossEntropy(waves.argmax(axis=1))
+        return lmrun.Problem(c=Examples(outputs, points), h=h, g=Ridge(1e-4), x0=x0)
+    return lmrun.Problem(c=Examples(lambda x, p, y: outputs(x, p) - y, points, waves), x0=x0)
+
+
+def _error(problem: lmrun.Problem, solver: Auto, seconds: float) -> float:
+    result = lmrun.solve(problem, solver, Stop(seconds))
+    return min(problem.metrics(result.x).values()) if problem.metrics else result.objective
+
+
 def _with(group: str, **numbers: Any) -> Auto:
     return Auto(tuning=Tuning(**{group: replace(getattr(Tuning(), group), **numbers)}))
 
@@ -239,7 +265,13 @@ def ablate(seconds: float = 6.0) -> None:
     ]
     equations = [recipe.build(7) for recipe in equations]
     regressions = [regression_problem(200_000, noise, 20, 7) for noise in (0, 0.003, 0.05)]
+    networks = [
+        _many_outputs(3000, (25, 40, 6), classifies=True),
+        _many_outputs(500, (60, 30, 3), classifies=True),
+        _many_outputs(500, (3, 40, 40, 14), classifies=False),
+    ]
     studies = [
+        (networks, {"always a Gram matrix": _with("selection", gram_cheap_size=6000)}),
         (
             equations,
             {
@@ -257,9 +289,7 @@ def ablate(seconds: float = 6.0) -> None:
     ]
     for problems, variants in studies:
         errors = {
-            name: np.array(
-                [min(p.metrics(lmrun.solve(p, solver, Stop(seconds)).x).values()) for p in problems]
-            )
+            name: np.array([_error(problem, solver, seconds) for problem in problems])
             for name, solver in ({"all": Auto()} | variants).items()
         }
         for name in variants:

@@ -173,6 +173,13 @@ class Oracles(Node):
         self.raise_failure()
         return found
 
+    def looks_linear(self, x: Any) -> bool:
+        """Whether c has the same JVP at two random points, of which one is near x."""
+        random = np.random.default_rng(0)
+        v = random.normal(size=x.size)
+        here, there = (self.probe(near(point, random), v).image for point in (x, x + v))
+        return np.allclose(here, there, rtol=1e-12, atol=0)
+
     def jvp_at(self, x: Any) -> Callable[[Any], np.ndarray]:
         """v ↦ Jv, as `probe` computes it."""
         return lambda v: self.probe(x, v).image

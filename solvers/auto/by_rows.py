@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from lmrun import InputError, checks
 from lmrun.floats import float_type
@@ -24,11 +25,15 @@ _COPIES = 4
 
 
 def gram_method(
-    oracles: Oracles, examples: ExampleSum | None, tuning: Tuning, is_forced: bool = False
+    oracles: Oracles,
+    x0: Array,
+    examples: ExampleSum | None,
+    tuning: Tuning,
+    is_forced: bool = False,
 ) -> Method | None:
     """One that is asked for by name need not pay."""
     d, n, h = oracles.variables.size, oracles.outputs.size, oracles.h
-    if not (is_forced or _pays(oracles, examples, tuning.selection)):
+    if not (is_forced or _pays(oracles, x0, examples, tuning.selection)):
         return None
     is_diagonal, in_residual_space = has_diagonal_hessian(h, n), n < d or not examples
     if h.is_piecewise or not (is_diagonal or (examples and examples.splits(h))):
@@ -44,11 +49,18 @@ def _bytes(size: int, d: int) -> int:
     return 8 * size * (size + d)
 
 
-def _pays(oracles: Oracles, examples: ExampleSum | None, limits: SelectionTuning) -> bool:
+def _pays(
+    oracles: Oracles, x0: Array, examples: ExampleSum | None, limits: SelectionTuning
+) -> bool:
     d, n = oracles.variables.size, oracles.outputs.size
     if examples:
-        fits = _bytes(min(n, d), d) <= limits.gram_memory_share * checks.total_memory()
-        return fits and min(n, d) <= limits.gram_max_size
+        size = min(n, d)
+        fits = _bytes(size, d) <= limits.gram_memory_share * checks.total_memory()
+        if not fits or size > limits.gram_max_size:
+            return False
+        is_classifier = oracles.h.averaged_examples > 0
+        suits_cg = is_classifier or size * examples.widest > limits.gram_max_products
+        return size <= limits.gram_cheap_size or not suits_cg or oracles.looks_linear(x0)
     is_wide = n < d and n <= limits.gram_max_residuals and n * d <= limits.dense_max_entries
     # Each change of an active set would cost a new matrix, and float32 is too coarse for one.
     return is_wide and not has_boundaries(oracles.g) and float_type() == np.float64

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from lmrun import InputError, checks
-from lmrun.oracles import Oracles, has_diagonal_hessian, near
+from lmrun.oracles import Oracles, has_diagonal_hessian
 
 from .direct.on_host import OnHost
 from .direct.policy import DirectSteps
@@ -80,18 +80,14 @@ def _suits_working_set(oracles: Oracles, x0: Array, selection: SelectionTuning) 
         return False
     if oracles.has_constraints and n > d:  # one dense constraint is easy for CG, however stiff
         return False
-    random = np.random.default_rng(0)
-    v = random.normal(size=d)
-    here, there = (oracles.probe(near(x, random), v).image for x in (x0, x0 + v))
-    is_linear = np.allclose(here, there, rtol=1e-12, atol=0)  # so that J is formed only once
-    return is_linear and not (n > d and _is_easy_for_cg(oracles, x0, v, selection))
+    is_linear = oracles.looks_linear(x0)  # so that J is formed only once
+    return is_linear and not (n > d and _is_easy_for_cg(oracles, x0, selection))
 
 
-def _is_easy_for_cg(
-    oracles: Oracles, x0: Array, right: np.ndarray, selection: SelectionTuning
-) -> bool:
+def _is_easy_for_cg(oracles: Oracles, x0: Array, selection: SelectionTuning) -> bool:
     from scipy.sparse.linalg import LinearOperator, cg
 
+    right = np.random.default_rng(0).normal(size=x0.size)
     matrix = LinearOperator(
         right.shape * 2, lambda v: oracles.probe(x0, v).gauss_newton, dtype=float
     )

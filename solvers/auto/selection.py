@@ -97,11 +97,11 @@ class Auto(Configurable):
         # Rows are cheaper than columns, and every other matrix would grow with the data.
         is_chunked = bool(examples and examples.is_chunked)
         if asked == "gram" or is_chunked or (examples and d > CHEAP_VARIABLES):
-            method = gram_method(oracles, examples, tuning, asked == "gram")
+            method = gram_method(oracles, x0, examples, tuning, asked == "gram")
         is_open = asked == "auto" and not uses_hook
         if method := method or _by_columns(oracles, x0, asked, is_open and not is_chunked, tuning):
             return method
-        if is_open and not examples and (method := gram_method(oracles, None, tuning)):
+        if is_open and not examples and (method := gram_method(oracles, x0, None, tuning)):
             return method
 
         is_long = d + oracles.data_size() >= limits.float32_min_numbers

@@ -34,6 +34,12 @@ class SelectionTuning(_Numbers):
     dense_max_operations: float = 1e9
     #: The largest Gram matrix for a sum over examples, whose factorisation takes about a second.
     gram_max_size: int = 6000
+    #: Up to this size it always pays. Beyond, a network that classifies is faster with CG's rough
+    #: steps, whereas a linear model needs so few steps that exact ones pay.
+    gram_cheap_size: int = 500
+    #: Its size times the residuals of one example is about its arithmetic, in products with J.
+    #: Beyond this, any network is faster with CG.
+    gram_max_products: float = 2e4
     #: The share of the machine's memory that J may take for steps in the space of the residuals.
     gram_memory_share: float = 0.1
     #: For any other c each row of J takes a VJP, as each column does for the dense method.

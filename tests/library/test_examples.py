@@ -228,6 +228,27 @@ def test_few_residuals_get_steps_in_their_own_space(is_opaque):
     assert held.success and held.objective < 1e-20 and not held.x[:100].any()
 
 
+@pytest.mark.parametrize(
+    ("inputs", "outputs", "activation", "classifies", "method"),
+    [
+        (300, 3, jnp.tanh, False, "Gram"),
+        (30, 30, jnp.tanh, False, "CG"),
+        (30, 30, jnp.positive, False, "Gram"),
+        (300, 3, jnp.tanh, True, "CG"),
+        (100, 3, jnp.tanh, True, "Gram"),
+        (300, 3, jnp.positive, True, "Gram"),
+    ],
+)
+def test_networks_that_classify_or_have_many_outputs_get_no_large_gram_matrix(
+    x64, on_disk, inputs, outputs, activation, classifies, method
+):
+    rows, _ = unit_data(400, inputs)
+    c = Examples(lambda w, row: activation(row @ w), on_disk(rows))
+    h = losses.SoftmaxCrossEntropy(np.arange(400) % 3) if classifies else losses.Squares()
+    oracles, x0, _ = prepare(Problem(c=c, h=h, x0=np.zeros((inputs, outputs))))
+    assert method in Auto().configure(oracles, x0).describe()
+
+
 @pytest.mark.slow
 def test_an_l1_term_in_the_space_of_the_residuals_meets_its_conditions():
     rows, targets = unit_data(40, 120)
