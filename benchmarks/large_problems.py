@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from lmrun import Problem
 from lmrun.losses import Logistic
+from lmrun.problems.pinn import perceptron
 from lmrun.regularizers import L1, NonNegative, NuclearNorm
 
 BRATU_LAMBDA = 6.0
@@ -115,9 +116,7 @@ def completion(seed: int, side: int = 150) -> Problem:
 
 
 def _network(layers: Any, inputs: Any, targets: Any) -> Any:
-    for index, (weights, bias) in enumerate(layers):
-        inputs = (jnp.tanh(inputs) if index else inputs) @ weights + bias
-    return inputs[:, 0] - targets
+    return perceptron(layers, inputs)[:, 0] - targets
 
 
 def network(seed: int, widths: tuple[int, ...] = (1, 24, 24, 1), samples: int = 400) -> Problem:

@@ -23,7 +23,7 @@ import lmrun
 from lmrun import Examples, Stop
 from lmrun.losses import SoftmaxCrossEntropy
 from lmrun.machine import single_threaded_blas
-from lmrun.problems.pinn import EQUATIONS, Layer, Pinn, network
+from lmrun.problems.pinn import EQUATIONS, Layer, Pinn, network, perceptron
 from lmrun.regularizers import Ridge
 from lmrun.solvers.auto import Auto, Tuning
 
@@ -234,17 +234,10 @@ def _many_outputs(count: int, widths: tuple[int, ...], classifies: bool) -> lmru
     points = random.normal(size=(count, widths[0]))
     waves = np.sin(points @ random.normal(size=(widths[0], widths[-1])) / widths[0] ** 0.5)
     x0 = [Layer(random.normal(size=(a, b)) / a**0.5, np.zeros(b)) for a, b in pairwise(widths)]
-
-    def outputs(layers: list[Layer], point: Any) -> Any:
-        for weights, biases in layers[:-1]:
-            point = jnp.tanh(point @ weights + biases)
-        weights, biases = layers[-1]
-        return point @ weights + biases
-
     if classifies:
         h = SoftmaxCrossEntropy(waves.argmax(axis=1))
-        return lmrun.Problem(c=Examples(outputs, points), h=h, g=Ridge(1e-4), x0=x0)
-    return lmrun.Problem(c=Examples(lambda x, p, y: outputs(x, p) - y, points, waves), x0=x0)
+        return lmrun.Problem(c=Examples(perceptron, points), h=h, g=Ridge(1e-4), x0=x0)
+    return lmrun.Problem(c=Examples(lambda x, p, y: perceptron(x, p) - y, points, waves), x0=x0)
 
 
 def _error(problem: lmrun.Problem, solver: Auto, seconds: float) -> float:

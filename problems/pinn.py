@@ -111,11 +111,16 @@ class Layer(NamedTuple):
     bias: Any
 
 
-def network(layers: list[Layer], points: Any, numpy: Any = jnp) -> Any:
-    values = 2 * points - 1
+def perceptron(layers: list[Layer], values: Any, numpy: Any = jnp) -> Any:
+    """Each layer but the last is followed by tanh."""
     for weights, bias in layers[:-1]:
         values = numpy.tanh(values @ weights + bias)
-    return (values @ layers[-1].weights + layers[-1].bias)[..., 0]
+    weights, bias = layers[-1]
+    return values @ weights + bias
+
+
+def network(layers: list[Layer], points: Any, numpy: Any = jnp) -> Any:
+    return perceptron(layers, 2 * points - 1, numpy)[..., 0]
 
 
 def _interior(equation: Equation, layers: list[Layer], point: Array) -> Array:
