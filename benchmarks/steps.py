@@ -54,6 +54,7 @@ def _inner_trial(name: str) -> list[list[Any]]:
     pairs: dict[str, tuple[Any, ...]] = {name: (_pair, oracles, oracles.evaluate(x0), x0)}
     if problem.arrays and name == "nmf":
         dense = _dense_pair(len(problem.arrays(problem.x0)["U"]), problem.args[0])
+        pairs["nmf, pair along another vector"] = _pair, oracles, oracles.evaluate(x0), 2 * x0
         pairs["nmf, dense pair"] = dense, *jax.device_put([problem.x0] * 2)
     turns = []
     for _ in range(TURNS):

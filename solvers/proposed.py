@@ -17,7 +17,7 @@ from lmrun.oracles import Oracles
 from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver
 
 from .damping import against_bound
-from .subproblem.apg import Apg, ApgState
+from .subproblem.apg import Apg, ApgState, with_lead
 from .subproblem.model import linearized
 
 
@@ -136,4 +136,5 @@ class Proposed(Solver[State]):
             factor = self.alpha
         elif event == Event.ACCEPTED and saved.get("iterate.counts.iteration"):
             factor = self.rho_decrease
-        return Migration(saved | {"next_rho": factor * (fresh | saved)["rho"]})
+        next_rho = factor * (fresh | saved)["rho"]
+        return Migration(with_lead(saved, "inner.") | {"next_rho": next_rho})

@@ -14,8 +14,7 @@ class _ProximalGradient(Apg):
     """Algorithm 2 with y = x̄ in every step. The backtracking and the termination test remain."""
 
     def _trial(self, state: ApgState, counts: Counts) -> tuple[ApgState, Counts]:
-        at_x = state._replace(z=state.x - self.model.center.x, z_image=state.x_image)
-        return super()._trial(at_x, counts)
+        return super()._trial(state.at_rest(), counts)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ import numpy as np
 
 from lmrun.solver import Event, Migration, SavedState
 
+from ..subproblem.apg import with_lead
+
 #: The fields that had other names, at any depth of the state.
 _RENAMED = {
     "work": "inner",
@@ -32,6 +34,7 @@ _HOOK_SETUP = "work.fixed"
 
 def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
     arrays = {name if version > 2 else _present_name(name): a for name, a in saved.items()}
+    arrays = with_lead(arrays, "inner.apg.")
     if "inner.pending.space.factor" in fresh or ("inner.pending.products" in fresh and version < 4):
         return _with_new_subproblem(arrays, fresh)  # it had CG, and now has a direct method
     if version > 3:

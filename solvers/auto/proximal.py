@@ -81,9 +81,10 @@ class RestartedApg(Apg):
 
     def _trial(self, state: ApgState, counts: Counts) -> tuple[ApgState, Counts]:
         after, counts = super()._trial(state, counts)
-        overshoots = ((after.z - state.z) @ (after.x - state.x) < 0) & self.tuning.adaptive_restarts
-        at_rest = after._replace(z=after.x - self.model.center.x, z_image=after.x_image, b=0.0)
-        return select(overshoots, at_rest, after), counts
+        move_of_x = after.x - state.x
+        move_of_z = move_of_x + (after.lead - state.lead)
+        overshoots = (move_of_z @ move_of_x < 0) & self.tuning.adaptive_restarts
+        return select(overshoots, after.at_rest()._replace(b=0.0), after), counts
 
     def _rounding_error(self, eta: Array, x: Array) -> Array:
         return self.tuning.prox_rounding_errors * super()._rounding_error(eta, x)

@@ -32,6 +32,10 @@ class Model:
         """The gradient of h(c + Ju), without the damping."""
         return self.oracles.vjp(self.center, self.oracles.h.gradient(image))
 
+    def gradient_change(self, image: Array, change: Array, before: Array) -> Array:
+        """How a `change` of the image changes its gradient, which was `before`."""
+        return self.gradient(image + change) - before
+
     def move(self, image: Array, step: Array) -> tuple[Array, Array]:
         """The change of the image along `step`, and how far h(c + Ju) ends above its tangent."""
         change = self.oracles.jvp(self.center, step)
@@ -48,6 +52,9 @@ class QuadraticModel(Model):
 
     def gradient(self, image: Array) -> Array:
         return image
+
+    def gradient_change(self, image: Array, change: Array, before: Array) -> Array:
+        return change
 
     def move(self, image: Array, step: Array) -> tuple[Array, Array]:
         change_of_c = self.oracles.jvp(self.center, step)

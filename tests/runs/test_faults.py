@@ -166,6 +166,8 @@ def test_a_released_checkpoint_goes_on_to_the_iterates_of_a_new_run(cli, folder)
     assert cli("solve", "--config-path", "old", *limits, "out=new").status == 0
     assert cli("resume", "old", *limits).status == 0
     old, new = (rows(name).query("accepted")["objective"] for name in ("old", "new"))
+    # At the minimum, rounding decides whether one more step is accepted.
+    old, new = (np.pad(f, (0, max(len(old), len(new)) - len(f)), "edge") for f in (old, new))
     np.testing.assert_allclose(old, new, rtol=1e-9)
 
 
