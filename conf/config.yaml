@@ -13,6 +13,7 @@ seed: 0 # of all randomness
 out: null # the folder of the run or the sweep; null makes a new one under outputs/
 overwrite: false # replace a different run in `out`
 pictures: true # draw each run's convergence and solution into its folder
+track_metrics: false # put the problem's metrics into each row of the trace
 import_path: [] # folders with your own modules, besides --config-dir and the current one
 
 checkpoint:

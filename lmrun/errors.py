@@ -55,12 +55,13 @@ def users_line(error: BaseException) -> str | None:
     if isinstance(error, SyntaxError):
         frames.append((error.filename or "<", error.lineno, error.text))
     for filename, number, line in reversed(frames):
-        if not filename.startswith(_not_users()) and Path(filename).is_file():
+        if not filename.startswith(installed_folders()) and Path(filename).is_file():
             return f"  at {filename}, line {number}: {(line or '').strip()}"
     return None
 
 
-def _not_users() -> tuple[str, ...]:
+def installed_folders() -> tuple[str, ...]:
+    """Those of lmrun, Python and the libraries. All other code is the user's."""
     ours = [sys.modules.get(name) for name in ("lmrun", "lmrun.problems", "lmrun.solvers")]
     folders = [folder for module in ours if module for folder in module.__path__]
     folders += [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]

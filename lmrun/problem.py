@@ -46,6 +46,7 @@ class Problem:
         export: `export(x)` returns the solution as text in other formats, by suffix, such as
             `{".g2o": text}`. A run saves that as `solution.g2o`.
         provenance: Where the data came from, for the record of a run.
+        minimum: The least F, if it is known. A plot of the gap measures from it.
     """
 
     c: Any
@@ -66,12 +67,14 @@ class Problem:
     plot: Callable[[Any, Any], None] | None = None
     export: Callable[[Any], Mapping[str, str]] | None = None
     provenance: Mapping[str, str] = field(default_factory=dict)
+    minimum: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "c", as_function(self.c))
         object.__setattr__(self, "h", as_loss(self.h))
         object.__setattr__(self, "g", as_regularizer(self.g))
         object.__setattr__(self, "constraints", _as_constraints(self.constraints))
+        checks.validate(self, minimum=checks.optional(checks.finite))
         if not isinstance(self.args, tuple | list):
             raise InputError("args must be a tuple: write args=(data,) for a single argument.")
         if (self.jvp is None) != (self.vjp is None):

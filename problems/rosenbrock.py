@@ -39,4 +39,5 @@ class Rosenbrock:
     def build(self, seed: int = 0) -> Problem:
         """The problem. It has no randomness, so `seed` changes nothing."""
         track = (lambda x: {"x1": x[0], "x2": x[1]}) if self.dim == 2 else None
-        return Problem(c=residuals, x0=np.full(self.dim, self.start), metrics=_metrics, track=track)
+        x0 = np.full(self.dim, self.start)
+        return Problem(c=residuals, x0=x0, metrics=_metrics, track=track, minimum=0.0)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import jax
 import pytest
-from helpers import Outcome
+from helpers import Outcome, forget_modules
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from lmrun._support.cache import CACHE, Kind
@@ -87,6 +87,7 @@ def cli(tmp_path, monkeypatch, capsys):
     yield run
     jax.config.update("jax_compilation_cache_dir", folder)
     reset_cache()
+    forget_modules(tmp_path)
 
 
 @pytest.fixture

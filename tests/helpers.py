@@ -1,3 +1,4 @@
+import importlib
 import json
 import subprocess
 import sys
@@ -36,6 +37,14 @@ def in_subprocess(*arguments, cwd, prefix=(), **options):
     command = [*prefix, *LMRUN, *map(str, arguments)]
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300, **options)
     return Outcome(done.returncode, done.stdout, done.stderr)
+
+
+def forget_modules(folder):
+    """As a new process would, for the user's modules in `folder`."""
+    for name, module in list(sys.modules.items()):
+        if str(getattr(module, "__dict__", {}).get("__file__")).startswith(str(folder)):
+            del sys.modules[name]
+    importlib.invalidate_caches()
 
 
 def result_of(folder):

@@ -15,6 +15,7 @@ import lmrun
 from lmrun._support.catalog import entries
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+WALK_THROUGHS = "tutorial.md", "new-solver.md"
 BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -23,13 +24,19 @@ def words(text):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "new-solver.md"))
+        for page in PAGES
+        if "```python" in page.read_text("utf-8")
+    ],
 )
 def test_the_code_runs_and_prints_what_the_page_shows(cli, capsys, page):
-    """A `text` block is output, with "…" for anything. Only the tutorial's commands are run."""
+    """A `text` block is output, with "…" for anything. Only the walk-throughs' commands run."""
     names, printed, compared = {}, "", 0
     for kind, block in BLOCK.findall(page.read_text("utf-8")):
-        if kind == "python" and (file := re.match(r"# (\w+\.py)\n", block)):
+        if file := re.match(r"# ([\w/]+\.(?:py|yaml))\n", block):
+            Path(file[1]).parent.mkdir(exist_ok=True)
             Path(file[1]).write_text(block, "utf-8")
         elif kind == "python":
             exec(block, names)
@@ -37,7 +44,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(cli, capsys, page):
             for shown in re.findall(r"^print\(.*\)  # (.*)$", block, re.MULTILINE):
                 assert words(shown) in words(printed)
                 compared += 1
-        elif kind == "sh" and page.name == "tutorial.md":
+        elif kind == "sh" and page.name in WALK_THROUGHS:
             for command in re.findall(r"^lmrun (.*)$", block.replace("\\\n", ""), re.MULTILINE):
                 status, printed, err = cli(*shlex.split(command))
                 assert status == 0, err
@@ -46,7 +53,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(cli, capsys, page):
             compared += 1
     assert compared
     for picture in re.findall(r"`([\w/]+\.(?:png|html))`", page.read_text("utf-8")):
-        assert page.name != "tutorial.md" or any(Path().rglob(picture))
+        assert page.name not in WALK_THROUGHS or any(Path().rglob(picture))
 
 
 def anchors(page):

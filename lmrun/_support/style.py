@@ -66,6 +66,7 @@ _SYMBOLS = {
 AXIS_LABELS = {
     "objective": "objective $F(x)$",
     "stationarity": r"stationarity $\omega(x)$",
+    "gap": r"gap $F(x) - F^*$",
     "seconds": "seconds",
     "iterations": "iteration $k$",
     "oracles": "oracle calls ($c$, JVP, VJP)",

@@ -51,6 +51,7 @@ def solve(overrides: Overrides = None) -> None:
     \b
       lmrun solve problem=nmf solver=proposed solver.rho_min=1e-3 stop.seconds=200
       lmrun solve -m problem=wave solver.rho_min=1e-4,1e-2,1
+      lmrun solve -m problem=pose_graph 'problem.path=graphs/*.g2o' solver=auto
 
     `lmrun list` shows the keys. Hydra's options work: --cfg job prints the config, and
     --config-dir DIR adds your own problems and solvers.
@@ -63,9 +64,14 @@ def solve(overrides: Overrides = None) -> None:
         return
     jobs = compose(line)
 
-    from .running import run_one, run_sweep
+    if line.multirun:
+        from .sweeping import run_sweep
 
-    raise typer.Exit(run_sweep(jobs, line, "sweep") if line.multirun else run_one(jobs[0]))
+        raise typer.Exit(run_sweep(jobs, line, "sweep"))
+
+    from .running import run_one
+
+    raise typer.Exit(run_one(jobs[0]))
 
 
 @app.command(context_settings=_FOR_HYDRA)
@@ -92,7 +98,7 @@ def sweep(
         return
     jobs = [job for grid in grids for job in compose(grid)]
 
-    from .running import run_sweep
+    from .sweeping import run_sweep
 
     raise typer.Exit(run_sweep(jobs, line, name))
 
@@ -129,7 +135,7 @@ def figures(
     """Run what is missing, and draw the paper's figures."""
     from .. import checks
     from ..runs.profiles import COSTS
-    from .running import make_figures
+    from .sweeping import make_figures
 
     checks.optional(checks.one_of(*COSTS))("axis", by)
     raise typer.Exit(make_figures(names or [], budget, out, by))
@@ -145,17 +151,63 @@ def plot(
         Path | None,
         typer.Option(help="A .png, .pdf or .svg file [default: plot.png, in a lone folder]."),
     ] = None,
+    y: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--y",
+            "-y",
+            help="A column of the trace, a metric of the problem, or gap for F less its minimum. "
+            "Repeat it for more panels [default: objective and stationarity].",
+        ),
+    ] = None,
 ) -> None:
     """Overlay the convergence of runs, without solving anything."""
     from .. import checks
     from ..plots.curves import X_AXES
-    from ..plots.overlay import draw_overlay
+    from ..plots.overlay import Y_AXES, checked_quantities, draw_overlay
 
     checks.one_of(*X_AXES)("axis", by)
     out = _picture_path(out, folders, "plot.png")
     records, _ = _read(folders)
+    y_axes = checked_quantities(records, y) if y else Y_AXES
     out.parent.mkdir(parents=True, exist_ok=True)
-    draw_overlay(records, by, out)
+    draw_overlay(records, by, out, y_axes)
+    print(out)
+
+
+@app.command()
+def table(
+    folders: Annotated[list[Path], typer.Argument(help="Runs or sweeps.")],
+    out: Annotated[
+        Path | None, typer.Option(help="A .tex, .md or .csv file [default: print Markdown].")
+    ] = None,
+    target: Annotated[
+        float | None,
+        typer.Option(help="The objective to reach [default: the goal of the ranking]."),
+    ] = None,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(help="In place of --target, the share of the first gap that may be left."),
+    ] = None,
+) -> None:
+    """Tabulate each setting over its seeds: the cost to a target, and the final objective."""
+    from .. import checks
+    from ..errors import InputError
+    from ..plots.tables import SUFFIXES, as_markdown, write_table
+    from ..runs.comparison import Target
+
+    if target is not None and tolerance is not None:
+        raise InputError("--target and --tolerance exclude each other.")
+    checks.optional(checks.finite)("--target", target)
+    checks.optional(checks.fraction)("--tolerance", tolerance)
+    if out:
+        checks.one_of(*SUFFIXES)("table type", out.suffix.lower())
+    records, _ = _read(folders)
+    if not out:
+        print(as_markdown(records, Target(target, tolerance)), end="")
+        return
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_table(records, Target(target, tolerance), out)
     print(out)
 
 
@@ -215,10 +267,13 @@ def report(
 
 def _read(folders: list[Path]) -> tuple[list["Record"], list[str]]:
     from ..runs.records import read_runs
+    from ..runs.sources import mixed_versions
 
     records, damage = read_runs(folders)
     for message in damage:
         print(f"warning: skipped a run: {message}", file=sys.stderr)
+    for path in mixed_versions(records):
+        print(f"warning: these runs were made with different versions of {path}.", file=sys.stderr)
     return records, damage
 
 

@@ -6,11 +6,13 @@ from .._driver.progress import say
 from ..errors import InputError, unknown
 from ..experiments.compose import CommandLine, key_of, value_of
 from ..experiments.instantiation import instantiate
+from ..experiments.job import require_same_sources
 from ..experiments.sweep import Sweep
 from ..runs import folder as names
 from ..runs.job_config import Job
 from ..runs.records import read_run
-from .running import finish_sweep, report_run, run_in
+from .running import report_run, run_in
+from .sweeping import finish_sweep
 
 
 def resume_folder(path: Path, arguments: list[str]) -> int:
@@ -32,6 +34,7 @@ def resume_folder(path: Path, arguments: list[str]) -> int:
 def _resume_run(folder: Path, line: CommandLine) -> int:
     record = read_run(folder)
     job = Job(record.config, record.result.get("arguments") or [])
+    require_same_sources(folder, job.config)
     instantiate(job.config)
     keys = [f"stop.{name}" for name in job.config["stop"]]
     for word in line.overrides:

@@ -11,20 +11,20 @@ from typing import Any, Self
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from .._support.catalog import entries
 from ..errors import InputError, unknown
-from ..runs.job_config import Config, Job, with_later_keys
+from ..runs.job_config import VALUE_KEYS, Config, Job, with_later_keys
 from .hydra_app import run_hydra, show_config
+from .paths import quoted, with_quoted_paths
 
 MAX_JOBS = 10_000
 
-_PATH_KEYS = ("out", "problem.path", "problem.source")
 _GROUPS = ("problem", "solver", "stop", "checkpoint", "limits")
-_TOP_KEYS = (*_GROUPS, "seed", "out", "overwrite", "pictures", "import_path")
+_TOP_KEYS = (*_GROUPS, *VALUE_KEYS)
 _FOLDER_FLAGS = {"--config-dir": "--config-dir", "-cd": "--config-dir"}
 _FOLDER_FLAGS |= {"--config-path": "--config-path", "-cp": "--config-path"}
 _LONG_FLAGS = {"-c": "--cfg", "-p": "--package", "-cn": "--config-name"}
@@ -32,11 +32,6 @@ _VALUE_FLAGS = (*_LONG_FLAGS.values(), *_LONG_FLAGS)
 _BARE_FLAGS = ("--resolve", "--info", "--hydra-help")
 # lmrun keeps its own folders and reports progress itself.
 _QUIET = ("hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
-
-
-def quoted(text: object) -> str:
-    """`text` as one value of an override, whatever characters it holds."""
-    return QuotedString(str(text), Quote.double).with_quotes()
 
 
 def key_of(override: str) -> str:
@@ -74,7 +69,7 @@ class CommandLine:
         for word in words:
             flag, _, value = word.partition("=")
             if not word.startswith("-"):
-                overrides.append(_with_quoted_path(_with_plus(word), multirun))
+                overrides.append(with_quoted_paths(_with_plus(word), multirun))
             elif flag in _BARE_FLAGS:
                 flags[flag] = value or None
             elif flag not in (*_FOLDER_FLAGS, *_VALUE_FLAGS):
@@ -107,15 +102,6 @@ class CommandLine:
 def _with_plus(override: str) -> str:
     """The keys under problem.args are the user's own, so Hydra must add them unasked."""
     return "++" + override if override.startswith(("problem.args.", "problem.args=")) else override
-
-
-def _with_quoted_path(override: str, multirun: bool) -> str:
-    """Hydra's grammar has no place for `=`, commas or accents in a bare value; paths do."""
-    key, _, value = override.partition("=")
-    if key_of(key) not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"":
-        return override
-    is_one = not multirun or key == "out" or Path(value.rpartition(":")[0] or value).exists()
-    return f"{key}={','.join(map(quoted, [value] if is_one else value.split(',')))}"
 
 
 def quiet(folder: object) -> list[str]:

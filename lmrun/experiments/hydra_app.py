@@ -14,7 +14,9 @@ from typing import Any, cast
 from hydra import version
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra._internal.hydra import Hydra
+from hydra._internal.sources_registry import SourcesRegistry
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
@@ -30,11 +32,25 @@ from yaml import YAMLError
 from .. import checks
 from .._support.catalog import entries
 from ..errors import InputError, unknown
+from ..runs.job_config import VALUE_KEYS
 
 Flags = Mapping[str, str | None]
 Task = Callable[[DictConfig], Any]
+#: The key under which a worker gets the number of its job.
+JOB_KEY = "job"
 _OUR_CONFIGS = "pkg://lmrun.conf"
 _INFO_TOPICS = "all", "config", "defaults", "defaults-tree", "plugins", "searchpath"
+
+
+class _UsersFolder(FileConfigSource):
+    """Hydra takes each of its subfolders for a config group, and `out=…` for a choice from one."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "folder"
+
+    def is_group(self, config_path: str) -> bool:
+        return config_path not in (*VALUE_KEYS, JOB_KEY) and super().is_group(config_path)
 
 
 def run_hydra(
@@ -96,6 +112,7 @@ def _config_name(flags: Flags) -> str:
 def _hydra(flags: Flags) -> Iterator[Hydra]:
     """Hydra's errors become `InputError`s."""
     version.setbase("1.3")
+    SourcesRegistry.instance().register(_UsersFolder)
     first, second = _config_folders(flags)
     search_path = create_config_search_path(first)
     if second:
@@ -118,12 +135,13 @@ def _hydra(flags: Flags) -> Iterator[Hydra]:
 def _config_folders(flags: Flags) -> tuple[str, str | None]:
     """A user's file goes ahead of ours of that name, since it may be the older one."""
     main, folder = flags.get("--config-path"), flags.get("--config-dir")
+    first = f"folder://{main}" if main else _OUR_CONFIGS
     if not folder:
-        return main or _OUR_CONFIGS, None
+        return first, None
     if not Path(folder).is_dir():
         raise InputError(f"--config-dir names {folder}, which is not a folder.")
     ours = [f"{group}/{name}.yaml" for group in ("problem", "solver") for name in entries(group)]
     has_our_names = any(Path(folder, name).exists() for name in ours)
     if has_our_names and not (main or Path(folder, "config.yaml").exists()):
-        return folder, _OUR_CONFIGS
-    return main or _OUR_CONFIGS, f"file://{folder}"
+        return f"folder://{folder}", _OUR_CONFIGS
+    return first, f"folder://{folder}"

@@ -8,10 +8,12 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import checks
-from .._support.cache import Kind, cached
+from .._support.cache import CACHE, Kind
 from ..errors import InputError, unknown, users_code
 from ..runs.job_config import Config, with_later_keys
+from ..runs.sources import Sources, changed
 from ..stop import Stop
+from . import users_files
 from .limits import Limits
 
 if TYPE_CHECKING:
@@ -33,11 +35,13 @@ def instantiate(config: Config) -> Parts:
     seed = checks.integer(0, 2**32 - 1)("seed", config["seed"])
     checks.boolean("overwrite", config["overwrite"])
     checks.boolean("pictures", config["pictures"])
+    checks.boolean("track_metrics", config["track_metrics"])
     checks.optional(checks.nonnegative)("checkpoint.seconds", config["checkpoint"]["seconds"])
     checks.boolean("checkpoint.keep", config["checkpoint"]["keep"])
     _call("limits", Limits, config["limits"])
     # At the end of the path, where a user's `solvers.py` or `random.py` can shadow nothing.
     sys.path.extend(folder for folder in config["import_path"] if folder not in sys.path)
+    users_files.watch(config)
 
     takes_seed = config["solver"].get("seed", 0) is None
     solver = _create("solver", config["solver"] | ({"seed": seed} if takes_seed else {}))
@@ -45,15 +49,20 @@ def instantiate(config: Config) -> Parts:
         raise InputError(f"{config['solver']['_target_']} must be a subclass of lmrun.Solver.")
     if not hasattr(_create("problem", config["problem"]), "build"):
         raise InputError(f"{config['problem']['_target_']} must have a method build(seed).")
-    problem = json.dumps(config["problem"])
-    return Parts(lambda: _build(problem, seed), solver, _call("stop", Stop, config["stop"]))
+    stop = _call("stop", Stop, config["stop"])
+    return Parts(lambda: built_problem(config)[0], solver, stop)
 
 
-@cached(Kind.PROBLEM)
-def _build(problem: str, seed: int) -> "Problem":
-    """Consecutive jobs of a sweep share their problem."""
-    with users_code():
-        return _create("problem", json.loads(problem)).build(seed)
+def built_problem(config: Config) -> tuple["Problem", Sources]:
+    """With the user's files that made it. Consecutive jobs of a sweep share their problem."""
+    node = json.dumps(config["problem"])
+    built = CACHE.get(Kind.PROBLEM, (node, config["seed"]))
+    if built is None or changed(built[1]):
+        CACHE.clear(Kind.PROBLEM)
+        with users_code():
+            problem = _create("problem", json.loads(node)).build(config["seed"])
+        built = problem, users_files.used_by(config["problem"])
+    return CACHE.put(Kind.PROBLEM, (node, config["seed"]), built)
 
 
 def _create(group: str, node: Mapping[str, Any]) -> Any:

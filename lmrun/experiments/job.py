@@ -4,6 +4,7 @@ import signal
 import traceback
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -14,15 +15,18 @@ from .._driver.run import Run
 from .._support.files import write_text
 from .._support.interrupts import handling
 from ..errors import InputError, UnusableCheckpoint, users_code
+from ..problem import Problem
 from ..runs import checkpoint
 from ..runs import folder as names
 from ..runs.job_config import Config, Job, identity, to_yaml, with_later_keys
 from ..runs.records import Record, read_run
+from ..runs.results import write_summary
+from ..runs.sources import Sources, change_since, read_sources, write_sources
 from ..runs.trace_file import TraceWriter
 from ..stop import Status
-from . import preemption
+from . import preemption, users_files
 from .compilation_cache import replacing_torn_entries, use_compilation_cache
-from .instantiation import instantiate
+from .instantiation import built_problem, instantiate
 from .limits import Limits, supervise
 from .outputs import write_results
 
@@ -58,17 +62,22 @@ def execute(
     config: Config = with_later_keys(job.config) | {"out": str(folder), "overwrite": False}
     resume = resume and (folder / names.CHECKPOINT).exists()
     with preemption.held_warning() as is_warned, jax.enable_x64(True), replacing_torn_entries():
-        build_problem, solver, stop = instantiate(config)
-        problem = build_problem()
+        if resume:
+            require_same_sources(folder, config)
+        _, solver, stop = instantiate(config)
+        problem, sources = built_problem(config)
         with users_code():
-            run = Run(problem, solver, stop)
+            run = Run(_with_tracking(problem, config), solver, stop)
         if resume:
             checkpoint.restore(folder, run)
+            sources = {**sources, **read_sources(folder, config)}
 
         # Up to here nothing has been written, so bad input has cost nothing.
         with _interruptible(run):
             if not resume:
                 _remove(folder, *names.RUN_FILES)
+            sources = _with_later_files(config, sources)
+            write_sources(folder, config, sources)
             write_text(folder / names.CONFIG, to_yaml(config))
             _remove(folder, names.RESULT, names.ERROR)
             keeper = _Keeper(folder, run, config["checkpoint"]["seconds"], monitor)
@@ -84,12 +93,38 @@ def execute(
             keeper.save(with_checkpoint=keep)
             circumstances = {"arguments": job.arguments, "concurrency": concurrency}
             circumstances["variables"] = run.oracles.variables.size
-            write_results(folder, config, problem, result, circumstances)
+            summary = write_results(folder, config, problem, result, circumstances)
+            write_sources(folder, config, _with_later_files(config, sources))
+            write_summary(folder, summary)  # last, since it marks the run as finished
             if not keep:
                 _remove(folder, names.CHECKPOINT)
     if run.interruption and result.status != Status.INTERRUPTED:
         raise KeyboardInterrupt  # it came too late for this run, but a sweep must still stop
     return read_run(folder)
+
+
+def require_same_sources(folder: Path, config: Config) -> None:
+    if change := change_since(folder, config):
+        raise UnusableCheckpoint(
+            f"{change} since this run began. `lmrun solve` runs it anew. If the change does not "
+            f"matter, delete {folder / names.SOURCES}."
+        )
+
+
+def _with_later_files(config: Config, sources: Sources) -> Sources:
+    """The user's code may import a module or read a file whenever it is called."""
+    return {
+        **users_files.used_by(config["problem"]),
+        **users_files.used_by(config["solver"]),
+        **sources,
+    }
+
+
+def _with_tracking(problem: Problem, config: Config) -> Problem:
+    if not (config["track_metrics"] and problem.metrics):
+        return problem
+    hooks = [hook for hook in (problem.metrics, problem.track) if hook]
+    return replace(problem, track=lambda x: {k: v for hook in hooks for k, v in hook(x).items()})
 
 
 def execute_apart(job: Job, folder: Path, resume: bool, concurrency: int = 1) -> Record:

@@ -1,10 +1,9 @@
 """What lmrun adds to Hydra's launchers: how many jobs start at once, and what a dead one means."""
 
-import re
-import subprocess
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext
 from dataclasses import dataclass, fields
+from pathlib import Path
 from time import sleep
 from typing import Any, Protocol
 
@@ -12,11 +11,12 @@ from hydra.core.singleton import Singleton
 from hydra.plugins import launcher as hydra_launcher
 
 from .. import checks
+from .._support.interrupts import deferred_interrupt
 from ..machine import usable_cores
+from . import slurm
 
 #: The memory of a job for which neither the launcher nor `limits` states it.
 _USUAL_JOB_GB = 2
-_SLURM_ARRAY_SIZE = 1001
 #: How often Slurm may requeue a job that runs out of time. The launcher's own default is never.
 _SLURM_TIMEOUTS = 100
 _POLL_SECONDS = 0.2
@@ -63,33 +63,46 @@ class Launcher:
         """Overrides that go ahead of the user's."""
         return [f"hydra.launcher.max_num_timeout={_SLURM_TIMEOUTS}"] * (self.kind == "Slurm")
 
-    def paced(self, aftercare: Aftercare, plugin: Any) -> Any:
-        """What takes the place of Hydra's launcher `plugin`."""
-        return (
-            _PacedSubmitit(self, plugin, aftercare) if self.kind in ("Local", "Slurm") else plugin
-        )
+    def paced(self, aftercare: Aftercare, folder: Path, plugin: Any) -> Any:
+        """What takes the place of Hydra's launcher `plugin`, for the sweep in `folder`."""
+        is_submitit = self.kind in ("Local", "Slurm")
+        return _PacedSubmitit(self, plugin, aftercare, folder) if is_submitit else plugin
 
     def drain(
-        self, waiting: list[int], submit: Callable[[list[int]], list[Any]], aftercare: Aftercare
+        self,
+        waiting: list[int],
+        submit: Callable[[list[int]], list[Any]],
+        aftercare: Aftercare,
+        folder: Path,
     ) -> list[Any]:
         """Run every job, and return submitit's handles of those that gave a result."""
-        is_local = self.kind == "Local"
-        capacity = self.concurrency(len(waiting)) if is_local else slurm_array_size()
+        queue = slurm.Queue(folder) if self.kind == "Slurm" else None
+        capacity = slurm.array_size() if queue else self.concurrency(len(waiting))
         running: dict[int, Any] = {}
         finished = []
-        while waiting or running:
-            # One array at a time, so that array_parallelism holds for the whole sweep.
-            room = capacity - len(running) if is_local or not running else 0
-            if part := waiting[:room]:
-                running |= zip(part, submit(part), strict=True)
-                del waiting[:room]
-            sleep(_POLL_SECONDS + _POLL_SECONDS_FOR_A_JOB * len(running))
-            for index in [index for index, handle in running.items() if handle.done()]:
-                handle = running.pop(index)
-                if not (failure := _failure(handle)):
-                    finished.append(handle)
-                elif aftercare(index, failure) and is_local:  # which requeues only a few times
-                    waiting.append(index)
+
+        def has_ended(handle: Any) -> bool:
+            if not queue:
+                return handle.done()
+            return handle.paths.result_pickle.exists() or queue.has_ended(handle.job_id)
+
+        with queue.attended() if queue else nullcontext():
+            while waiting or running:
+                # One array at a time, so that array_parallelism holds for the whole sweep.
+                room = 0 if queue and running else capacity - len(running)
+                if part := waiting[:room]:
+                    with deferred_interrupt():  # or there would be jobs that no one knows of
+                        running |= zip(part, submit(part), strict=True)
+                        if queue:
+                            queue.add(running[index].job_id for index in part)
+                    del waiting[:room]
+                sleep(_POLL_SECONDS + _POLL_SECONDS_FOR_A_JOB * len(running))
+                for index in [index for index, handle in running.items() if has_ended(handle)]:
+                    handle = running.pop(index)
+                    if not (failure := _failure(handle, queue)):
+                        finished.append(handle)
+                    elif aftercare(index, failure) and not queue:  # it requeues only a few times
+                        waiting.append(index)
         return finished
 
 
@@ -104,6 +117,7 @@ class _PacedSubmitit(hydra_launcher.Launcher):
     launcher: Launcher
     plugin: Any
     aftercare: Aftercare
+    folder: Path
 
     def setup(self, **context: Any) -> None:
         self.plugin.setup(**context)
@@ -125,7 +139,8 @@ class _PacedSubmitit(hydra_launcher.Launcher):
             return executor.map_array(self.plugin, *zip(*calls, strict=True))
 
         jobs = [*range(initial_job_idx, initial_job_idx + len(job_overrides))]
-        return [handle.results()[0] for handle in self.launcher.drain(jobs, submit, self.aftercare)]
+        handles = self.launcher.drain(jobs, submit, self.aftercare, self.folder)
+        return [handle.results()[0] for handle in handles]
 
     def _executor(self) -> Any:
         """submitit wants the cluster's name before each setting that not all clusters have."""
@@ -143,18 +158,14 @@ class _PacedSubmitit(hydra_launcher.Launcher):
         return executor
 
 
-def _failure(handle: Any) -> str:
+def _failure(handle: Any, queue: slurm.Queue | None) -> str:
     if handle.paths.result_pickle.exists() and not handle.exception():
         return ""
     log = "\n".join((handle.stderr() or "").splitlines()[-20:])
-    return f"The job's process ended without a result; see {handle.paths.stderr}.\n\n{log}"
-
-
-def slurm_array_size() -> int:
-    """The most jobs that the cluster takes in one array."""
-    with suppress(OSError, subprocess.SubprocessError):
-        command = ["scontrol", "show", "config"]
-        config = subprocess.run(command, capture_output=True, text=True, timeout=30).stdout
-        if sizes := re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config):
-            return max(1, min(map(int, sizes)))
-    return _SLURM_ARRAY_SIZE
+    job = (
+        f"Slurm's job {handle.job_id} ({queue.state(handle.job_id)})"
+        if queue
+        else "The job's process"
+    )
+    where = f"; see {handle.paths.stderr}.\n\n{log}" if log else "."
+    return f"{job} ended without a result{where}"

@@ -14,12 +14,13 @@ from ..result import Result
 from ..runs import folder as names
 from ..runs.job_config import Config
 from ..runs.records import Record
-from ..runs.results import summary_of, write_exports, write_solution, write_summary
+from ..runs.results import summary_of, write_exports, write_solution
 
 
 def write_results(
     folder: Path, config: Config, problem: Problem, result: Result, circumstances: dict[str, Any]
-) -> None:
+) -> dict[str, Any]:
+    """Write the solution and the pictures, and return what `result.json` is to hold."""
     warnings = list(result.warnings)
 
     def attempt(hook: str, call: Callable[[], Any]) -> Any:
@@ -40,10 +41,11 @@ def write_results(
     if plot and config["pictures"]:
         attempt("plot", lambda: _draw_solution(folder, plot, x))
 
+    circumstances = circumstances | {"minimum": problem.minimum}
     summary = summary_of(result, measured or {}, warnings, problem.provenance, circumstances)
     if config["pictures"]:
         draw_convergence(Record(folder, config, summary), folder / names.CONVERGENCE_PICTURE)
-    write_summary(folder, summary)  # last, since it marks the run as finished
+    return summary
 
 
 @styled

@@ -1,7 +1,7 @@
 """Many jobs in one folder, started through a Hydra launcher."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -17,9 +17,10 @@ from ..runs import folder as names
 from ..runs.job_config import Job, flatten, identity, instance_of, varied_keys
 from ..runs.ranking import cell_text, table
 from ..runs.records import Record, read_json
+from ..runs.sources import change_since
 from . import preemption
 from .compose import CommandLine, quiet
-from .hydra_app import run_hydra
+from .hydra_app import JOB_KEY, run_hydra
 from .instantiation import instantiate
 from .job import limits_of, record_crash
 from .launchers import Launcher
@@ -61,7 +62,7 @@ class Sweep:
         named = {}
         for job in jobs:
             values, suffix = flatten(job.config), identity(job.config)
-            parts = [f"{k.rpartition('.')[2]}-{cell_text(values[k])}" for k in keys if k in values]
+            parts = [f"{k.rpartition('.')[2]}-{_short(values[k])}" for k in keys if k in values]
             label = names.slug("_".join([str(values["problem"]), str(values["solver"]), *parts]))
             named[existing.get(suffix, f"{label}_{suffix}")] = job
         return cls(folder, named)
@@ -77,11 +78,16 @@ class Sweep:
     def record(self, name: str) -> Record:
         return record_of(self.jobs[name], self.folder / name)
 
-    def pending(self) -> list[str]:
+    def outdated(self) -> dict[str, str]:
+        """The jobs that were made from other files than today's, each with the change."""
+        changes = {n: change_since(self.folder / n, job.config) for n, job in self.jobs.items()}
+        return {name: change for name, change in changes.items() if change}
+
+    def pending(self, outdated: Container[str] = ()) -> list[str]:
         return [
             name
             for name, job in self.jobs.items()
-            if job.config["overwrite"] or not self.record(name).is_finished
+            if job.config["overwrite"] or name in outdated or not self.record(name).is_finished
         ]
 
     def run(self, pending: list[str], line: CommandLine, on_end: Callable[[Record], None]) -> None:
@@ -95,6 +101,9 @@ class Sweep:
         }
         manifest = {"format_version": names.FORMAT_VERSION, "jobs": stored}
         write_text(self.folder / names.SWEEP, json.dumps(manifest, indent=1))
+        # If its new run crashed or never started, a job would show its old result.
+        for name in self.outdated().keys() & pending:
+            (self.folder / name / names.RESULT).unlink(missing_ok=True)
         orders = [Order.of(self.jobs[name], self.folder / name) for name in pending]
         news = News(orders, on_end)
         after_job = news.look_at if launcher.is_in_process else None
@@ -138,14 +147,14 @@ class Sweep:
             return False
 
         arguments = [*launcher.defaults(), *line.launcher_overrides]
-        arguments += [f"+job=range({len(orders)})", *quiet(self.folder / ".hydra")]
+        arguments += [f"+{JOB_KEY}=range({len(orders)})", *quiet(self.folder / ".hydra")]
         try:
             if launcher.is_in_process and not (line.flags or line.launcher_overrides):
                 for index in range(len(orders)):  # Hydra would add only a tenth of a second to each
                     task(index)
                 return None
-            adapt = partial(launcher.paced, aftercare)
-            run_hydra(lambda config: task(config.job), line.flags, arguments, True, adapt)
+            adapt = partial(launcher.paced, aftercare, self.folder)
+            run_hydra(lambda config: task(config[JOB_KEY]), line.flags, arguments, True, adapt)
         except (InputError, OSError):
             raise
         except Exception as error:
@@ -157,6 +166,11 @@ class Sweep:
         write_csv(self.folder / SUMMARY, table(records))
         draw_overlay(records, "seconds", self.folder / OVERLAY)
         return records
+
+
+def _short(value: Any) -> str:
+    """For the name of a folder. Of a path, only the last part."""
+    return Path(cell_text(value)).name
 
 
 def _launcher_settings(line: CommandLine) -> dict[str, Any]:

@@ -1,6 +1,7 @@
-"""Objective and stationarity of any set of runs, one row of panels a problem."""
+"""Any set of runs in one picture: a row of panels for each problem, a column for each quantity."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +10,32 @@ from matplotlib import colormaps
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from .._support.style import new_figure, plain, save_figure, setting, solver_looks, styled
+from .._support.style import (
+    new_figure,
+    plain,
+    save_figure,
+    setting,
+    solver_look,
+    solver_looks,
+    styled,
+)
+from ..errors import unknown
 from ..runs.job_config import varied_keys
-from ..runs.ranking import best_settings, grouped, setting_of
+from ..runs.ranking import best_settings, grouped, minima, setting_of
 from ..runs.records import Record
-from .curves import Curve, concurrency_note, draw_panel
+from ..runs.trace_file import column_name
+from .curves import GAP, Curve, concurrency_note, draw_panel, quantities
 
+Y_AXES = ("objective", "stationarity")
 _MAX_LEGEND = 12
 _MAX_ROWS = 24
 
 
 def problem_title(record: Record) -> str:
-    """Each member of a test set counts as a problem of its own."""
+    """Each member of a test set, and each file, counts as a problem of its own."""
     values = record.parameters
-    return " ".join(str(values[key]) for key in ("problem", "problem.name") if key in values)
+    file = Path(str(values.get("problem.path") or "")).name
+    return " ".join(map(str, filter(None, (values["problem"], values.get("problem.name"), file))))
 
 
 def curves_of(records: Sequence[Record], keys: Sequence[str] | None = None) -> list[Curve]:
@@ -71,34 +84,57 @@ def legend_entries(curves: Sequence[Curve], lines: Sequence[Any]) -> tuple[list[
     return [line for line, _ in entries], [label for _, label in entries]
 
 
+def checked_quantities(records: Sequence[Record], names: Sequence[str]) -> list[str]:
+    """`names` as the traces spell them. Each must be in some run."""
+    known = dict.fromkeys([GAP, *(name for record in records for name in quantities(record))])
+    for name in names:
+        if column_name(name) not in known:
+            raise unknown("column", name, known)
+    return [*dict.fromkeys(map(column_name, names))]
+
+
 @styled
-def overlay(records: Sequence[Record], x_axis: str) -> Figure:
+def overlay(records: Sequence[Record], x_axis: str, y_axes: Sequence[str] = Y_AXES) -> Figure:
     problems = grouped(records, problem_title)
     left_out, problems = len(problems[_MAX_ROWS:]), problems[:_MAX_ROWS]
-    figure = new_figure(11.5, 0.3 + 3.5 * len(problems))
-    for row, runs in zip(figure.subplots(len(problems), 2, squeeze=False), problems, strict=True):
-        curves = curves_of(runs)
-        draw_panel(row[0], curves, x_axis, "objective")
-        lines = draw_panel(row[1], curves, x_axis, "stationarity")
+    figure = new_figure(3 + 4.25 * len(y_axes), 0.3 + 3.5 * len(problems))
+    panels = figure.subplots(len(problems), len(y_axes), squeeze=False)
+    for row, runs in zip(panels, problems, strict=True):
+        curves = _curves_with(runs, y_axes)
+        for axes, quantity in zip(row, y_axes, strict=True):
+            lines = draw_panel(axes, curves, x_axis, quantity)
         row[0].set_title(plain(problem_title(runs[0])), loc="left")
-        row[1].legend(*legend_entries(curves, lines), loc="upper left", bbox_to_anchor=(1.02, 1))
+        row[-1].legend(*legend_entries(curves, lines), loc="upper left", bbox_to_anchor=(1.02, 1))
     note = f"{left_out} more problems are not shown. " * bool(left_out)
     if note := note + concurrency_note(records, x_axis):
         figure.supxlabel(note, size=8.5)
     return figure
 
 
+def _curves_with(runs: Sequence[Record], y_axes: Sequence[str]) -> list[Curve]:
+    """Without those that lack all of these quantities. A run that has crashed keeps its entry."""
+    keys = [k for k in varied_keys(run.config for run in runs) if k not in ("solver", "seed")]
+    if GAP in y_axes and not all(GAP in run.columns for run in runs):  # a problem may track it
+        lowest = minima(runs)
+        return [replace(curve, minima=lowest) for curve in curves_of(runs, keys)]
+    shown = [run for run in runs if not run.columns or set(y_axes) & set(quantities(run))]
+    return curves_of(shown, keys) if shown else []
+
+
 @styled
-def draw_overlay(records: Sequence[Record], x_axis: str, path: Path) -> None:
-    save_figure(overlay(records, x_axis), path)
+def draw_overlay(
+    records: Sequence[Record], x_axis: str, path: Path, y_axes: Sequence[str] = Y_AXES
+) -> None:
+    save_figure(overlay(records, x_axis, y_axes), path)
 
 
 @styled
 def draw_convergence(record: Record, path: Path) -> None:
     figure = Figure((8.5, 3.4))  # every run draws this, and an automatic layout doubles its time
     figure.subplots_adjust(left=0.11, right=0.98, bottom=0.2, top=0.89, wspace=0.32)
-    (curve,) = curves_of([record])
-    for axes, quantity in zip(figure.subplots(1, 2), ("objective", "stationarity"), strict=True):
+    solver = str(record.parameters["solver"])
+    curve = Curve([record], plain(solver), solver_look(solver))
+    for axes, quantity in zip(figure.subplots(1, 2), Y_AXES, strict=True):
         draw_panel(axes, [curve], "seconds", quantity, log_x=False)
     figure.suptitle(f"{plain(problem_title(record))}: {curve.caption}")
     if note := concurrency_note([record], "seconds"):

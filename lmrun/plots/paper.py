@@ -56,7 +56,7 @@ def draw_rows(rows: Sequence[Row], stem: Path, x_axis: str = "seconds") -> None:
     if note := concurrency_note(records, x_axis):
         figure.supxlabel(note, size=8.5)
     points = [
-        _described(progress(record, x_axis), record, row.keys)
+        _described(pd.DataFrame(progress(record, x_axis)), record, row.keys)
         for row in rows
         for record in row.records
     ]
@@ -73,7 +73,9 @@ def draw_columns(row: Row, panels: dict[str, Any], stem: Path, x_axis: str = "se
         axes.set(**settings)
     all_axes[0].set_title(plain(row.title), loc="left", weight="bold")
     figure.legend(lines, [curve.caption for curve in curves], loc="outside lower center", ncols=5)
-    points = [_described(progress(r, x_axis, *panels), r, row.keys) for r in row.records]
+    points = [
+        _described(pd.DataFrame(progress(r, x_axis, *panels)), r, row.keys) for r in row.records
+    ]
     save_with_points(figure, pd.concat(points), stem)
 
 

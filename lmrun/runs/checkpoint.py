@@ -99,8 +99,10 @@ def _filled(path: Path, run: Run, arrays: dict[str, Any], has_valid_tapes: bool)
         name = _name(place)
         if _is_scratch(like) or (".tape." in name and not has_valid_tapes):
             return like
-        if name not in arrays or arrays[name].shape != np.shape(like):
+        if name not in arrays or arrays[name].shape != np.shape(_plain(like)):
             raise UnusableCheckpoint(f"{path} does not fit this solver and problem: see {name}.")
+        if _is_key(like):
+            return jax.random.wrap_key_data(jnp.array(arrays[name]), impl=jax.random.key_impl(like))
         is_on_host = isinstance(like, np.generic)
         return arrays[name][()] if is_on_host else jnp.array(arrays[name], jnp.result_type(like))
 
@@ -118,7 +120,16 @@ def _filled(path: Path, run: Run, arrays: dict[str, Any], has_valid_tapes: bool)
 
 def _named_arrays(tree: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree, is_leaf=_is_scratch)
-    return {_name(path): leaf for path, leaf in leaves if not _is_scratch(leaf)}
+    return {_name(path): _plain(leaf) for path, leaf in leaves if not _is_scratch(leaf)}
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    """NumPy has no type for a random key."""
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
 
 
 @compiled_on_demand

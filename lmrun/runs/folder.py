@@ -22,6 +22,7 @@ CHECKPOINT = "checkpoint.npz"
 CONVERGENCE_PICTURE = "convergence.png"
 SOLUTION_PICTURE = "solution.png"
 ERROR = "error.txt"
+SOURCES = "sources.json"
 #: What the built-in problems export.
 EXPORTS = "solution.bal", "solution.g2o"
 SWEEP = "sweep.json"
@@ -36,6 +37,7 @@ RUN_FILES = (
     TRACE,
     CONVERGENCE_PICTURE,
     SOLUTION_PICTURE,
+    SOURCES,
     CONFIG,
 )
 

@@ -13,6 +13,8 @@ Config = dict[str, Any]
 
 #: The keys that decide a run's result. The others only say where and how it is stored.
 DEFINING_KEYS = ("problem", "solver", "stop", "seed")
+#: The keys at the top that hold one value.
+VALUE_KEYS = ("seed", "out", "overwrite", "pictures", "track_metrics", "import_path")
 
 
 class Job(NamedTuple):
@@ -29,7 +31,7 @@ class Job(NamedTuple):
 
 def with_later_keys(config: Config) -> Config:
     """A run folder of an earlier release, or a user's copy of its config, lacks these keys."""
-    later = {"limits": {}, "pictures": True}
+    later = {"limits": {}, "pictures": True, "track_metrics": False}
     return config | {key: default for key, default in later.items() if key not in config}
 
 
@@ -68,7 +70,9 @@ def flatten(config: Config) -> dict[str, Any]:
         for name, inner in value.items():
             yield from walk(f"{key}.{name}", inner)
 
-    return dict(pair for key in DEFINING_KEYS for pair in walk(key, config.get(key)))
+    # Tracking changes the trace and its clock. Older runs lack the key, and keep their identity.
+    keys = *DEFINING_KEYS, *["track_metrics"] * bool(config.get("track_metrics"))
+    return dict(pair for key in keys for pair in walk(key, config.get(key)))
 
 
 def varied_keys(configs: Iterable[Config]) -> list[str]:

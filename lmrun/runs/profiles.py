@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .job_config import varied_keys
-from .ranking import cell_text, grouped, instance
+from .ranking import cell_text, grouped, instance, trusted_rows
 from .records import Record
 from .trace_file import cost_column
 
@@ -36,7 +36,7 @@ def costs(records: Sequence[Record], by: str, tolerance: float) -> pd.DataFrame:
     solvers = dict.fromkeys(_label(record, solver_keys) for record in records)
     rows = []
     for runs in grouped(records, instance):
-        traces = {run: _trusted(run) for run in runs if len(run.trace)}
+        traces = {run: trusted_rows(run) for run in runs if len(run.trace)}
         start = max((run.trace["objective"].iloc[0] for run in traces), default=math.inf)
         lowest = min((t["objective"].min() for t in traces.values() if len(t)), default=start)
         if traces and lowest == start:
@@ -49,13 +49,6 @@ def costs(records: Sequence[Record], by: str, tolerance: float) -> pd.DataFrame:
         problem = _label(runs[0], problem_keys or ["problem"]), max(run.variables for run in runs)
         rows += [(*problem, solver, cost) for solver, cost in spent.items()]
     return pd.DataFrame(rows, columns=["problem", "variables", "solver", "cost"])
-
-
-def _trusted(record: Record) -> pd.DataFrame:
-    """The rows that count: a failed run may show values of F that are not the problem's."""
-    trace = record.trace
-    trace = trace[np.isfinite(trace["objective"]) & (trace.get("feasible", 1) == 1)]
-    return trace[trace["objective"] >= record.final["objective"]] if record.has_failed else trace
 
 
 def _label(record: Record, keys: Sequence[str]) -> str:

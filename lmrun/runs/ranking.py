@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from pathlib import PurePath
 from statistics import mean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+import numpy as np
 
-from .job_config import instance_of, varied_keys
+from .job_config import identity, instance_of, varied_keys
 from .records import Record
 from .trace_file import cost_column
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 RULE = (
     "Runs that reach the goal rank by their time to it, then the others by final objective, then "
@@ -48,22 +52,39 @@ def goal_of(sound: Sequence[Record]) -> float:
     return max(*goals, 1e-20 if lowest >= 0 else -math.inf)
 
 
-def _is_sound(record: Record) -> bool:
+def is_sound(record: Record) -> bool:
     """The objective of a point that violates the constraints says nothing."""
     is_feasible = "feasible" not in record.trace or record.trace["feasible"].tail(1).all()
     return not record.has_failed and math.isfinite(record.final["objective"]) and is_feasible
 
 
+def trusted_rows(record: Record) -> "pd.DataFrame":
+    """The rows that count: a failed run may show values of F that are not the problem's."""
+    trace = record.trace
+    trace = trace[np.isfinite(trace["objective"]) & (trace.get("feasible", 1) == 1)]
+    return trace[trace["objective"] >= record.final["objective"]] if record.has_failed else trace
+
+
+def minima(records: Sequence[Record]) -> dict[Record, float]:
+    """For each run, its problem's known minimum, or else the lowest F of all on its instance."""
+    found: dict[Record, float] = {}
+    for runs in grouped(records, instance):
+        known = [low for run in runs if isinstance(low := run.result.get("minimum"), int | float)]
+        seen = (low for run in runs if run.columns for low in trusted_rows(run)["objective"])
+        found |= dict.fromkeys(runs, min(known or seen, default=math.nan))
+    return found
+
+
 def ranked(records: Sequence[Record], by: str = "seconds") -> list[Record]:
     """Runs on one instance, the best first, by `RULE`."""
-    sound = [r for r in records if _is_sound(r)]
+    sound = [r for r in records if is_sound(r)]
     goal = goal_of(sound)
     sound.sort(key=lambda record: (seconds_to(record, goal, by), record.final["objective"]))
     return sound + [record for record in records if record not in sound]
 
 
 def setting_of(record: Record) -> str:
-    return repr(record.parameters | {"seed": None})
+    return identity(record.config | {"seed": None})
 
 
 def best_settings(records: Sequence[Record], by: str = "seconds") -> list[list[Record]]:
@@ -75,8 +96,10 @@ def best_settings(records: Sequence[Record], by: str = "seconds") -> list[list[R
     )
 
 
-def table(records: Sequence[Record]) -> pd.DataFrame:
+def table(records: Sequence[Record]) -> "pd.DataFrame":
     """One row a run: its rank on its instance, the varied parameters, and how it ended."""
+    import pandas as pd  # which a single run does without
+
     keys = varied_keys(record.config for record in records)
     rows: list[dict[str, Any]] = [
         {"rank": rank}
@@ -88,6 +111,25 @@ def table(records: Sequence[Record]) -> pd.DataFrame:
         for rank, record in enumerate(ranked(group), 1)
     ]
     return pd.DataFrame(rows, dtype=object)
+
+
+def labels(records: Sequence[Record], name: str, *more: str) -> dict[Record, str]:
+    """For each run its problem or its solver, with the keys that vary there and under `more`."""
+    varied = varied_keys(record.config for record in records)
+    keys = [key for key in varied if key != name and key.partition(".")[0] in (name, *more)]
+    files = {PurePath(str(record.parameters.get("problem.path"))) for record in records}
+    names_tell_apart = len({file.name for file in files}) == len(files)
+
+    def word(key: str, value: Any) -> str:
+        if key == "problem.path" and value:
+            return PurePath(str(value)).name if names_tell_apart else str(value)
+        is_name = key in (name, "problem.name")
+        return cell_text(value) if is_name else f"{key.rpartition('.')[2]}={cell_text(value)}"
+
+    return {
+        r: ", ".join(word(key, r.parameters[key]) for key in (name, *keys) if key in r.parameters)
+        for r in records
+    }
 
 
 def cell_text(value: Any) -> str:

@@ -7,18 +7,20 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from zipfile import BadZipFile
 
 import numpy as np
-import pandas as pd
 from yaml import YAMLError
 
 from ..errors import InputError
 from ..stop import Status
 from . import folder as names
 from .job_config import Config, flatten, from_yaml
-from .trace_file import COUNTS, read_trace
+from .trace_file import COUNTS, Columns, as_frame, read_columns
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 CRASHED, UNFINISHED = "crashed", "unfinished"
 
@@ -38,11 +40,16 @@ class Record:
         return flatten(self.config)
 
     @cached_property
-    def trace(self) -> pd.DataFrame:
+    def trace(self) -> "pd.DataFrame":
+        return as_frame(self.columns)
+
+    @cached_property
+    def columns(self) -> Columns:
+        """The trace, as arrays."""
         path = self.folder / names.TRACE
         if not (self.has_trace and (self.result or path.exists())):
-            return pd.DataFrame()
-        return _parsed(path, lambda path: read_trace(path, finished=bool(self.result)))
+            return {}
+        return _parsed(path, lambda path: read_columns(path, finished=bool(self.result)))
 
     @property
     def status(self) -> str:

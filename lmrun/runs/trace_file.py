@@ -5,15 +5,18 @@ import io
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from .._support import tables
 from .._support.files import write_text
 from ..errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = dict[str, np.ndarray]
 COUNTS = ("iteration", "inner_iterations", "c_evals", "jvps", "vjps", "proxes")
 _REQUIRED = (*COUNTS, "seconds", "objective", "stationarity", "accepted")
 _TRUE = ("true", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "истина")
@@ -48,14 +51,29 @@ class TraceWriter:
         self.written = len(self.rows)
 
 
-def read_trace(path: Path, finished: bool = True) -> pd.DataFrame:
+def column_name(text: str) -> str:
+    """A spreadsheet's user may have dressed the header up."""
+    return text.lower().replace(" ", "_")
+
+
+def read_trace(path: Path, finished: bool = True) -> "pd.DataFrame":
+    return as_frame(read_columns(path, finished))
+
+
+def as_frame(columns: Columns) -> "pd.DataFrame":
+    import pandas as pd  # which a single run does without
+
+    return pd.DataFrame(columns)
+
+
+def read_columns(path: Path, finished: bool = True) -> Columns:
     """In a run that is not `finished`, a last line without its end may be torn, and is dropped."""
     text = tables.decode(path, path.read_bytes())
     if not finished and "\n" in text:
         text = text[: text.rindex("\n") + 1]
     rows = tables.rows(path, text)
     for _, cells in rows:  # skip whatever stands above the header
-        header = [cell.lower().replace(" ", "_") for cell in cells]
+        header = [column_name(cell) for cell in cells]
         if "objective" in header:
             break
     else:
@@ -70,9 +88,7 @@ def read_trace(path: Path, finished: bool = True) -> pd.DataFrame:
     for line, cells in body:
         if len(cells) < width or any(cells[width:]):
             raise InputError(f"{path}, line {line}: {len(cells)} cells under {width} columns.")
-    return pd.DataFrame(
-        {name: _column(path, name, at, body) for at, name in enumerate(header) if name}
-    )
+    return {name: _column(path, name, at, body) for at, name in enumerate(header) if name}
 
 
 def _column(path: Path, name: str, at: int, body: list[tables.Line]) -> np.ndarray:
@@ -102,7 +118,7 @@ def _column(path: Path, name: str, at: int, body: list[tables.Line]) -> np.ndarr
     return np.array(values)
 
 
-def cost_column(trace: pd.DataFrame, unit: str) -> "pd.Series[Any]":
+def cost_column(trace: "Columns | pd.DataFrame", unit: str) -> Any:
     """What each row has cost since the start, in seconds, iterations or oracle calls."""
     if unit == "oracles":
         return trace["c_evals"] + trace["jvps"] + trace["vjps"]

@@ -1,8 +1,6 @@
 """Warnings of a pre-emption, dead workers, full queues and limits lose nothing."""
 
-import os
 import signal
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -154,12 +152,7 @@ def test_one_machine_gets_as_many_jobs_as_its_cores_and_memory_hold(monkeypatch)
     assert launcher_of("Local", job_gb=50).concurrency(100) == 1
 
 
-@pytest.mark.parametrize(("kind", "most"), [("Slurm", 4), ("Local", 2)])
-def test_jobs_are_sent_as_there_is_room(tmp_path, monkeypatch, kind, most):
-    scontrol = tmp_path / "scontrol"
-    scontrol.write_text(f"#!{sys.executable}\nprint('MaxArraySize            = 4')")
-    scontrol.chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+def test_jobs_are_sent_as_there_is_room(tmp_path, monkeypatch):
     monkeypatch.setattr(launchers, "usable_cores", lambda: 2)
     monkeypatch.setattr(launchers, "_POLL_SECONDS", 0)
     running, loads, failures = set(), [], []
@@ -167,7 +160,7 @@ def test_jobs_are_sent_as_there_is_room(tmp_path, monkeypatch, kind, most):
     class Handle:
         def __init__(self, job):
             self.job, self.polls = job, job % 3
-            result = scontrol if job != 5 else tmp_path / "none"
+            result = tmp_path if job != 5 else tmp_path / "none"
             self.paths = SimpleNamespace(result_pickle=result, stderr="log")
             running.add(job)
             loads.append(len(running))
@@ -186,9 +179,11 @@ def test_jobs_are_sent_as_there_is_room(tmp_path, monkeypatch, kind, most):
     def note_failure(index, failure):
         failures.append(index)
 
-    handles = launcher_of(kind).drain([*range(11)], lambda jobs: [*map(Handle, jobs)], note_failure)
+    handles = launcher_of("Local").drain(
+        [*range(11)], lambda jobs: [*map(Handle, jobs)], note_failure, tmp_path
+    )
     assert sorted(handle.job for handle in handles) == [*range(5), *range(6, 11)]
-    assert (max(loads), failures, running) == (most, [5], set())
+    assert (max(loads), failures, running) == (2, [5], set())
 
 
 @pytest.mark.parametrize(
