@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from time import perf_counter
+from time import perf_counter, process_time
 
 from .._model.jacobian import Jacobian
 
@@ -22,27 +22,42 @@ class Clock:
     lap: float = 0.0
     #: The time ran out inside a black box's Jacobian.
     is_cut_off: bool = False
+    _suspensions: int = 0
     _other_seconds: float = 0.0
-    _other_since: float | None = None
+    _read_other: Callable[[], float] | None = None
+
+    def note_suspension(self) -> None:
+        """The process was stopped and has been continued. A signal handler may call this."""
+        self._suspensions += 1
+
+    def _stopwatch(self) -> Callable[[], float]:
+        """By the wall, or across a suspension by the processor, which has not counted that."""
+        suspensions, processor, wall = self._suspensions, process_time(), perf_counter()
+
+        def read() -> float:
+            seconds = perf_counter() - wall
+            is_unbroken = self._suspensions == suspensions
+            return seconds if is_unbroken else min(seconds, process_time() - processor)
+
+        return read
 
     @contextmanager
     def solver_time(self) -> Iterator[None]:
-        started = perf_counter()
+        read = self._stopwatch()
         yield
-        self.lap = self.agreed(perf_counter() - started)
+        self.lap = self.agreed(read())
         self.seconds += self.lap
 
     @contextmanager
     def other_time(self) -> Iterator[None]:
-        self._other_since = perf_counter()
+        self._read_other = self._stopwatch()
         try:
             yield
         finally:
-            self._other_seconds, self._other_since = self._others(), None
+            self._other_seconds, self._read_other = self._others(), None
 
     def _others(self) -> float:
-        since = self._other_since
-        return self._other_seconds + (0 if since is None else perf_counter() - since)
+        return self._other_seconds + (self._read_other() if self._read_other else 0)
 
     @property
     def charged(self) -> float:
@@ -54,6 +69,7 @@ class Clock:
     def deadline(self, jacobian: Jacobian) -> Iterator[None]:
         """A Jacobian by differences cannot pause. It gives up, and leaves NaN in its place."""
         remaining = self.limit + WALL_ALLOWANCE - self.seconds - self._other_seconds
-        with jacobian.deadline(remaining) as was_missed:
+        read = self._stopwatch()
+        with jacobian.deadline(lambda: read() > remaining) as was_missed:
             yield
             self.is_cut_off |= was_missed()

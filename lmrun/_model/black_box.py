@@ -4,13 +4,11 @@ The host forms the Jacobian at the first product that a point needs, so a reject
 call of the model.
 """
 
-import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
-from time import monotonic
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -53,7 +51,8 @@ class Model:
         refuse_tracers(self.result)
         self.outputs = Layout.of(self.result)
         self.failure: BaseException | None = None
-        self.deadline, self.missed_deadline = math.inf, False
+        self.is_late: Callable[[], bool] | None = None
+        self.missed_deadline = False
         self._lock = threading.Lock()  # XLA may run two callbacks at once
         self._values = {x0.tobytes(): self.outputs.ravel(self.result, np)}
         self._matrices: dict[bytes, Any] = {}
@@ -105,7 +104,7 @@ class Model:
         return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result)])
 
     def _evaluate_in_time(self, x: np.ndarray) -> np.ndarray:
-        if monotonic() > self.deadline:
+        if self.is_late and self.is_late():
             raise _OutOfTime
         return self._evaluate(x)
 
@@ -226,13 +225,13 @@ class BlackBoxJacobian(Jacobian):
         return self.source
 
     @contextmanager
-    def deadline(self, seconds: float) -> Iterator[Callable[[], bool]]:
+    def deadline(self, is_late: Callable[[], bool]) -> Iterator[Callable[[], bool]]:
         model = self.model
-        model.deadline, model.missed_deadline = monotonic() + seconds, False
+        model.is_late, model.missed_deadline = is_late, False
         try:
             yield lambda: model.missed_deadline
         finally:
-            model.deadline = math.inf
+            model.is_late = None
 
     def given_sparse(self, x: Any) -> Any:
         matrix = self.model.matrix(x) if callable(self.model.problem.jac) else None

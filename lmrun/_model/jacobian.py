@@ -76,8 +76,8 @@ class Jacobian(Node, ABC):
     def describe(self) -> str:
         return self.remark
 
-    def deadline(self, seconds: float) -> AbstractContextManager[Callable[[], bool]]:
-        """Within it, work on the host gives up after `seconds`. It yields whether that happened."""
+    def deadline(self, is_late: Callable[[], bool]) -> AbstractContextManager[Callable[[], bool]]:
+        """Within it, work on the host gives up once it is late. It yields whether it did."""
         return nullcontext(lambda: False)
 
     def given_sparse(self, x: Any) -> Any:

@@ -6,6 +6,7 @@ it. The driver switches to these products when it first meets such a point, sinc
 to compile.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -44,8 +45,8 @@ class RepairedJacobian(Jacobian):
         remarks = self.exact.describe(), "differences where a derivative is not finite"
         return ", ".join(filter(None, remarks))
 
-    def deadline(self, seconds: float) -> Any:
-        return self.exact.deadline(seconds)
+    def deadline(self, is_late: Callable[[], bool]) -> Any:
+        return self.exact.deadline(is_late)
 
     def given_sparse(self, x: Any) -> Any:
         return self.exact.given_sparse(x)

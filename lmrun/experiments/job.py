@@ -32,6 +32,8 @@ from .outputs import write_results
 
 Monitor = Callable[[Run], None]
 _FLUSH_SECONDS = 0.25
+#: It ends a suspension, by Slurm or by Ctrl-Z. Windows has none.
+_CONTINUED = getattr(signal, "SIGCONT", None)
 
 
 def holds_same_run(folder: Path, job: Job) -> Record | None:
@@ -202,10 +204,13 @@ def _interruptible(run: Run) -> AbstractContextManager[object]:
     """Turn Ctrl-C and SIGTERM into an orderly end. A second Ctrl-C ends the process at once."""
 
     def handle(number: int, frame: Any) -> None:
+        if number == _CONTINUED:
+            run.clock.note_suspension()
+            return
         if run.interruption and number == signal.SIGINT:
             raise KeyboardInterrupt
         run.interrupt(
             f"Stopped by {signal.Signals(number).name}. `lmrun resume` goes on from here."
         )
 
-    return handling([signal.SIGINT, signal.SIGTERM], handle)
+    return handling([*filter(None, (signal.SIGINT, signal.SIGTERM, _CONTINUED))], handle)

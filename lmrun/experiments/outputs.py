@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.style import new_figure, save_figure, styled
 from ..errors import InputError, users_code
-from ..plots.overlay import draw_convergence
 from ..problem import Problem
 from ..result import Result
 from ..runs import folder as names
@@ -38,18 +36,14 @@ def write_results(
     measured = metrics and attempt("metrics", lambda: {k: float(v) for k, v in metrics(x).items()})
     if export := problem.export:
         attempt("export", lambda: write_exports(folder, export(x)))
-    if plot and config["pictures"]:
-        attempt("plot", lambda: _draw_solution(folder, plot, x))
+    if config["pictures"]:
+        from ..plots.overlay import draw_convergence, draw_solution  # Matplotlib is slow to import
+
+        if plot:
+            attempt("plot", lambda: draw_solution(plot, x, folder / names.SOLUTION_PICTURE))
 
     circumstances = circumstances | {"minimum": problem.minimum}
     summary = summary_of(result, measured or {}, warnings, problem.provenance, circumstances)
     if config["pictures"]:
         draw_convergence(Record(folder, config, summary), folder / names.CONVERGENCE_PICTURE)
     return summary
-
-
-@styled
-def _draw_solution(folder: Path, plot: Callable[[Any, Any], None], x: Any) -> None:
-    figure = new_figure(6.4, 4.2)
-    plot(x, figure)
-    save_figure(figure, folder / names.SOLUTION_PICTURE)

@@ -1,6 +1,6 @@
 """Any set of runs in one picture: a row of panels for each problem, a column for each quantity."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -139,4 +139,11 @@ def draw_convergence(record: Record, path: Path) -> None:
     figure.suptitle(f"{plain(problem_title(record))}: {curve.caption}")
     if note := concurrency_note([record], "seconds"):
         figure.supxlabel(note, size=8.5)
+    save_figure(figure, path)
+
+
+@styled
+def draw_solution(plot: Callable[[Any, Any], None], x: Any, path: Path) -> None:
+    figure = new_figure(6.4, 4.2)
+    plot(x, figure)
     save_figure(figure, path)

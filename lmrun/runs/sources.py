@@ -35,25 +35,33 @@ def _digest(path: Path, stamp: object) -> str:
 
 
 def write_sources(folder: Path, config: Config, sources: Sources) -> None:
-    """A file on the import path is named as Python finds it, so a project may move or be copied."""
-    roots = _roots(config)
+    """A file on the import path is named as Python finds it, so a project may move or be copied.
 
-    def name(path: Path) -> str:
-        relative = (path.relative_to(root) for root in roots if path.is_relative_to(root))
-        return next((p for p in relative if _found(p, roots) == path), path).as_posix()
-
-    if files := {name(path): sources[path] for path in sorted(sources)}:
-        content = {"format_version": names.FORMAT_VERSION, "files": files}
-        write_text(folder / names.SOURCES, json.dumps(content, indent=1) + "\n")
+    One that the problem reaches by an absolute path gets that name as well.
+    """
+    roots, problem = _folders(config.get("import_path")), config["problem"]
+    places = problem.get("path"), problem.get("source") and Path(problem["source"]).parent
+    fixed = [place for place in _folders([*filter(None, places)]) if place.is_absolute()]
+    files = {}
+    for path in sorted(sources):
+        relative = [path.relative_to(root) for root in roots if path.is_relative_to(root)]
+        relative = [name for name in relative if _found(name, roots) == path][:1]
+        absolute = [path] if not relative or any(map(path.is_relative_to, fixed)) else []
+        files |= {name.as_posix(): sources[path] for name in relative + absolute}
+    if files:
+        content = {"format_version": names.FORMAT_VERSION, "folders": roots, "files": files}
+        write_text(folder / names.SOURCES, json.dumps(content, indent=1, default=str) + "\n")
 
 
 def read_sources(folder: Path, config: Config) -> Sources:
     """With the paths that the files have under `config`. An older folder has none."""
     if not (path := folder / names.SOURCES).exists():
         return {}
-    if not isinstance(files := read_json(path).get("files"), dict):
+    content = read_json(path)
+    if not isinstance(files := content.get("files"), dict):
         raise InputError(f"{path} is damaged: it lists no files.")
-    return {_found(Path(name), _roots(config)): value for name, value in files.items()}
+    roots = _folders(config.get("import_path")) + _folders(content.get("folders"))
+    return {_found(Path(name), roots): value for name, value in files.items()}
 
 
 def changed(sources: Sources) -> list[Path]:
@@ -85,8 +93,7 @@ def mixed_versions(records: Sequence[Record]) -> list[Path]:
     return list(mixed)
 
 
-def _roots(config: Config) -> list[Path]:
-    folders = config.get("import_path")
+def _folders(folders: object) -> list[Path]:
     return [Path(str(folder)) for folder in folders] if isinstance(folders, list) else []
 
 

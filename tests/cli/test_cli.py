@@ -33,6 +33,15 @@ def test_quick_answers_do_not_import_jax(argument, expected):
     assert " jax" not in done.stderr
 
 
+@pytest.mark.slow
+def test_a_run_without_pictures_imports_neither_matplotlib_nor_pandas(tmp_path):
+    command = [sys.executable, "-P", "-X", "importtime", "-m", "lmrun", "solve", "problem.dim=2"]
+    command += ["pictures=false", "solver=pg", "stop.iterations=1"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    imported = [name for name in ("jax", "matplotlib", "pandas") if f" {name}\n" in done.stderr]
+    assert imported == ["jax"]
+
+
 def test_a_run_writes_its_folder(cli, tmp_path):
     status, out, err = cli("solve", *SMALL_WAVE)
     (folder,) = (tmp_path / "outputs").iterdir()

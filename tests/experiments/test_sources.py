@@ -13,6 +13,7 @@ from lmrun._support.cache import CACHE, Kind
 from lmrun.experiments import users_files
 from lmrun.experiments.compose import CommandLine, compose
 from lmrun.experiments.instantiation import built_problem, instantiate
+from lmrun.runs.sources import change_since, digest, write_sources
 from lmrun.runs.trace_file import read_trace
 
 MODEL = """import lmrun, jax, numpy as np
@@ -182,6 +183,20 @@ def test_a_sweep_over_a_pattern_follows_each_file(anew):
     low, high = sorted(result_of(f"grid/{name}")["objective"] for name in stamps("grid"))
     assert high == pytest.approx(4 * low)
     assert "pose_graph, a, b=c.g2o" in anew("table", "grid").out
+
+
+def test_the_same_command_from_another_folder_watches_the_same_files(anew, tmp_path, monkeypatch):
+    def config():
+        source = f"problem.source={tmp_path}/model.py:build"
+        return compose(CommandLine.parse([*CUSTOM, source]))[0].config
+
+    model = tmp_path / "model.py"
+    write_sources(tmp_path, config(), {model: digest(model)})
+    monkeypatch.chdir("package")
+    assert change_since(tmp_path, config()) == ""
+    shutil.copy(model, ".")
+    edit(model, "a.txt", "b.txt")
+    assert change_since(tmp_path, config()) == f"{model} has changed"
 
 
 def test_patterns(anew):

@@ -125,8 +125,7 @@ def test_a_large_sparse_model():
 def test_the_time_limit_holds_inside_a_jacobian(monkeypatch, seconds):
     """By a clock on which each call of the model takes a second, and nothing else any time."""
     calls = []
-    for name in ("lmrun._driver.clock.perf_counter", "lmrun._model.black_box.monotonic"):
-        monkeypatch.setattr(name, lambda: len(calls) + 1e-9 * next(ticks))
+    monkeypatch.setattr("lmrun._driver.clock.perf_counter", lambda: len(calls) + 1e-9 * next(ticks))
     ticks = itertools.count()
 
     def residual(x):
