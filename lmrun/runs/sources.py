@@ -42,7 +42,7 @@ def write_sources(folder: Path, config: Config, sources: Sources) -> None:
     roots, problem = _folders(config.get("import_path")), config["problem"]
     places = problem.get("path"), problem.get("source") and Path(problem["source"]).parent
     fixed = [place for place in _folders([*filter(None, places)]) if place.is_absolute()]
-    files = {}
+    files: dict[str, str] = {}
     for path in sorted(sources):
         relative = [path.relative_to(root) for root in roots if path.is_relative_to(root)]
         relative = [name for name in relative if _found(name, roots) == path][:1]
