@@ -46,7 +46,7 @@ class Target(NamedTuple):
             return f"The target is an objective of {self.objective:g}."
         if self.tolerance is not None:
             return f"At the target, {self.tolerance:g} of the gap at the start is left."
-        return "The target is stop.objective, or else close to the lowest objective of all runs."
+        return "The target is just above the lowest objective of all, or stop.objective if higher."
 
     def level(self, runs: Sequence[Record]) -> float:
         """For runs on one instance."""

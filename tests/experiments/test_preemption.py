@@ -33,8 +33,6 @@ def build(fate="lives"):
         calls.append(1)
         if fate == "warned" and len(calls) == 300 and Path("warned.starts").read_text() == ".":
             os.kill(os.getpid(), signal.SIGUSR2)
-        if fate == "suspended" and len(calls) == 300:
-            os.system(f"kill -STOP {os.getpid()}; sleep 6; kill -CONT {os.getpid()}")
         if fate == "dawdles" and len(calls) == 300:
             time.sleep(4)
         return np.array([x[0] - 1, 10 * (x[1] - x[0] ** 2)])
@@ -70,13 +68,6 @@ def test_a_warning_without_a_scheduler_ends_the_run_with_a_checkpoint(tmp_path):
     assert outcome.status == 130, outcome
     assert "SIGUSR2" in outcome.out
     assert (tmp_path / "run/checkpoint.npz").exists()
-
-
-@pytest.mark.slow
-def test_a_suspension_does_not_use_up_the_budget(tmp_path):
-    job = *JOB, "problem.args.fate=suspended", "stop.seconds=5", "pictures=false", "out=run"
-    assert in_subprocess("solve", *job, cwd=tmp_path).status == 0
-    assert result_of(tmp_path / "run")["status"] == "iteration_limit"
 
 
 @pytest.mark.slow

@@ -55,6 +55,7 @@ def anew(cli, tmp_path, monkeypatch):
 
     def run(*arguments):
         forget_modules(tmp_path)
+        forget_modules(ROOT / "examples")
         CACHE.clear(Kind.NOTE, Kind.PROBLEM)
         users_files._observer().__init__()
         return cli(*arguments)

@@ -70,6 +70,17 @@ def test_a_signal_ends_a_long_subproblem_in_good_order(cli, number):
 
 
 @pytest.mark.slow
+def test_a_suspension_does_not_use_up_the_budget(cli):
+    job = "solve", *ENDLESS, "stop.seconds=2", "pictures=false", "out=run"
+    process = started(*job, until=Path("run/trace.csv").exists)
+    process.send_signal(signal.SIGSTOP)
+    time.sleep(6)
+    process.send_signal(signal.SIGCONT)
+    assert process.wait(60) == 0
+    assert 1 < result_of("run")["seconds"] < 6
+
+
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_iterates(cli):
     sweep = ["solve", "-m", "problem.dim=2000", "solver.rho_min=0.1,1", "stop.objective=1e-20"]
 
