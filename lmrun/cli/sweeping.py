@@ -35,7 +35,7 @@ def run_pending(sweep: Sweep, line: CommandLine) -> None:
     if not (pending := sweep.pending(outdated)):
         return
     with sweep_progress(len(sweep.jobs), len(pending)) as job_ended:
-        sweep.run(pending, line, job_ended)
+        sweep.run(pending, outdated, line, job_ended)
 
 
 def finish_sweep(sweep: Sweep, line: CommandLine) -> int:

@@ -32,13 +32,16 @@ def with_quoted_paths(override: str, multirun: bool) -> str:
     is_one = not multirun or name == "out" or Path(value.rpartition(":")[0] or value).exists()
     words = []
     for part in [value] if is_one else value.split(","):
-        is_pattern = re.search(r"[*?[]", part) and not Path(part).expanduser().exists()
-        words += (
-            _matches(name, part, multirun)
-            if is_pattern and name == "problem.path"
-            else [quoted(part)]
-        )
+        if name == "problem.path" and _is_pattern(part):
+            words += _matches(name, part, multirun)
+        else:
+            words.append(quoted(part))
     return f"{key}={','.join(words)}"
+
+
+def _is_pattern(text: str) -> bool:
+    """A file may have a wildcard in its name."""
+    return bool(re.search(r"[*?[]", text)) and not Path(text).expanduser().exists()
 
 
 def _matches(key: str, pattern: str, multirun: bool) -> list[str]:

@@ -1,7 +1,7 @@
 """Many jobs in one folder, started through a Hydra launcher."""
 
 import json
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -83,15 +83,21 @@ class Sweep:
         changes = {n: change_since(self.folder / n, job.config) for n, job in self.jobs.items()}
         return {name: change for name, change in changes.items() if change}
 
-    def pending(self, outdated: Container[str] = ()) -> list[str]:
+    def pending(self, outdated: Container[str]) -> list[str]:
         return [
             name
             for name, job in self.jobs.items()
             if job.config["overwrite"] or name in outdated or not self.record(name).is_finished
         ]
 
-    def run(self, pending: list[str], line: CommandLine, on_end: Callable[[Record], None]) -> None:
-        """Run the `pending` jobs with the launcher that `line` chooses."""
+    def run(
+        self,
+        pending: list[str],
+        outdated: Iterable[str],
+        line: CommandLine,
+        on_end: Callable[[Record], None],
+    ) -> None:
+        """Run the `pending` jobs, the `outdated` among them, with the launcher of `line`."""
         if not pending:
             return
         launcher = Launcher(_launcher_settings(line), limits_of(self.jobs[pending[0]]).memory_gb)
@@ -102,7 +108,7 @@ class Sweep:
         manifest = {"format_version": names.FORMAT_VERSION, "jobs": stored}
         write_text(self.folder / names.SWEEP, json.dumps(manifest, indent=1))
         # If its new run crashed or never started, a job would show its old result.
-        for name in self.outdated().keys() & pending:
+        for name in outdated:
             (self.folder / name / names.RESULT).unlink(missing_ok=True)
         orders = [Order.of(self.jobs[name], self.folder / name) for name in pending]
         news = News(orders, on_end)

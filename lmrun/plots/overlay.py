@@ -46,7 +46,7 @@ def curves_of(records: Sequence[Record], keys: Sequence[str] | None = None) -> l
     crowded = sum(map(len, settings)) > _MAX_LEGEND
     quota = max(1, _MAX_LEGEND // len(by_solver)) if crowded else _MAX_LEGEND
     if keys is None:
-        keys = [k for k in varied_keys(r.config for r in records) if k not in ("solver", "seed")]
+        keys = _legend_keys(records)
 
     looks = solver_looks(str(record.parameters["solver"]) for record in records)
     curves = []
@@ -63,6 +63,10 @@ def curves_of(records: Sequence[Record], keys: Sequence[str] | None = None) -> l
             parts = [plain(name), *(setting(key, values[key]) for key in keys if key in values)]
             curves.append(Curve(group, ", ".join(parts), look, faint=group not in named))
     return curves
+
+
+def _legend_keys(records: Sequence[Record]) -> list[str]:
+    return [k for k in varied_keys(r.config for r in records) if k not in ("solver", "seed")]
 
 
 def _variant(color: Any, position: float, only_solver: bool) -> Any:
@@ -113,7 +117,7 @@ def overlay(records: Sequence[Record], x_axis: str, y_axes: Sequence[str] = Y_AX
 
 def _curves_with(runs: Sequence[Record], y_axes: Sequence[str]) -> list[Curve]:
     """Without those that lack all of these quantities. A run that has crashed keeps its entry."""
-    keys = [k for k in varied_keys(run.config for run in runs) if k not in ("solver", "seed")]
+    keys = _legend_keys(runs)
     if GAP in y_axes and not all(GAP in run.columns for run in runs):  # a problem may track it
         lowest = minima(runs)
         return [replace(curve, minima=lowest) for curve in curves_of(runs, keys)]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._support.files import write_csv, write_text
-from ..runs.comparison import DIGITS, Row, Spread, Target, compare
+from ..runs.comparison import DIGITS, Row, Spread, Target, compare, rounded
 from ..runs.job_config import varied_keys
 from ..runs.records import Record
 from .curves import concurrency_note
@@ -53,8 +53,7 @@ class _Markup(NamedTuple):
 
     def _cell(self, row: Row, name: str) -> str:
         def shown(value: float) -> str:
-            rounded = float(f"{value:.{DIGITS[name]}g}")
-            return self.number(f"{rounded:.7g}") if math.isfinite(value) else self.dash
+            return self.number(f"{rounded(name, value):.7g}") if math.isfinite(value) else self.dash
 
         middle, lowest, highest = map(shown, row.measures[name])
         spread = f" [{lowest}, {highest}]" if lowest != highest else ""

@@ -12,6 +12,11 @@ from .records import Record
 DIGITS = {"seconds": 3, "oracle calls": 7, "final objective": 4}
 
 
+def rounded(measure: str, value: float) -> float:
+    """As a table shows it."""
+    return float(f"{value:.{DIGITS[measure]}g}")
+
+
 class Spread(NamedTuple):
     """Over the seeds. A run that has failed, or has not arrived, counts as infinite."""
 
@@ -92,7 +97,7 @@ def _order(record: Record) -> list[tuple[str, float, str]]:
 
 def _marked(rows: list[Row]) -> list[Row]:
     def shown(row: Row, name: str) -> float:
-        return float(f"{row.measures[name].median:.{DIGITS[name]}g}")
+        return rounded(name, row.measures[name].median)
 
     least = {name: min(shown(row, name) for row in rows) for name in DIGITS}
     return [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .job_config import varied_keys
-from .ranking import cell_text, grouped, instance, trusted_rows
+from .ranking import grouped, instance, label_word, trusted_rows
 from .records import Record
 from .trace_file import cost_column
 
@@ -52,12 +52,8 @@ def costs(records: Sequence[Record], by: str, tolerance: float) -> pd.DataFrame:
 
 
 def _label(record: Record, keys: Sequence[str]) -> str:
-    def word(key: str) -> str:
-        value = cell_text(record.parameters[key])
-        is_name = key in ("problem", "solver", "problem.name")
-        return value if is_name else f"{key.rpartition('.')[2]}={value}"
-
-    return ", ".join(word(key) for key in keys if key in record.parameters)
+    values = record.parameters
+    return ", ".join(label_word(key, values[key]) for key in keys if key in values)
 
 
 def profiles(records: Sequence[Record], by: str, tolerances: Sequence[float]) -> pd.DataFrame:

@@ -123,13 +123,18 @@ def labels(records: Sequence[Record], name: str, *more: str) -> dict[Record, str
     def word(key: str, value: Any) -> str:
         if key == "problem.path" and value:
             return PurePath(str(value)).name if names_tell_apart else str(value)
-        is_name = key in (name, "problem.name")
-        return cell_text(value) if is_name else f"{key.rpartition('.')[2]}={cell_text(value)}"
+        return label_word(key, value)
 
     return {
         r: ", ".join(word(key, r.parameters[key]) for key in (name, *keys) if key in r.parameters)
         for r in records
     }
+
+
+def label_word(key: str, value: Any) -> str:
+    """A name stands alone in a label, and a parameter with the last part of its key."""
+    is_name = key in ("problem", "solver", "problem.name")
+    return cell_text(value) if is_name else f"{key.rpartition('.')[2]}={cell_text(value)}"
 
 
 def cell_text(value: Any) -> str:
