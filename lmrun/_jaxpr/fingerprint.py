@@ -20,6 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from .._support.cache import Same
 from .._support.shortcuts import falling_back
 from ..pytrees import is_tracer
+from ..pytrees.nodes import is_random_key
 from .jaxprs import fresh_jaxpr, opened
 from .primitives import WITH_RULES, is_callback
 
@@ -135,7 +136,7 @@ def contents(array: Any) -> Any:
     """By the bytes, which tell 0.0 from −0.0 and find a NaN equal to itself."""
     if is_tracer(array):
         return object()
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_random_key(array):
         return str(array.dtype), contents(jax.random.key_data(array))
     if not isinstance(array, int | float | complex | np.generic | np.ndarray | jax.Array):
         return object()

@@ -91,6 +91,10 @@ def first_of(rules: Sequence[tuple[Any, Any]], otherwise: Any) -> Array:
     return strongly_typed(otherwise)
 
 
+def is_random_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def select(condition: Array | bool, if_true: T, if_false: T) -> T:
     """`jnp.where` over two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -19,6 +19,7 @@ from .._support.files import atomic
 from ..errors import UnusableCheckpoint
 from ..oracles import Oracles, Point
 from ..pytrees import strongly_typed
+from ..pytrees.nodes import is_random_key
 from ..solver import Scratch
 from .folder import CHECKPOINT, CHECKPOINT_VERSION, TRACE, require_known_version
 from .trace_file import read_trace
@@ -101,7 +102,7 @@ def _filled(path: Path, run: Run, arrays: dict[str, Any], has_valid_tapes: bool)
             return like
         if name not in arrays or arrays[name].shape != np.shape(_plain(like)):
             raise UnusableCheckpoint(f"{path} does not fit this solver and problem: see {name}.")
-        if _is_key(like):
+        if is_random_key(like):
             return jax.random.wrap_key_data(jnp.array(arrays[name]), impl=jax.random.key_impl(like))
         is_on_host = isinstance(like, np.generic)
         return arrays[name][()] if is_on_host else jnp.array(arrays[name], jnp.result_type(like))
@@ -123,13 +124,9 @@ def _named_arrays(tree: Any) -> dict[str, Any]:
     return {_name(path): _plain(leaf) for path, leaf in leaves if not _is_scratch(leaf)}
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _plain(leaf: Any) -> Any:
     """NumPy has no type for a random key."""
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+    return jax.random.key_data(leaf) if is_random_key(leaf) else leaf
 
 
 @compiled_on_demand
