@@ -214,13 +214,15 @@ class Oracles(Node):
         if self.findings is None:
             return None
         if "analysis" not in self.findings and (sparsity := self.sparsity(x, most_colours)):
+            from ._model.sparsity import find_factors
             from ._sparse.normal_equations import Analysis  # which loads Numba
 
             given = self.jacobian.given_sparse if self.has_sparse_jac(x) else None
-            if self.has_blocks:
-                sparsity = sparsity.widened(self.h.hessian_blocks(self.outputs.size))
+            blocks = self.h.hessian_blocks(self.outputs.size) if self.has_blocks else None
+            sparsity = sparsity if blocks is None else sparsity.widened(blocks)
             if sparsity and not (given and self.has_blocks):
-                self.findings["analysis"] = Analysis(sparsity, given)
+                factors = find_factors(self.jacobian, blocks, sparsity.colours.max() + 1)
+                self.findings["analysis"] = Analysis(sparsity, given, factors)
         return self.findings.get("analysis")
 
     @property

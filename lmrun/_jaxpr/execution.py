@@ -33,6 +33,7 @@ from .kernels import (
 )
 from .primitives import FACTORISATIONS
 from .sharding import mesh_of, placement, sharding_of
+from .small_products import with_unrolled_products
 from .summary import Summary, summarise
 
 #: NumPy does about this many operations in a few milliseconds.
@@ -105,7 +106,7 @@ class Computation:
         """Do Python's part of making an executable, and return XLA's, which any thread may do."""
         if engine == Engine.INTERPRETER:
             return partial(interpreted, self._closed, jax.tree.structure(self.outputs))
-        plain, is_double = self._closed.jaxpr, float_type() == np.float64
+        plain, is_double = with_unrolled_products(self._closed.jaxpr), float_type() == np.float64
         lowered, options = None, compiler_options()
         with falling_back("the kernel"):
             if (jaxpr := with_loops_as_kernels(plain)) is not plain:

@@ -10,6 +10,7 @@ from jax.extend.core import Jaxpr
 from .._support.shortcuts import is_plain
 from .jaxprs import apply, as_operation, rewritten, with_rule
 from .primitives import IN_ONE_KERNEL
+from .small_products import product_as_sum
 from .summary import Summary, summarise
 
 #: The request for a kernel is no stable interface. Raise this once the tests pass on a later JAX.
@@ -49,7 +50,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         def with_every_operand_read(*arrays: Any) -> tuple[Any, list[Any]]:
             given = iter(arrays)
             operands = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves]
-            results = with_rule(function, _product_as_sum)(*jax.tree.unflatten(structure, operands))
+            # From JAX 0.12 on, XLA silently makes no kernel if any matrix product is not tiny.
+            results = with_rule(function, product_as_sum)(*jax.tree.unflatten(structure, operands))
             # XLA aborts the process if a kernel has an operand that nothing in it reads.
             return results, [a[(0,) * a.ndim] for a in arrays]
 
@@ -59,27 +61,6 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return results
 
     return kernel
-
-
-def _product_as_sum(eqn: Any) -> Any:
-    """From JAX 0.12 on, XLA silently makes no kernel if any matrix product is not tiny."""
-    if eqn.primitive.name != "dot_general":
-        return None
-    summed, batch = eqn.params["dimension_numbers"]
-    dtype = eqn.outvars[0].aval.dtype
-
-    def ordered(array: jax.Array, side: int) -> jax.Array:
-        free = [axis for axis in range(array.ndim) if axis not in (*batch[side], *summed[side])]
-        return array.astype(dtype).transpose(*batch[side], *free, *summed[side])
-
-    def product(left: jax.Array, right: jax.Array) -> jax.Array:
-        first, last = len(batch[0]), len(summed[0])
-        rows, columns = (a.ndim - first - last for a in (left, right))
-        left = jnp.expand_dims(ordered(left, 0), range(first + rows, first + rows + columns))
-        right = jnp.expand_dims(ordered(right, 1), range(first, first + rows))
-        return jnp.sum(left * right, tuple(range(-last, 0)), dtype)
-
-    return as_operation(product, eqn)
 
 
 def on_calling_thread(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from .. import checks
 from .._jaxpr.programs import Closure, Program
+from .._jaxpr.stages import Stages
 from .._jaxpr.tracing import PartialEvaluation, Tape, partially_evaluated, trace
 from .._support.cache import Kind, cached
 from ..pytrees import Node
@@ -55,6 +56,10 @@ class Jacobian(Node, ABC):
 
     @abstractmethod
     def vjp(self, x: Array, tape: Tape, v: Array) -> Array: ...
+
+    def stages(self, x: Array, tape: Tape) -> Stages:
+        """The JVP, cut at its gathers."""
+        return Stages(partial(self.jvp, x, tape), x)
 
     @property
     def tape_size(self) -> int:

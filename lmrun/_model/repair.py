@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jaxpr.programs import Closure
+from .._jaxpr.stages import Stages
 from .._jaxpr.tracing import Tape
 from .differences import directional_difference, typical_sizes
 from .jacobian import Jacobian
@@ -56,6 +57,9 @@ class RepairedJacobian(Jacobian):
 
     def linearize(self, x: Array) -> tuple[Array, Tape]:
         return self.exact.linearize(x)
+
+    def stages(self, x: Array, tape: Tape) -> Stages:
+        return self.exact.stages(x, tape)
 
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
         """The residuals whose derivative is not finite get a difference in its place."""

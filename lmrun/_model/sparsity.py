@@ -1,19 +1,28 @@
 """The pattern of a model's Jacobian: given or detected, and verified by a product."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.sparse import csr_array, issparse
 
 from .._jaxpr.sparsity.detection import detect_pattern
+from .._sparse.patterns import starts_of, with_mixed_rows
 from .._sparse.sparsity import Sparsity, has_sparse_square, wrong_rows
+from .._support.shortcuts import falling_back, is_plain
 from ..errors import InputError
-from ..pytrees import Layout
-from .jacobian import Jacobian
+from ..pytrees import Layout, ravel
+from .jacobian import AutodiffJacobian, Jacobian
+
+if TYPE_CHECKING:
+    from .._sparse.chain_rule import Factors
 
 #: The error, beside the terms of a row, within which the pattern must reproduce a random product.
 TOLERANCE, TOLERANCE_INEXACT = 1e-8, 1e-3
+#: With fewer, looking for blocks costs more time than they could save.
+_MANY_COLOURS = 12
 
 
 def find_sparsity(
@@ -38,6 +47,50 @@ def find_sparsity(
 def _product(jacobian: Jacobian, x: Array, u: Array) -> Array:
     _, tape = jacobian.linearize(x)
     return jacobian.jvp(x, tape, u)
+
+
+def find_factors(jacobian: Jacobian, blocks: np.ndarray | None, colours: int) -> "Factors | None":
+    """J by blocks, if that takes at most half the products. H mixes the rows with one label."""
+    if is_plain() or colours < _MANY_COLOURS or type(jacobian) is not AutodiffJacobian:
+        return None
+    from .._sparse.chain_rule import Factors  # which loads Numba
+
+    with falling_back("the Jacobian by blocks"):
+        if patterns := _patterns_of_stages(jacobian):
+            after, *others = patterns
+            after = after if blocks is None else with_mixed_rows(after, blocks)
+            return Factors.of(after, *others, most_products=colours // 2)
+    return None
+
+
+def _patterns_of_stages(jacobian: Jacobian) -> list[csr_array] | None:
+    """From the last to the first. One walk finds them all, as the blocks of a larger pattern."""
+    *_, x = jacobian.c.program.argument_shapes
+    layouts: list[Layout] = []
+
+    def outline(jacobian: Jacobian, x: Array) -> None:
+        stages = jacobian.stages(x, jacobian.linearize(x)[1])
+        if stages.has_gathers:
+            inputs = [stages.gathered_shapes, stages.operand_shapes, x]
+            jax.linear_transpose(stages.after, inputs[0])(jacobian.c(x))  # which must be possible
+            layouts.extend(map(Layout.of, inputs))
+
+    jax.eval_shape(outline, jacobian, x)
+    if not layouts or any(any(layout.is_complex) for layout in layouts):
+        return None
+    columns = starts_of(np.array([layout.size for layout in layouts]))
+    rows = starts_of(np.array([jacobian.c.outputs.size, *np.diff(columns)[:2]]))
+
+    def side_by_side(jacobian: Jacobian, point: Array, tangents: Array) -> Array:
+        stages = jacobian.stages(x_only := point[: x.size], jacobian.linearize(x_only)[1])
+        parts = map(Layout.unravel, layouts, jnp.split(tangents, columns[1:-1]))
+        functions: Any = stages.after, stages.gather, stages.before
+        return ravel([function(part) for function, part in zip(functions, parts, strict=True)])
+
+    whole = detect_pattern(side_by_side, jacobian, int(rows[-1]), int(columns[-1]))
+    if whole is None:
+        return None
+    return [whole[rows[k] : rows[k + 1], columns[k] : columns[k + 1]] for k in range(3)]
 
 
 def given_pattern(sparsity: Any, shape: tuple[int, int]) -> csr_array:

@@ -23,6 +23,8 @@ _DENSE_SHARE = 0.4
 _THIN = 100
 #: rslab's estimate has about this many more for each column, from the zeros that fill its blocks.
 _PADDING = 400
+#: With so many operations for each entry of the matrix, a second ordering costs about one factor.
+_WORTH_DISSECTING = 1500
 
 
 class Cholesky:
@@ -32,11 +34,9 @@ class Cholesky:
         self._pattern, size = pattern, pattern.shape[0]
         entries, dense_entries = pattern.nnz, size * (size + 1) / 2
         if entries < _DENSE_SHARE * dense_entries:
-            lower = pattern.T.astype(float)
-            self._analysis = rslab.analyze(lower, path="ldlt", ordering="amf", threads="ambient")
-            entries, estimate = self._analysis.factor_nnz, self._analysis.estimate_memory()
-            plan = self._analysis.memory_plan()  # up to 2.5 times the estimate's peak
-            self.operations, self.bytes = estimate["factor_flops"], plan["peak_bytes"]
+            self._analysis = _best_analysis(pattern.T.astype(float))
+            entries, self.operations = self._analysis.factor_nnz, _operations(self._analysis)
+            self.bytes = self._analysis.memory_plan()["peak_bytes"]  # above the estimate's peak
         if entries >= _DENSE_SHARE * dense_entries:
             self._method, self.operations, self.bytes = Cholesky._dense, size**3 / 12, 8 * size**2
             self._places = rows_of(pattern).astype(np.int64) * size + pattern.indices
@@ -69,6 +69,19 @@ class Cholesky:
         if any(factor.inertia[1:]):
             raise LinAlgError("a pivot is not positive")
         return factor.solve
+
+
+def _best_analysis(lower: csc_array) -> Any:
+    """By minimum fill, or by nested dissection, which takes longer to find and suits a mesh."""
+    analyse = partial(rslab.analyze, lower, path="ldlt", threads="ambient")
+    first = analyse(ordering="amf")
+    if _operations(first) < _WORTH_DISSECTING * lower.nnz:
+        return first
+    return min(first, analyse(ordering="metis"), key=_operations)
+
+
+def _operations(analysis: Any) -> float:
+    return analysis.estimate_memory()["factor_flops"]
 
 
 def dense_cholesky(matrix: np.ndarray) -> Solve:

@@ -5,32 +5,33 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye_array, triu
 
-from .._support.numba_kernels import in_parts, typed_kernel
+from .._support.numba_kernels import in_parts, kernel, typed_kernel
 from .patterns import pattern_of, ranges, row_keys, runs_of, starts_of
 
 #: Neighbouring rows of one pattern, as those of an observation are, are taken this many at a time.
-_GROUP = 3
+#: So are neighbouring columns of one pattern, as those of a pose are.
+_TILE = 3
 
 
 class Gram:
     """`pattern` is that of the triangle, by rows, each of which starts with its diagonal entry."""
 
     def __init__(self, matrix: csr_array) -> None:
-        runs = runs_of(row_keys(matrix))
-        self.pattern = _upper_pattern(matrix[runs[:-1]])
+        row_runs = runs_of(row_keys(matrix))
+        distinct = matrix[row_runs[:-1]]
+        keys = row_keys(distinct.T)  # 0 for an empty column, which shares no block with another
+        column_runs = runs_of(np.where(keys == 0, np.arange(len(keys), dtype=keys.dtype), keys))
+        self.pattern = _upper_pattern(distinct, column_runs)
         lengths = np.diff(matrix.indptr)
         self.operations = float(lengths.astype(float) @ lengths) / 2
 
-        place_in_run = np.arange(matrix.shape[0]) - np.repeat(runs[:-1], np.diff(runs))
-        firsts = np.flatnonzero(place_in_run % _GROUP == 0)
-        heights = np.diff(firsts, append=matrix.shape[0])
-        groups = np.stack([matrix.indptr[firsts + 1], lengths[firsts], heights], axis=1)
-        # For each column, the groups that have it, and its place in the first row of each.
-        places = ranges(matrix.indptr[firsts], lengths[firsts])
-        shape = len(firsts), matrix.shape[1]
-        by_group = csr_array((places, matrix.indices[places], starts_of(lengths[firsts])), shape)
-        by_column = by_group.tocsc()
-        arrays = [by_column.indptr, by_column.indices, by_column.data, groups, matrix.indices]
+        tops, lefts = _tile_starts(row_runs), _tile_starts(column_runs)
+        firsts = tops[:-1]
+        groups = np.stack([matrix.indptr[firsts + 1], lengths[firsts], np.diff(tops)], axis=1)
+        # For each group of columns, the groups of rows that have it, and the place of that tile.
+        places = csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+        tiles = places[firsts][:, lefts[:-1]].tocsc()
+        arrays = [lefts, tiles.indptr, tiles.indices, tiles.data, groups, matrix.indices]
         arrays += self.pattern.indptr, self.pattern.indices
         self._structure = [np.ascontiguousarray(array, np.uint32) for array in arrays]
 
@@ -41,10 +42,14 @@ class Gram:
         return result
 
 
-def _upper_pattern(matrix: csr_array) -> csr_array:
-    """Neighbouring columns of one pattern are multiplied as one, which saves most of the work."""
-    keys = row_keys(matrix.T)
-    runs = runs_of(np.where(keys == 0, np.arange(len(keys), dtype=keys.dtype), keys))  # 0 is empty
+def _tile_starts(runs: np.ndarray) -> np.ndarray:
+    """And at last where the tiles end."""
+    place_in_run = np.arange(runs[-1]) - np.repeat(runs[:-1], np.diff(runs))
+    return np.append(np.flatnonzero(place_in_run % _TILE == 0), runs[-1])
+
+
+def _upper_pattern(matrix: csr_array, runs: np.ndarray) -> csr_array:
+    """The columns of a run are multiplied as one, which saves most of the work."""
     widths, thinned = np.diff(runs), matrix[:, runs[:-1]]
     blocks = triu(thinned.T @ thinned + eye_array(len(widths), dtype=bool), format="csr")
     blocks.sort_indices()
@@ -56,16 +61,22 @@ def _upper_pattern(matrix: csr_array) -> csr_array:
     return pattern_of(columns[ranges(firsts, lengths)], starts_of(lengths), matrix.shape[1])
 
 
+@kernel
+def _row(values: Any, first: Any, second: Any, third: Any, factor: float) -> Any:
+    return factor * values[first], factor * values[first + second], factor * values[first + third]
+
+
 @typed_kernel(
-    "void(i8, i8, u4[::1], u4[::1], u4[::1], u4[:, ::1], u4[::1], u4[::1], u4[::1], "
+    "void(i8, i8, u4[::1], u4[::1], u4[::1], u4[::1], u4[:, ::1], u4[::1], u4[::1], u4[::1], "
     "f8[::1], f8[::1])"
 )
 def _multiply(
     part: int,
     parts: int,
-    column_starts: Any,
-    column_groups: Any,
-    column_places: Any,
+    lefts: Any,
+    tile_starts: Any,
+    tile_groups: Any,
+    tile_places: Any,
     groups: Any,
     columns: Any,
     result_starts: Any,
@@ -74,27 +85,28 @@ def _multiply(
     result: Any,
 ) -> None:
     """Gustavson's method. One thread sums each row, so the result does not depend on `parts`."""
-    size = len(column_starts) - 1
-    row = np.zeros(size)
-    for j in range(size):
-        if (j // 8) % parts != part:
+    sums = np.zeros((lefts[-1], _TILE))
+    for j in range(len(lefts) - 1):
+        if (j // 3) % parts != part:
             continue
-        for at in range(column_starts[j], column_starts[j + 1]):
-            group, first = column_groups[at], np.uint64(column_places[at])
-            end, below, height = groups[group, 0], np.uint64(groups[group, 1]), groups[group, 2]
-            a = values[first]
-            if height == 1:
-                for k in range(first, end):
-                    row[columns[k]] += a * values[k]
-            elif height == 2:
-                b = values[first + below]
-                for k in range(first, end):
-                    row[columns[k]] += a * values[k] + b * values[k + below]
-            else:
-                b, c = values[first + below], values[first + below + below]
-                for k in range(first, end):
-                    row[columns[k]] += (
-                        a * values[k] + b * values[k + below] + c * values[k + below + below]
-                    )
-        for k in range(result_starts[j], result_starts[j + 1]):
-            result[k], row[result_columns[k]] = row[result_columns[k]], 0.0
+        width = lefts[j + 1] - lefts[j]
+        # A smaller tile repeats its first row or column. That row then counts with the factor 0.
+        second, third = np.uint64(width > 1), np.uint64(2 * (width > 2))
+        for at in range(tile_starts[j], tile_starts[j + 1]):
+            group, first = tile_groups[at], np.uint64(tile_places[at])
+            end, length, height = groups[group, 0], groups[group, 1], groups[group, 2]
+            middle, bottom = np.uint64(length * (height > 1)), np.uint64(2 * length * (height > 2))
+            a = _row(values, first, second, third, 1.0)
+            b = _row(values, first + middle, second, third, 1.0 * (height > 1))
+            c = _row(values, first + bottom, second, third, 1.0 * (height > 2))
+            for k in range(first, end):
+                u, v, w, column = values[k], values[k + middle], values[k + bottom], columns[k]
+                sums[column, 0] += a[0] * u + b[0] * v + c[0] * w
+                sums[column, 1] += a[1] * u + b[1] * v + c[1] * w
+                sums[column, 2] += a[2] * u + b[2] * v + c[2] * w
+        for i in range(width):
+            for k in range(result_starts[lefts[j] + i], result_starts[lefts[j] + i + 1]):
+                result[k] = sums[result_columns[k], i]
+        for k in range(result_starts[lefts[j]], result_starts[lefts[j] + 1]):
+            for i in range(_TILE):
+                sums[result_columns[k], i] = 0.0

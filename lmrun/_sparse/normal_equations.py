@@ -1,4 +1,4 @@
-"""B = JᵀWJ for a sparse J and a diagonal W, from one JVP for each colour."""
+"""B = JᵀWJ for a sparse J and a diagonal W, from a few products with J."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from .._support.numba_kernels import in_parts, typed_kernel
 from ..checks import total_memory
 from .blocks import HOLDING, Block
+from .chain_rule import ChainRule, Factors
 from .cholesky import Cholesky
 from .gram import Gram
 from .patterns import pattern_of, rows_of
@@ -22,9 +23,14 @@ _SCHUR_SHARE = 2 / 3
 class Analysis:
     """All that depends on the pattern alone. Inside, the variables are in the order `order`."""
 
-    def __init__(self, sparsity: Any, given: Callable[[np.ndarray], Any] | None = None) -> None:
+    def __init__(
+        self,
+        sparsity: Any,
+        given: Callable[[np.ndarray], Any] | None = None,
+        factors: Factors | None = None,
+    ) -> None:
         """`given(x)` returns J, if that is a user's sparse array whose entries may move with x."""
-        self._given = given
+        self._given, self.factors = given, factors
         self._analyse(sparsity)
 
     def _analyse(self, sparsity: Any) -> None:
@@ -41,7 +47,10 @@ class Analysis:
         self.operations = 2 * self.gram.operations + self.cholesky.operations
         self.bytes = self.cholesky.bytes + 24 * (pattern.nnz + upper.nnz)
         self._row_starts = pattern.indptr.astype(np.uint32)
-        self._colours = colours[self.order][pattern.indices].astype(np.uint32)
+        if self.factors:
+            self._chain_rule = ChainRule(self.factors, pattern.indptr, self.order[pattern.indices])
+        else:
+            self._colours = colours[self.order][pattern.indices].astype(np.uint32)
 
     @property
     def fits_in_memory(self) -> bool:
@@ -59,8 +68,10 @@ class Analysis:
         products[colours[jacobian.indices], rows_of(jacobian)] = jacobian.data
         return products
 
-    def matrix(self, products: np.ndarray, weights: np.ndarray, x: np.ndarray) -> "NormalMatrix":
-        """At x. `products` has a row for each colour: the sum of the columns of J that have it."""
+    def matrix(self, products: Any, weights: np.ndarray, x: np.ndarray) -> "NormalMatrix":
+        """At x, from the products of the factors, or the sum of the columns of each colour."""
+        if self.factors:
+            return NormalMatrix(self, self.gram(self._chain_rule(*products, np.sqrt(weights))))
         if self._given:
             products = self._follow(self._given(np.array(x)))
         entries = np.empty(len(self._colours))

@@ -10,6 +10,13 @@ def pattern_of(indices: Any, starts: Any, columns: int) -> csr_array:
     return csr_array((np.ones(len(indices), bool), indices, starts), (len(starts) - 1, columns))
 
 
+def with_mixed_rows(pattern: csr_array, labels: np.ndarray) -> csr_array:
+    """Each row gets the entries of all those with its label."""
+    members = csr_array((np.ones(len(labels), bool), (np.arange(len(labels)), labels)))
+    mixed = (members @ (members.T.tocsr() @ pattern)).sorted_indices()
+    return pattern_of(mixed.indices, mixed.indptr, mixed.shape[1])
+
+
 def rows_of(pattern: csr_array) -> np.ndarray:
     """The row of each entry."""
     return np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(pattern.indptr))

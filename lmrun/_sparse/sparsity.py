@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from .patterns import pattern_of, rows_of
+from .patterns import rows_of, with_mixed_rows
 
 #: JᵀJ is sparse only if no row of J is long. This limits the length of the row that a typical
 #: entry lies in, and with it the work of forming JᵀJ.
@@ -32,9 +32,7 @@ class Sparsity(NamedTuple):
 
     def widened(self, blocks: Any) -> Self | None:
         """That of RJ, for an R that mixes the rows with one label. None if it is not sparse."""
-        members = csr_array((np.ones(len(blocks), bool), (np.arange(len(blocks)), blocks)))
-        pattern = (members @ (members.T.tocsr() @ self.pattern)).sorted_indices()
-        pattern = pattern_of(pattern.indices, pattern.indptr, pattern.shape[1])
+        pattern = with_mixed_rows(self.pattern, blocks)
         return self.of(pattern) if has_sparse_square(pattern) else None
 
     def products(self, jvp: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -7,6 +7,7 @@ from jax import Array
 from lmrun import InputError, checks
 from lmrun.oracles import Oracles, has_diagonal_hessian
 
+from .direct.by_blocks import ByBlocks
 from .direct.on_host import OnHost
 from .direct.policy import DirectSteps
 from .direct.working_set import Limits
@@ -53,22 +54,26 @@ def _sparse(oracles: Oracles, x0: Array, tuning: Tuning, is_forced: bool) -> Met
     most_colours = x0.size if is_forced else selection.sparse_max_colours
     if (analysis := oracles.normal_equations(x0, most_colours)) is None:
         return None
-    sparsity = analysis.sparsity
-    products = sparsity.colours.max() + 1
-    size = analysis.bytes + 8 * _COPIES * float(products) * oracles.outputs.size
+    sparsity, factors = analysis.sparsity, analysis.factors
+    products = (factors.row_colours if factors else sparsity.colours).max() + 1
+    length = factors.after.shape[1] if factors else oracles.outputs.size
+    size = analysis.bytes + 8 * _COPIES * float(products) * length
     affordable = selection.sparse_operations_per_entry * sparsity.pattern.nnz
     pays = analysis.operations <= max(affordable, selection.sparse_cheap_operations)
     if is_forced:
         checks.require_memory("subproblem=sparse", size)
     elif not (pays and size <= selection.sparse_memory_share * checks.total_memory()):
         return None
-    title = f"a sparse factorisation ({products} products for J"
+    title = f"a sparse factorisation ({products} products for J" + " by blocks" * bool(factors)
     title += f", Schur complement of size {x0.size - analysis.eliminated:,}" * bool(
         analysis.eliminated
     )
     title += ")" + " and a working set" * has_boundaries(oracles.g)
     limits = Limits(tuning.sparse.factorisations, 1, tuning.sparse.working_set_gain)
-    return DirectSteps(OnHost.of(oracles, analysis, sparsity.colours, limits, title), tuning.sparse)
+    linear_solver = OnHost.of(oracles, analysis, sparsity.colours, limits, title)
+    if factors:
+        linear_solver = ByBlocks.instead_of(linear_solver, factors)
+    return DirectSteps(linear_solver, tuning.sparse)
 
 
 def _suits_working_set(oracles: Oracles, x0: Array, selection: SelectionTuning) -> bool:

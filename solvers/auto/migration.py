@@ -37,6 +37,8 @@ def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
     arrays = with_lead(arrays, "inner.apg.")
     if "inner.pending.space.factor" in fresh or ("inner.pending.products" in fresh and version < 4):
         return _with_new_subproblem(arrays, fresh)  # it had CG, and now has a direct method
+    if "inner.pending.products.backward" in fresh:
+        return _with_new_subproblem(arrays, fresh)  # J came by columns, and now comes by blocks
     if version > 3:
         return Migration(arrays)
     arrays |= _below("inner.has_one_unit", fresh)  # false, so a direct method keeps its scaling

@@ -14,12 +14,15 @@ from scipy.special import expit
 
 import lmrun
 from lmrun import InputError, Problem, Stop, least_squares
+from lmrun._driver.prepare import prepare
+from lmrun._jaxpr.small_products import with_unrolled_products
 from lmrun._sparse.cholesky import Cholesky
 from lmrun._sparse.inverse import inverse_gram
 from lmrun._sparse.normal_equations import Analysis
 from lmrun._sparse.sparsity import Sparsity
 from lmrun.losses import Huber, Squares
 from lmrun.problems.bundle import Bundle
+from lmrun.pytrees import ravel
 from lmrun.regularizers import L1, Box
 from lmrun.solvers import Auto
 from lmrun.solvers.auto.direct.stored import Stored
@@ -341,3 +344,110 @@ def test_the_dense_method_fits_a_network_with_moderate_weights():
         assert "dense" in result.method
         assert np.sqrt(result.objective / 200) < 1e-4
         assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(result.x)) < 30
+
+
+def star(kind):
+    """Terms on pairs of 70 poses, of which the first twenty are all tied to each other."""
+    random, hub = np.random.default_rng(0), np.transpose(np.triu_indices(20, 1))
+    ends = np.vstack([hub, np.c_[np.arange(69), np.arange(1, 70)], [[3, 3]]])
+    mixing, (i, j) = random.normal(size=(len(ends), 2, 3)), ends.T
+
+    def terms(a, b):
+        return jax.vmap(lambda a, b, m: m @ (jnp.sin(a) * b - b) - 0.1)(a, b, mixing)
+
+    beyond = np.where(i == 0, 99, i)
+
+    def with_work_before(x):
+        turned = jnp.cos(x) * x[:, np.array([1, 2, 0])]
+        return terms(turned[i], x[j] + turned[j])
+
+    return {
+        "two gathers": lambda x: terms(x[i], x[j]),
+        "one gather": lambda x: terms(x[ends][:, 0], x[ends][:, 1]),
+        "under jit": jax.jit(lambda x: terms(jnp.take(x, i, axis=0), x[j])),
+        "work before the gathers": with_work_before,
+        "a prior": lambda x: [terms(x[i], x[j]), jnp.diff(x, axis=0) ** 2],
+        "indices out of range": lambda x: terms(x.at[beyond].get(mode="fill", fill_value=1), x[j]),
+        "a shared factor": lambda x: x[0, 0] * terms(x[i], x[j]),
+    }[kind]
+
+
+STARS = "two gathers,one gather,under jit,work before the gathers,a prior,indices out of range"
+STARS += ",a shared factor"
+REPEATED = np.arange(8000) % 130
+
+
+@pytest.mark.parametrize("kind", STARS.split(","))
+def test_a_jacobian_by_blocks_is_that_by_columns(x64, kind):
+    random = np.random.default_rng(1)
+    oracles, x, _ = prepare(Problem(c=star(kind), x0=random.normal(size=(70, 3))))
+    analysis, weights = oracles.normal_equations(x, 1000), random.random(oracles.outputs.size)
+    _, gather, _, *colours = analysis.factors
+    assert colours[0].max() < 3 < 30 < analysis.sparsity.colours.max()
+
+    @jax.jit
+    def products(rows, columns):
+        stages = oracles.jacobian.stages(x, oracles.evaluate(x).tape)
+        pull_back = jax.linear_transpose(stages.after, stages.gathered_shapes)
+        backward = jax.vmap(lambda v: ravel(pull_back(v)))(rows)
+        return backward, jax.vmap(lambda u: ravel(stages.before(u)))(columns)
+
+    seeds = [(own == np.arange(own.max() + 1)[:, None]).astype(float) for own in colours]
+    matrix, v = analysis.matrix([*map(np.array, products(*seeds))], weights, x), random.random(210)
+    jacobian = np.asarray(jax.jit(jax.jacfwd(oracles.jacobian.c.__call__))(x))
+    assert gather.shape[0] >= 6 * 260
+    np.testing.assert_allclose(matrix.times(v), jacobian.T @ (weights * (jacobian @ v)), 1e-11)
+
+
+@pytest.mark.parametrize("kind", ["indices that move", "a sum of terms", "no gather"])
+def test_a_jacobian_without_blocks_is_taken_by_columns(x64, kind):
+    terms = star("two gathers")
+    c = {
+        "indices that move": lambda x: jnp.take_along_axis(x, (x > 0).astype(int), axis=1) ** 2,
+        "a sum of terms": lambda x: jax.ops.segment_sum(terms(x), np.arange(260) // 2)[REPEATED],
+        "no gather": lambda x: jnp.cumsum(jnp.sin(x).reshape(-1, 15), axis=1),
+    }[kind]
+    x0 = np.random.default_rng(0).normal(size=(70, 15 if "move" in kind else 3))
+    oracles, x, _ = prepare(Problem(c=c, x0=x0))
+    analysis = oracles.normal_equations(x, 1000)
+    assert analysis.sparsity.colours.max() >= 14
+    assert analysis.factors is None
+
+
+@pytest.mark.slow
+def test_blocks_and_unrolled_products_leave_the_iterates_as_they_were(monkeypatch):
+    x0 = np.random.default_rng(1).normal(size=(70, 3))
+    problem = Problem(c=star("work before the gathers"), x0=x0, h=Huber(0.5, axis=-1))
+    quick = lmrun.solve(problem, Auto("sparse"), Stop(iterations=5))
+    monkeypatch.setenv("LMRUN_PLAIN", "1")
+    plain = lmrun.solve(problem, Auto("sparse"), Stop(iterations=5))
+    assert ("by blocks" in quick.method, "by blocks" in plain.method) == (True, False)
+    np.testing.assert_allclose(quick.trace["objective"], plain.trace["objective"], 1e-9)
+
+
+@pytest.mark.slow
+def test_blocks_go_on_after_a_repair():
+    terms, data = star("two gathers"), np.where(np.arange(260) % 9, 1, np.nan)[:, None]
+    x0 = np.random.default_rng(1).normal(size=(70, 3)) / 9
+
+    def masked(x, data):
+        return [jnp.where(jnp.isnan(data), 0, terms(x) * data), x]
+
+    repaired, clean = (
+        least_squares(masked, x0, (d,), solver=Auto("sparse")) for d in (data, np.nan_to_num(data))
+    )
+    assert all(words in repaired.method for words in ("by blocks", "differences"))
+    assert repaired.success
+    assert repaired.objective == pytest.approx(clean.objective, 1e-9)
+
+
+@pytest.mark.parametrize("formula", ["nij,nj->ni", "nij,nkj->nik", "jni,ijn->n", "nmi,mnk->mnki"])
+def test_unrolled_products_are_those_of_numpy(x64, formula):
+    random, sizes = np.random.default_rng(0), {"n": 300, "i": 2, "j": 3, "k": 4, "m": 1}
+    names = formula.partition("-")[0].split(",")
+    arrays = [random.normal(size=[sizes[axis] for axis in name]) for name in names]
+    jaxpr = jax.make_jaxpr(lambda a, b: jnp.einsum(formula, a, b))(*arrays).jaxpr
+    unrolled = with_unrolled_products(jaxpr)
+    assert ("dot_general" in str(unrolled)) == ("j" not in formula and "dot_general" in str(jaxpr))
+    (found,) = jax.core.eval_jaxpr(unrolled, [], *arrays)  # noqa: TID251
+    np.testing.assert_allclose(found, np.einsum(formula, *arrays), atol=1e-14)

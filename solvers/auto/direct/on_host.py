@@ -47,7 +47,7 @@ class Weights(NamedTuple):
 
 
 class Pending(NamedTuple):
-    products: Array  # with the sum of the unit vectors of each colour
+    products: Any  # with the sum of the unit vectors of each colour
     search: Search
     filled: Scalar = 0  # how many products there are; 0 again once they are complete
     is_solving: Scalar = False
@@ -97,6 +97,18 @@ class OnHost(LinearSolver):
         self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
     ) -> Assembly:
         """Where H has blocks, the products are those of its root times J, with weights of 1."""
+        point = iterate.point
+        counted, rest, trials = self._with_more_products(oracles, iterate, hessian, pending, budget)
+        ones = jnp.ones_like(point.c)
+        diagonal_of_h = ones if oracles.has_blocks else jnp.maximum(hessian.times(ones), 0)
+        weights = Weights(point.x, diagonal_of_h)
+        diagonal = _call(_assemble, point.x, self.number, rest.products, weights, rest.filled)
+        return Assembly(counted, weights, diagonal, rest, trials)
+
+    def _with_more_products(
+        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
+    ) -> tuple[Iterate, Pending, Array]:
+        """Also the inner trials that they have taken."""
         point, has_blocks = iterate.point, oracles.has_blocks
         is_current = not has_blocks and self._is_current(oracles, iterate, pending)
         missing = jnp.where(is_current, 0, self.count)
@@ -112,11 +124,7 @@ class OnHost(LinearSolver):
         products = lax.fori_loop(0, pieces, add_piece, pending.products)
         added = jnp.minimum(pieces * self.piece, missing)
         rest = pending._replace(products=products, filled=(pending.filled + added) % self.count)
-        ones = jnp.ones_like(point.c)
-        weights = Weights(point.x, ones if has_blocks else jnp.maximum(hessian.times(ones), 0))
-        diagonal = _call(_assemble, point.x, self.number, products, weights, rest.filled)
-        counted = iterate.spent(**{"vjps" if self.by_rows else "jvps": added})
-        return Assembly(counted, weights, diagonal, rest, pieces)
+        return iterate.spent(**{"vjps" if self.by_rows else "jvps": added}), rest, pieces
 
     def _piece(self, oracles: Oracles, point: Point, first: Array) -> Array:
         product = oracles.vjp if self.by_rows else oracles.jvp
