@@ -339,7 +339,7 @@ def cases() -> dict[str, Callable[[], Case]]:
             f"sparse/bundle, seed {seed}", _own_start, Bundle(data="synthetic", views=2).build, seed
         )
         for dim in (2, 3):
-            graph = PoseGraph(data="synthetic", poses=600, dim=dim)
+            graph = PoseGraph(data="synthetic", poses=600, dim=dim, start="given")
             add(f"sparse/pose graph in {dim}-D, seed {seed}", _own_start, graph.build, seed)
         add(f"sparse/global fit, seed {seed}", _own_start, large.global_fit, seed, 200, 40)
         for build in (large.deconvolution, large.lasso, large.classification):
@@ -373,7 +373,7 @@ def cases() -> dict[str, Callable[[], Case]]:
             add(f"later/{name}", _by_cg, partial(_cutest, name))
     for seed in (11, 12):
         add(f"later/bundle, seed {seed}", _own_start, Bundle(data="synthetic", views=3).build, seed)
-        graph = PoseGraph(data="synthetic", poses=900, dim=seed - 9)
+        graph = PoseGraph(data="synthetic", poses=900, dim=seed - 9, start="given")
         add(f"later/pose graph, seed {seed}", _own_start, graph.build, seed)
     add("later/Bratu", _bratu, 45, hook=False)
     add("later/400 decays", _decays, 400)

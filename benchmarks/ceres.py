@@ -11,8 +11,7 @@ import numpy as np
 from lmrun._support.files import cache_dir
 from lmrun.machine import usable_cores
 from lmrun.problems.bundle import Bundle
-from lmrun.problems.datasets import g2o
-from lmrun.problems.pose_graph import information_roots
+from lmrun.problems.graph_errors import information_roots
 
 SOURCE = Path(__file__).with_name("ceres_driver.cc")
 _FLAGS = "-O3", "-DNDEBUG", "-std=c++17", "-I/usr/include/eigen3"
@@ -54,12 +53,13 @@ def write_input(recipe: Any, path: Path) -> str:
     if isinstance(recipe, Bundle):
         kind, tables = "bundle", [data.cameras, data.points, np.hstack([data.pairs, data.pixels])]
     else:
-        roots = information_roots(data.information).reshape(len(data.ends), -1)
-        kind = "plane" if data.kind == g2o.PLANE else "space"
+        ends, measured, information, _ = data.edges[data.kind.edge]
+        roots = information_roots(information).reshape(len(ends), -1)
+        kind = "plane" if data.kind.dim == 2 else "space"
         tables = [
             data.poses,
             np.c_[data.fixed or [0]],
-            np.hstack([data.ends, data.measured, roots]),
+            np.hstack([ends, measured, roots]),
         ]
     np.concatenate([part for t in tables for part in (t.shape, t.ravel())], dtype=float).tofile(
         path

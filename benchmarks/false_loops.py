@@ -3,6 +3,7 @@
 The graph is g2o/intel.g2o in $LMRUN_DATA_DIR, and else a synthetic one.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -22,13 +23,10 @@ def with_false_loops(graph: g2o.Graph) -> g2o.Graph:
     """Each says that two random poses are close, and is as sure of that as a true edge."""
     random, count = np.random.default_rng(SEED), len(graph.ids)
     ends = [np.sort(random.choice(count, 2, replace=False)) for _ in range(FALSE_EDGES)]
-    return graph._replace(
-        ids=list(range(count)),
-        fixed=[],
-        ends=np.concatenate([graph.ends, ends]),
-        measured=np.concatenate([graph.measured, random.normal(0, 0.3, (FALSE_EDGES, 3))]),
-        information=np.concatenate([graph.information, graph.information[-FALSE_EDGES:]]),
-    )
+    true = graph.edges[graph.kind.edge]
+    false = ends, random.normal(0, 0.3, (FALSE_EDGES, 3)), true.information[-FALSE_EDGES:]
+    edges = g2o.Edges(*map(np.concatenate, zip(true[:3], false, strict=True)))
+    return graph._replace(ids=list(range(count)), fixed=[], edges={graph.kind.edge: edges})
 
 
 def _gtsam(path: Path, loss: str) -> Any:
@@ -57,7 +55,7 @@ def _distance(poses: np.ndarray, reference: np.ndarray) -> float:
 
 def rows() -> list[list[str]]:
     recipe, found = recipes().get("intel", PoseGraph(data="synthetic", poses=1000)), []
-    clean = lmrun.solve(recipe.build()).x
+    clean = lmrun.solve(replace(recipe, error="g2o").build()).x
     with TemporaryDirectory() as folder:
         path = Path(folder, "false.g2o")
         path.write_text(g2o.as_text(with_false_loops(recipe.load()[0])))

@@ -3,11 +3,11 @@
 They have the residuals that Ceres gets, and the starts.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import lmrun
 
@@ -66,13 +66,11 @@ def edge_errors(x: Any, start: Any, i: Any, j: Any, measured: Any, roots: Any) -
     return jax.vmap(edge_in_space)(poses[i], poses[j], measured, roots)
 
 
-def bundle(scene: Any) -> lmrun.Problem:
-    x0 = {"cameras": scene.cameras, "points": scene.points}
-    return lmrun.Problem(c=reprojection_errors, x0=x0, args=(*scene.pairs.T, scene.pixels))
-
-
-def pose_graph(poses: Any, ends: Any, measured: Any, roots: Any, fixed: Any) -> lmrun.Problem:
-    x0 = poses if poses.shape[1] == 3 else np.pad(poses[:, :3], ((0, 0), (0, 3)))
-    held = np.zeros(x0.shape, bool)
-    held[fixed] = True
-    return lmrun.Problem(c=edge_errors, x0=x0, args=(poses, *ends.T, measured, roots), fixed=held)
+def plainly_written(built_in: lmrun.Problem) -> lmrun.Problem:
+    """From the problem that `Bundle` or `PoseGraph` has built."""
+    if isinstance(built_in.x0, dict):
+        pairs, pixels = built_in.args
+        return replace(built_in, c=reprojection_errors, args=(*pairs.T, pixels))
+    start, terms, _ = built_in.args
+    ((ends, _, measured, roots),) = terms.values()
+    return replace(built_in, c=edge_errors, args=(start[:-1], *ends.T, measured, roots))

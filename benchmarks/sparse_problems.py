@@ -1,6 +1,6 @@
 """Large sparse problems, against Ceres, GTSAM, Newton's method and SciPy.
 
-The files are those in `bal/` and `g2o/` of $LMRUN_DATA_DIR, and else synthetic ones.
+The files are those in `bal/` and `g2o/` of $LMRUN_DATA_DIR and cubicle, or else synthetic ones.
 """
 
 import os
@@ -16,6 +16,7 @@ import common
 import large_problems as large
 import numpy as np
 import scipy.optimize
+from plain_models import plainly_written
 
 import lmrun
 from lmrun import Stop
@@ -31,10 +32,12 @@ ITERATIONS = 60
 def recipes() -> dict[str, Any]:
     folder = Path(os.environ.get("LMRUN_DATA_DIR") or os.devnull)
     found: dict[str, Any] = {p.stem: Bundle(str(p)) for p in sorted(folder.glob("bal/*"))}
-    found |= {p.stem: PoseGraph(str(p)) for p in sorted(folder.glob("g2o/*"))}
+    like_ceres: Any = {"error": "ceres", "start": "given"}
+    graphs = [*sorted(folder.glob("g2o/*")), *folder.glob("more-g2o/cubicle*")]
+    found |= {p.name.partition(".")[0]: PoseGraph(str(p), **like_ceres) for p in graphs}
     return found or {
         "synthetic scene": Bundle(data="synthetic", cameras=49, points=8000),
-        "synthetic graph": PoseGraph(data="synthetic", poses=2500, dim=3),
+        "synthetic graph": PoseGraph(data="synthetic", poses=2500, dim=3, **like_ceres),
     }
 
 
@@ -68,8 +71,11 @@ def _gtsam(recipe: Any, path: Path) -> Callable[[], float] | None:
         print("GTSAM is skipped: it is not installed.", flush=True)
         return None
     graph = recipe.load()[0]
+    edges = graph.edges[graph.kind.edge]
+    if np.linalg.eigvalsh(edges.information).min() <= 0:  # which it cannot factorise
+        return None
     path.write_text(g2o.as_text(graph._replace(ids=list(range(len(graph.ids))), fixed=[])))
-    factors, start = gtsam.readG2o(str(path), is_3d := graph.kind == g2o.SPACE)
+    factors, start = gtsam.readG2o(str(path), is_3d := graph.kind.dim == 3)
     noise = gtsam.noiseModel.Isotropic.Sigma(graph.kind.degrees_of_freedom, 1e-4)
     for row in graph.fixed or [0]:
         prior = gtsam.PriorFactorPose3 if is_3d else gtsam.PriorFactorPose2
@@ -102,53 +108,48 @@ def _ceres(recipe: Any, path: Path, own: lmrun.Result) -> tuple[float, Callable[
     return target, lambda: seconds(best)
 
 
-def _one_file(recipe: Any, folder: Path) -> list[float]:
-    """Medians of the steps, of them with the analysis, of the whole call, of Ceres and of GTSAM."""
-    problem = recipe.build()
-    target, by_ceres = _ceres(
-        recipe, folder / "input", lmrun.solve(problem, stop=Stop(iterations=ITERATIONS))
-    )
-    peers = (
-        by_ceres,
-        _gtsam(recipe, folder / "input.g2o") if isinstance(recipe, PoseGraph) else None,
-    )
-    turns = []
+def _one_file(recipe: Any, folder: Path) -> dict[str, float]:
+    """Median seconds by the name of a column."""
+    built_in = recipe.build()
+    problems = {"built in": built_in, "plain": plainly_written(built_in)}
+    first = [lmrun.solve(p, stop=Stop(iterations=ITERATIONS)) for p in problems.values()]
+    assert np.isclose(*(result.trace["objective"][0] for result in first), rtol=1e-9)
+    target, by_ceres = _ceres(recipe, folder / "input", first[0])
+    by_gtsam = _gtsam(recipe, folder / "input.g2o") if isinstance(recipe, PoseGraph) else None
+    turns, stop = [], Stop(objective=target, iterations=ITERATIONS)
     for _ in range(TURNS):
-        result, analysis, wall = timed_solve(problem, Stop(objective=target, iterations=ITERATIONS))
-        own = [result.seconds, result.seconds + analysis, wall] if result.success else [inf] * 3
-        turns.append([*own, *(peer() if peer else np.nan for peer in peers)])
-    return np.median(turns, axis=0).tolist()
+        seconds = {}
+        for name, problem in problems.items():
+            result, analysis, wall = timed_solve(problem, stop)
+            own = {name: result.seconds + analysis, f"{name}, whole call": wall}
+            seconds |= own if result.success else dict.fromkeys(own, inf)
+        peers = {"Ceres": by_ceres, "GTSAM": by_gtsam}
+        turns.append(seconds | {name: peer() if peer else np.nan for name, peer in peers.items()})
+    return {name: float(np.median([turn[name] for turn in turns])) for name in turns[0]}
 
 
 def files() -> dict[str, str]:
-    rows, starts, ratios = [], [], []
+    times, starts = {}, []
     with TemporaryDirectory() as folder:
         for name, recipe in recipes().items():
-            steps, solve, call, by_ceres, by_gtsam = _one_file(recipe, Path(folder))
-            ratios.append(by_ceres / solve)
-            cells = map(common.as_seconds, (solve, by_ceres, by_gtsam, steps, call))
-            own, peer, *others = cells
-            rows.append([name, own, peer, common.as_ratio(ratios[-1]), *others])
+            times[name] = _one_file(recipe, Path(folder))
             seconds, megabytes = common.in_child(first_solve, name)
             starts.append([name, f"{seconds:.1f}", f"{megabytes:.0f}"])
         with patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
             seconds, megabytes = common.in_child(first_solve, name := starts[0][0])
     starts.append([f"{name}, right after installing", f"{seconds:.1f}", f"{megabytes:.0f}"])
-    rows.append(
-        ["geometric mean", "", "", common.as_ratio(np.exp(np.log(ratios).mean())), "", "", ""]
-    )
-    header = (
-        "file",
-        "`auto`, s",
-        "Ceres, s",
-        "ratio",
-        "GTSAM, s",
-        "`auto`'s steps alone, s",
-        "`auto`'s whole call, s",
-    )
+
+    forms = "built in", "plain"
+    columns = *forms, "Ceres", "GTSAM", *(f"{form}, whole call" for form in forms)
+    rows = [[name, *(common.as_seconds(t[c]) for c in columns)] for name, t in times.items()]
+    ratios = {name: [t["Ceres"] / t[form] for form in forms] for name, t in times.items()}
+    ratios["geometric mean"] = np.exp(np.log([*ratios.values()]).mean(axis=0))
     return {
-        "sparse files": common.table(header, rows),
-        "sparse ratios": common.table(header[:4], [row[:4] for row in rows]),
+        "sparse files": common.table(["file", *(f"{column}, s" for column in columns)], rows),
+        "sparse ratios": common.table(
+            ["file", "Ceres ÷ `auto`, built-in model", "Ceres ÷ `auto`, plainly written model"],
+            [[name, *map(common.as_ratio, pair)] for name, pair in ratios.items()],
+        ),
         "sparse starts": common.table(["file", "detection and compilation, s", "peak MB"], starts),
     }
 

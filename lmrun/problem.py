@@ -1,6 +1,6 @@
 """The description of a problem, as users and plug-ins write it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -47,6 +47,7 @@ class Problem:
             `{".g2o": text}`. A run saves that as `solution.g2o`.
         provenance: Where the data came from, for the record of a run.
         minimum: The least F, if it is known. A plot of the gap measures from it.
+        warnings: Sentences about the data, which a result repeats among its own.
     """
 
     c: Any
@@ -68,6 +69,7 @@ class Problem:
     export: Callable[[Any], Mapping[str, str]] | None = None
     provenance: Mapping[str, str] = field(default_factory=dict)
     minimum: float | None = None
+    warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "c", as_function(self.c))
@@ -75,6 +77,8 @@ class Problem:
         object.__setattr__(self, "g", as_regularizer(self.g))
         object.__setattr__(self, "constraints", _as_constraints(self.constraints))
         checks.validate(self, minimum=checks.optional(checks.finite))
+        if not isinstance(self.warnings, tuple | list):
+            raise InputError(f"warnings must be a list of sentences, not {self.warnings!r:.60}.")
         if not isinstance(self.args, tuple | list):
             raise InputError("args must be a tuple: write args=(data,) for a single argument.")
         if (self.jvp is None) != (self.vjp is None):

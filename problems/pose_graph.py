@@ -1,61 +1,26 @@
-"""Pose-graph optimisation: place a robot's poses so that they agree with its measured motions.
-
-In the plane the variables of a pose are x, y and θ. In space they are its position and a rotation
-vector, which turns it away from its orientation at the start.
-"""
+"""Pose-graph optimisation: place a robot's poses and landmarks to agree with its measurements."""
 
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from lmrun import InputError, Problem, checks
 from lmrun.losses import named_loss
+from lmrun.pytrees import Layout
 
-from . import rotations
+from . import graph_start, rotations
 from .datasets import g2o
+from .datasets.g2o_lines import EDGES, PLANE, SPACE
 from .datasets.number_files import TextFile
-
-
-def poses_of(x: Any, start: Any) -> Any:
-    """The poses as a g2o file has them."""
-    if start.shape[1] == g2o.PLANE.pose_size:
-        return x
-    turned = rotations.compose(rotations.quaternion_of(x[:, 3:]), start[:, 3:])
-    return x.__array_namespace__().concat([x[:, :3], turned], axis=1)
-
-
-def relative(first: Any, second: Any) -> Any:
-    """The second poses, as seen from the first."""
-    xp = first.__array_namespace__()
-    if first.shape[1] == g2o.PLANE.pose_size:
-        cos, sin, (dx, dy, turn) = xp.cos(first[:, 2]), xp.sin(first[:, 2]), (second - first).T
-        return xp.stack([cos * dx + sin * dy, cos * dy - sin * dx, turn], axis=1)
-    back = rotations.inverse(first[:, 3:])
-    position = rotations.rotate(back, second[:, :3] - first[:, :3])
-    return xp.concat([position, rotations.compose(back, second[:, 3:])], axis=1)
-
-
-def residuals(x: Any, start: Any, ends: Any, measured: Any, roots: Any) -> Any:
-    """Each edge's error, times Lᵀ for its information matrix LLᵀ."""
-    xp, poses = x.__array_namespace__(), poses_of(x, start)
-    motion = relative(poses[ends[:, 0]], poses[ends[:, 1]])
-    if start.shape[1] == g2o.PLANE.pose_size:
-        parts = (motion - measured)[:, :2], _wrapped((motion - measured)[:, 2:])
-    else:
-        turn = rotations.compose(measured[:, 3:], rotations.inverse(motion[:, 3:]))
-        parts = (motion - measured)[:, :3], 2 * turn[:, :3]
-    return xp.sum(roots * xp.concat(parts, axis=1)[:, :, None], axis=1)
-
-
-def _wrapped(angle: Any) -> Any:
-    return angle - 2 * np.pi * angle.__array_namespace__().floor(angle / (2 * np.pi) + 0.5)
+from .graph_errors import Terms, poses_of, relative, residuals, terms_of, vertices_of, wrapped
 
 
 @dataclass(frozen=True)
 class PoseGraph:
-    """The poses of a robot, from measurements of each as seen from others.
+    """The poses of a robot and its landmarks, from measurements of each as seen from others.
 
     Attributes:
         path: A g2o file of a graph in the plane or in space, which may be compressed.
@@ -65,6 +30,10 @@ class PoseGraph:
         axis: -1 applies a robust loss to the length of an edge's error. None applies it to
             each coordinate.
         poses, dim: The size of a synthetic graph, and whether it has 2 or 3 dimensions.
+        error: "g2o" defines the error of a measured pose as g2o does, and "ceres" as the examples
+            of Ceres do.
+        start: "given" is the graph's own start. "best" is that or the start of the chordal method,
+            whichever has the lower objective.
     """
 
     path: str | None = None
@@ -74,11 +43,14 @@ class PoseGraph:
     poses: int = 300
     dim: int = 2
     axis: int | None = None
+    error: str = "g2o"
+    start: str = "best"
 
     def __post_init__(self) -> None:
         checks.validate(self, path=checks.optional(checks.text), loss=checks.text)
         checks.validate(self, data=checks.one_of("real", "synthetic"), dim=checks.integer(2, 3))
-        checks.validate(self, poses=checks.integer(2))
+        checks.validate(self, poses=checks.integer(2), error=checks.one_of("g2o", "ceres"))
+        checks.validate(self, start=checks.one_of("best", "given"))
         checks.validate(
             self, axis=checks.optional(checks.number("-1 or null", lambda v: v == -1, int))
         )
@@ -88,41 +60,53 @@ class PoseGraph:
         checks.require_memory(f"a graph of {self.poses:,} poses", 20_000 * self.poses)
 
     def load(self, seed: int = 0) -> tuple[g2o.Graph, dict[str, str]]:
-        """The graph at its start, and where it came from."""
+        """The graph at its own start, and where it came from."""
         if self.path is None:
-            graph, provenance = (
-                self._synthetic(np.random.default_rng(seed)),
-                {"source": "synthetic"},
-            )
-        else:
-            file = TextFile.read(self.path)
-            graph, provenance = g2o.parse(file), file.provenance
-        return graph._replace(poses=_chained(graph)) if graph.poses is None else graph, provenance
+            return self._synthetic(np.random.default_rng(seed)), {"source": "synthetic"}
+        file = TextFile.read(self.path)
+        return graph_start.along_a_tree(g2o.parse(file)), file.provenance
 
     def build(self, seed: int = 0) -> Problem:
         """The problem. Only a synthetic graph depends on `seed`."""
-        graph, provenance = self.load(seed)
-        start: Any = graph.poses
-        x0 = start if graph.kind == g2o.PLANE else np.pad(start[:, :3], ((0, 0), (0, 3)))
-        fixed = np.zeros(x0.shape, bool)
-        fixed[graph.fixed or 0] = True
+        given, provenance = self.load(seed)
+        graph, terms, held = given, terms_of(given), _held_rows(given)
+        if self.start == "best":
+            starts = given, graph_start.chordal(given, terms, held)
+            graph = min(starts, key=partial(self._objective, terms))
+            provenance |= {"start": "given" if graph is given else "chordal"}
+        x0, start = _variables(graph)
+        is_held = np.isin(np.arange(len(graph.ids)), held)[:, None]
 
-        def solved(x: np.ndarray) -> np.ndarray:
-            return np.hstack([x[:, :2], _wrapped(x[:, 2:])]) if x0 is start else poses_of(x, start)
+        def solved(x: Any) -> g2o.Graph:
+            vertices = vertices_of(x, start)[:-1]
+            if graph.kind == PLANE:
+                vertices[:, 2] = wrapped(vertices[:, 2])
+            return graph._replace(vertices=vertices)
 
-        args = start, graph.ends, graph.measured, information_roots(graph.information)
+        def metrics(x: Any) -> dict[str, float]:
+            own, by_g2o = (_flat(residuals(x, start, terms, form)) for form in (self.error, "g2o"))
+            return {"chi2": by_g2o @ by_g2o, "rms_error": np.sqrt(np.mean(own**2))}
+
         return Problem(
             c=residuals,
             x0=x0,
-            args=args,
+            args=(start, terms, self.error),
             h=named_loss(self.loss, self.f_scale, self.axis),
-            fixed=fixed,
-            metrics=lambda x: {"rms_error": np.sqrt(np.mean(residuals(x, *args) ** 2))},
-            arrays=lambda x: {"ids": _as_array(graph.ids), "poses": solved(x)},
-            plot=partial(_plot, graph),
-            export=lambda x: {".g2o": g2o.as_text(graph._replace(poses=solved(x)))},
+            fixed=_by_kind(graph, is_held.repeat(graph.kind.degrees_of_freedom, axis=1)),
+            metrics=metrics,
+            arrays=lambda x: _arrays(solved(x)),
+            plot=lambda x, figure: _plot(given, solved(x), figure),
+            export=lambda x: {".g2o": g2o.as_text(solved(x))},
             provenance=provenance,
+            warnings=graph.warnings,
         )
+
+    @np.errstate(all="ignore")
+    def _objective(self, terms: dict[str, Terms], graph: g2o.Graph) -> float:
+        errors = residuals(*_variables(graph), terms, self.error)
+        with jax.enable_x64(True):
+            loss = named_loss(self.loss, self.f_scale, self.axis).bind(Layout.of(errors))
+            return float(loss.value(_flat(errors)))
 
     def _synthetic(self, random: np.random.Generator) -> g2o.Graph:
         """A spiral, on which each pose is measured from the last one and from the last lap."""
@@ -131,72 +115,69 @@ class PoseGraph:
         radii = lap / (2 * np.pi) + (laps if self.dim == 2 else np.sin(laps))
         truth = np.stack([radii * np.cos(angles), radii * np.sin(angles), angles + np.pi / 2], 1)
         ends = np.concatenate([np.stack([steps[:-gap], steps[gap:]], axis=1) for gap in (1, lap)])
-        kind, deviations = g2o.PLANE, np.array([0.05, 0.05, 0.02])
+        kind, deviations = PLANE, np.array([0.05, 0.05, 0.02])
         if self.dim == 3:
-            kind, deviations = g2o.SPACE, np.repeat([0.05, 0.02], 3)
+            kind, deviations = SPACE, np.repeat([0.05, 0.02], 3)
             turns = rotations.quaternion_of(np.outer(truth[:, 2], [0, 0, 1]))
             truth = np.column_stack([truth[:, :2], laps, turns])
         exact = relative(truth[ends[:, 0]], truth[ends[:, 1]])
         noisy = random.normal(0, deviations, (len(ends), len(deviations)))
         noisy[:, :3] += exact[:, :3]
+        deviations[3:] /= 2 if self.error == "g2o" else 1  # whose error in space has half angles
         information = np.tile(np.diag(deviations**-2), (len(ends), 1, 1))
-        measured, ends = poses_of(noisy, exact), ends.astype(np.int32)
+        parts = ends.astype(np.int32), poses_of(noisy, exact), information
         # The start is by odometry alone, whose errors add up.
-        graph = g2o.Graph(kind, steps.tolist(), None, ends, measured, information, [])
-        odometry = graph._replace(ends=ends[: self.poses - 1])
-        return graph._replace(poses=_chained(odometry))
+        odometry = {kind.edge: g2o.Edges(*(part[: self.poses - 1] for part in parts))}  # type: ignore[arg-type]
+        graph = g2o.Graph(kind, steps.tolist(), truth * np.nan, self.poses, odometry, [], {})
+        return graph_start.along_a_tree(graph)._replace(edges={kind.edge: g2o.Edges(*parts)})
 
 
-def _chained(graph: g2o.Graph) -> np.ndarray:
-    """Poses that follow the edges of a spanning tree, from the origin."""
-    origin = np.zeros((1, 3)) if graph.kind == g2o.PLANE else np.eye(1, 7, 6)
-    undone = relative(graph.measured, np.repeat(origin, len(graph.measured), axis=0))
-    neighbours: list[list[Any]] = [[] for _ in graph.ids]
-    for edge, (i, j) in enumerate(graph.ends.tolist()):
-        neighbours[i].append((j, graph.measured[edge]))
-        neighbours[j].append((i, undone[edge]))
-    poses, is_placed = np.repeat(origin, len(graph.ids), axis=0), np.zeros(len(graph.ids), bool)
-    for root in range(len(poses)):
-        queue, is_placed[root] = [] if is_placed[root] else [root], True
-        for known in queue:
-            for other, motion in neighbours[known]:
-                if not is_placed[other]:
-                    poses[other] = relative(relative(poses[known, None], origin), motion[None])[0]
-                    is_placed[other] = True
-                    queue.append(other)
-    return poses
+def _held_rows(graph: g2o.Graph) -> list[int]:
+    """Without a FIX line the first pose holds the graph in place, unless priors do."""
+    has_priors = any(len(EDGES[tag].ends) == 1 for tag in graph.edges)
+    return graph.fixed or [0] * (not has_priors)
 
 
-def information_roots(information: np.ndarray) -> np.ndarray:
-    """Cholesky's L, or another root if a matrix is singular, as for a partial measurement."""
-    try:
-        return np.linalg.cholesky(information)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(information)
-        return vectors * np.sqrt(np.maximum(values, 0))[:, None, :] @ vectors.mT
+def _variables(graph: g2o.Graph) -> tuple[Any, np.ndarray]:
+    """x at the graph's vertices, and the `start` that goes with it."""
+    vertices = graph.vertices
+    rows = vertices if graph.kind == PLANE else np.pad(vertices[:, :3], ((0, 0), (0, 3)))
+    return _by_kind(graph, rows), np.vstack([vertices, graph.kind.origin])
 
 
-def _as_array(ids: list[int]) -> np.ndarray:
-    array = np.array(ids)
-    return array if array.dtype.kind in "iu" else np.array([*map(str, ids)])  # beyond 64 bits
+def _by_kind(graph: g2o.Graph, rows: np.ndarray) -> Any:
+    """In the shape of x, from a row for each vertex."""
+    poses, points = np.split(rows, [graph.pose_count])
+    return {"poses": poses, "points": points[:, : graph.kind.dim]} if len(points) else poses
 
 
-def _plot(graph: g2o.Graph, x: np.ndarray, figure: Any) -> None:
-    dim = 2 if graph.kind == g2o.PLANE else 3
+def _flat(errors: Any) -> np.ndarray:
+    return Layout.of(errors).ravel(errors, np)
+
+
+def _arrays(graph: g2o.Graph) -> dict[str, np.ndarray]:
+    ids = np.array(graph.ids)
+    ids = ids if ids.dtype.kind in "iu" else np.array([*map(str, graph.ids)])  # beyond 64 bits
+    landmarks = {"point_ids": ids[graph.pose_count :], "points": graph.points}
+    arrays = {"ids": ids[: graph.pose_count], "poses": graph.poses}
+    return arrays | landmarks if len(graph.points) else arrays
+
+
+def _plot(given: g2o.Graph, solved: g2o.Graph, figure: Any) -> None:
+    dim = given.kind.dim
     panels = figure.subplots(1, 2, subplot_kw={"projection": "3d"} if dim == 3 else {})
-    start: Any = graph.poses
-    is_loop = np.abs(graph.ends[:, 0] - graph.ends[:, 1]) > 1
-    for axes, poses, title in zip(panels, (start, x), ("start", "result"), strict=True):
+    ends = np.vstack([edges.ends for edges in given.edges.values()])
+    ends = ends[(ends < given.pose_count).all(axis=1)]
+    is_loop = np.abs(ends[:, 0] - ends[:, 1]) > 1
+    for axes, graph, title in zip(panels, (given, solved), ("as given", "result"), strict=True):
         for edges, colour, label in ((is_loop, "C1", "other edges"), (~is_loop, "C0", "path")):
             # One line with gaps, since a line for each edge would be slow to draw.
-            segments = np.pad(
-                poses[graph.ends[edges], :dim],
-                [(0, 0), (0, 1), (0, 0)],
-                "constant",
-                constant_values=np.nan,
-            )
-            axes.plot(*segments.reshape(-1, dim).T, color=colour, linewidth=0.5, label=label)
+            gaps = np.full((edges.sum(), 1, dim), np.nan)
+            line = np.hstack([graph.poses[ends[edges], :dim], gaps]).reshape(-1, dim)
+            axes.plot(*line.T, color=colour, linewidth=0.5, label=label if edges.any() else None)
+        if len(graph.points):
+            axes.plot(*graph.points.T, ".", color="C2", markersize=3, label="landmarks")
         axes.set(title=title, xlabel="$x$", ylabel="$y$")
         axes.set_aspect("equal", adjustable="datalim")
         axes.locator_params(nbins=4)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

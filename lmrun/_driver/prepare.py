@@ -47,7 +47,7 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
     refuse_tracers([problem.x0, leaves_of(problem.args), problem.h, problem.g])
     variables, given_start = flatten_start(problem.x0)
     require_finite("x0", given_start, variables)
-    warnings = order_warnings(problem, variables)
+    warnings = [*problem.warnings, *order_warnings(problem, variables)]
 
     g, signature = _bind_regularizer(problem, variables, given_start)
     refuse_tracers(g)

@@ -99,7 +99,7 @@ def _key(
     args = in_precision(problem.args, np.float64)
     hooks = problem.jvp, problem.vjp, problem.jac, problem.track, problem.preconditioner
     parts = problem.c, problem.h, problem.g, problem.fixed, problem.sparsity, solver, hooks
-    return TraceKey(parts, args, variables, stop), x0, args
+    return TraceKey(parts, args, variables, stop, *problem.warnings), x0, args
 
 
 def _suits_single_call(setup: Setup, problem: Problem) -> bool:

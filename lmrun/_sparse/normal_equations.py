@@ -47,10 +47,9 @@ class Analysis:
         self.operations = 2 * self.gram.operations + self.cholesky.operations
         self.bytes = self.cholesky.bytes + 24 * (pattern.nnz + upper.nnz)
         self._row_starts = pattern.indptr.astype(np.uint32)
+        self._colours = colours[self.order][pattern.indices].astype(np.uint32)
         if self.factors:
             self._chain_rule = ChainRule(self.factors, pattern.indptr, self.order[pattern.indices])
-        else:
-            self._colours = colours[self.order][pattern.indices].astype(np.uint32)
 
     @property
     def fits_in_memory(self) -> bool:
@@ -69,8 +68,8 @@ class Analysis:
         return products
 
     def matrix(self, products: Any, weights: np.ndarray, x: np.ndarray) -> "NormalMatrix":
-        """At x, from the products of the factors, or the sum of the columns of each colour."""
-        if self.factors:
+        """At x, from the sum of the columns of each colour, or the two products of `factors`."""
+        if isinstance(products, tuple):
             return NormalMatrix(self, self.gram(self._chain_rule(*products, np.sqrt(weights))))
         if self._given:
             products = self._follow(self._given(np.array(x)))

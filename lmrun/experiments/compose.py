@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from .._support.catalog import entries
 from ..errors import InputError, unknown
-from ..runs.job_config import VALUE_KEYS, Config, Job, with_later_keys
+from ..runs.job_config import VALUE_KEYS, Config, Job, with_later_keys, with_problem_keys
 from .hydra_app import run_hydra, show_config
 from .paths import quoted, with_quoted_paths
 
@@ -189,6 +189,7 @@ def _resolved(composed: DictConfig, line: CommandLine) -> Config:
         is_group = key in _GROUPS
         if key not in config or (is_group and not isinstance(config[key], dict)):
             raise InputError(f"the config needs {key}{' as a group of keys' * is_group}.")
+    config = with_problem_keys(config)
     for group in ("problem", "solver"):
         config[group] = {"_name_": HydraConfig.get().runtime.choices.get(group)} | config[group]
 

@@ -14,7 +14,7 @@ from .._support.files import write_csv, write_text
 from ..errors import InputError
 from ..plots.overlay import draw_overlay
 from ..runs import folder as names
-from ..runs.job_config import Job, flatten, identity, instance_of, varied_keys
+from ..runs.job_config import Job, flatten, identity, instance_of, varied_keys, with_problem_keys
 from ..runs.ranking import cell_text, table
 from ..runs.records import Record, read_json
 from ..runs.sources import change_since
@@ -71,8 +71,12 @@ class Sweep:
     def load(cls, folder: Path) -> Self:
         stored: Any = read_json(folder / names.SWEEP).get("jobs")
         try:
-            return cls(folder, {Path(name).name: Job(**job) for name, job in dict(stored).items()})
-        except (TypeError, ValueError):
+            jobs = {Path(name).name: Job(**job) for name, job in dict(stored).items()}
+            jobs = {
+                n: job._replace(config=with_problem_keys(job.config)) for n, job in jobs.items()
+            }
+            return cls(folder, jobs)
+        except (AttributeError, KeyError, TypeError, ValueError):
             raise InputError(f"{folder / names.SWEEP} is damaged: it lists no jobs.") from None
 
     def record(self, name: str) -> Record:

@@ -15,6 +15,10 @@ Config = dict[str, Any]
 DEFINING_KEYS = ("problem", "solver", "stop", "seed")
 #: The keys at the top that hold one value.
 VALUE_KEYS = ("seed", "out", "overwrite", "pictures", "track_metrics", "import_path")
+#: By a problem's class: for each key, the value that stands for earlier releases, and the default.
+_CHANGED_DEFAULTS = {
+    "lmrun.problems.pose_graph.PoseGraph": {"error": ("ceres", "g2o"), "start": ("given", "best")}
+}
 
 
 class Job(NamedTuple):
@@ -33,6 +37,14 @@ def with_later_keys(config: Config) -> Config:
     """A run folder of an earlier release, or a user's copy of its config, lacks these keys."""
     later = {"limits": {}, "pictures": True, "track_metrics": False}
     return config | {key: default for key, default in later.items() if key not in config}
+
+
+def with_problem_keys(config: Config) -> Config:
+    """A stored config, which has `_name_`, keeps the meaning that it had without a later key."""
+    problem = config["problem"]
+    changed = _CHANGED_DEFAULTS.get(str(problem.get("_target_")), {})
+    values = {key: old if "_name_" in problem else new for key, (old, new) in changed.items()}
+    return config | {"problem": problem | {k: v for k, v in values.items() if k not in problem}}
 
 
 def repeat_command(arguments: Any, folder: Path) -> str:
@@ -105,4 +117,4 @@ def from_yaml(text: str) -> Config:
     for group in ("problem", "solver"):
         if not (isinstance(config, dict) and "_name_" in (config.get(group) or {})):
             raise ValueError(f"it names no {group}")
-    return config
+    return with_problem_keys(config)

@@ -27,7 +27,7 @@ SMALL = {
     "nmf": Nmf(rank=3, ridge=0.1, data="synthetic", users=9, items=11, ratings=60),
     "wave": Wave(cells=10, steps=24, observations=40),
     "bundle": Bundle(data="synthetic", cameras=3, points=5),
-    "pose_graph": PoseGraph(data="synthetic", poses=7, dim=3),
+    "pose_graph": PoseGraph(data="synthetic", poses=7, dim=3, start="given"),
     "phase_retrieval": PhaseRetrieval(dim=4, condition=3),
     "pinn": Pinn(hidden=(4,), points=8),
 }
@@ -70,11 +70,12 @@ def bundle_objective(problem, x):
 
 def pose_graph_objective(problem, x):
     graph = SMALL["pose_graph"].load(0)[0]
-    (i, j), turns = graph.ends.T, Rotation.from_rotvec(x[:, 3:]) * Rotation(graph.poses[:, 3:])
-    shift = turns[i].inv().apply(x[j, :3] - x[i, :3]) - graph.measured[:, :3]
-    turn = Rotation(graph.measured[:, 3:]) * (turns[i].inv() * turns[j]).inv()
-    errors = np.hstack([shift, 2 * turn.as_quat()[:, :3]])
-    return np.einsum("ki,kij,kj", errors, graph.information, errors)
+    ((ends, measured, information, _),) = graph.edges.values()
+    (i, j), turns = ends.T, Rotation.from_rotvec(x[:, 3:]) * Rotation(graph.poses[:, 3:])
+    back = Rotation(measured[:, 3:]).inv()
+    shift = back.apply(turns[i].inv().apply(x[j, :3] - x[i, :3]) - measured[:, :3])
+    errors = np.hstack([shift, (back * turns[i].inv() * turns[j]).as_quat(canonical=True)[:, :3]])
+    return np.einsum("ki,kij,kj", errors, information, errors)
 
 
 def pinn_objective(problem, x):

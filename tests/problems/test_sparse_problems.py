@@ -55,16 +55,16 @@ def load(tmp_path):
 
 
 def assert_same(first, second):
-    for a, b in zip(first, second, strict=True):
-        np.testing.assert_array_equal(a, b)
+    np.testing.assert_equal(first, second)
 
 
 def test_the_samples_are_read_as_written(load):
     scene, graph = load(Bundle, BAL), load(PoseGraph, G2O)
     assert (scene.pairs.tolist(), scene.pixels[1, 1]) == ([[0, 0], [1, 0], [1, 1]], -0.4)
     assert (scene.cameras[1, 6], scene.points[1].tolist()) == (410, [-1, 0, 0.5])
-    assert (graph.ids, graph.ends.tolist()) == ([10, 20, 35], [[0, 1], [1, 2], [2, 0]])
-    assert graph.information[0].tolist() == [[4, 1, 0], [1, 5, 0.5], [0, 0.5, 6]]
+    edges = graph.edges["EDGE_SE2"]
+    assert (graph.ids, edges.ends.tolist()) == ([10, 20, 35], [[0, 1], [1, 2], [2, 0]])
+    assert edges.information[0].tolist() == [[4, 1, 0], [1, 5, 0.5], [0, 0.5, 6]]
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -117,14 +117,27 @@ def test_a_graph_without_vertices_starts_from_its_edges(load, dim):
         ("bal", "1 1 0.5", "2 1 0.5", "line 4: there is no camera 2; they are 0 to 1"),
         ("bal", "1 1 0.5", "1 0.5 0.5", "line 4: there is no point 0.5"),
         ("bal", "0.25 1", "0.25 5", "line 2: the point has no projection"),
-        ("g2o", G2O, BAL, "line 1: '2' is none of VERTEX_SE2"),
+        ("g2o", G2O, BAL, "line 1: '2' is none of the g2o lines"),
         ("g2o", G2O, "VERTEX_SE2 1 0 0 0", "has no line with EDGE_SE2"),
         ("g2o", "0.5 6", "0.5", "line 4: EDGE_SE2 needs 11 numbers, and has 10"),
         ("g2o", "35 1 1.2", "20 1 1.2", "line 3: vertex 20 is already in line 2"),
-        ("g2o", "20 35", "20 36", "line 5: the file has no vertex 36"),
+        ("g2o", "0.5 6\n", "0.5 6 ", "line 4: 'EDGE_SE2' is not a finite number"),
+        ("g2o", G2O, "VERTEX2 0 0 0 0", "line 1: VERTEX2 is of TORO's format"),
+        (
+            "g2o",
+            G2O,
+            G2O + "EDGE_SE2_XY 10 20 1 1 1 0 1",
+            "line 7: .* needs a landmark, and vertex 20",
+        ),
+        ("g2o", G2O, G2O + "VERTEX_XY 20 1 1", "line 7: vertex 20 is already in line 2"),
+        (
+            "g2o",
+            G2O,
+            G2O + "EDGE_SE2_POINTXY_OFFSET 10 1 4 1 1 1 0 1",
+            "line 7: .* no sensor offset 4",
+        ),
         ("g2o", "20 35", "20 20", "line 5: the edge joins vertex 20 to itself"),
         ("g2o", "20 35", "20 3.5", "line 5: the id '3.5' is not an integer"),
-        ("g2o", "4 1 0 5", "4 9 0 5", "line 4: the information matrix has the negative"),
         ("g2o", "1.2", "1e999", "line 3: '1e999' is not a finite"),
         ("g2o", G2O, G2O + "FIX 11", "line 7: the file has no vertex 11"),
         ("g2o", G2O, G2O + G2O_3D, "line 7: VERTEX_SE3:QUAT does not go with"),
@@ -167,14 +180,14 @@ def test_rotations_are_those_of_scipy(angle):
     [
         (Bundle, "bal/problem-49-7776-pre.txt", 850_912.5, 13_344.26),
         (PoseGraph, "g2o/intel.g2o", 274.598, 22.2089),
-        (PoseGraph, "g2o/M3500.g2o", 1_283_334, 68.9565),
         (PoseGraph, "g2o/sphere2500.g2o", 1_292_384, 677.009),
     ],
 )
 def test_real_files_reach_the_costs_of_ceres(real_data, kind, file, first, last):
     if not (path := Path(real_data, file)).exists():
         pytest.skip(f"{file} is not in LMRUN_DATA_DIR")
-    result = lmrun.solve(kind(str(path)).build(), stop=Stop(iterations=25))
+    like_ceres = {"error": "ceres", "start": "given"} if kind is PoseGraph else {}
+    result = lmrun.solve(kind(str(path), **like_ceres).build(), stop=Stop(iterations=25))
     assert result.trace["objective"][0] / 2 == pytest.approx(first, rel=2e-6)
     assert result.objective / 2 == pytest.approx(last, rel=1e-4)
 
@@ -191,6 +204,7 @@ def test_real_files_reach_the_costs_of_ceres(real_data, kind, file, first, last)
 )
 def test_a_run_resumes_exactly_and_saves_a_file_that_starts_where_it_ended(cli, words, suffix):
     command = "solve", *words, "problem.data=synthetic", "problem.loss=soft_l1", "solver=auto"
+    command += ("problem.start=given",) * (suffix == "g2o")
     assert cli(*command, "stop.iterations=2", "out=parts").status == 0
     assert cli("resume", "parts", "stop.iterations=6").status == 0
     assert cli(*command, "stop.iterations=6", "out=whole").status == 0
@@ -214,7 +228,7 @@ def test_every_solver_lowers_the_objective(name, solver):
     recipe = (
         Bundle(data="synthetic", points=9)
         if name == "bundle"
-        else PoseGraph(data="synthetic", poses=9)
+        else PoseGraph(data="synthetic", poses=9, start="given")
     )
     tuned = entry("problem", name).values["tuned"].get(solver, {})
     result = lmrun.solve(

@@ -393,7 +393,7 @@ def test_a_jacobian_by_blocks_is_that_by_columns(x64, kind):
         return backward, jax.vmap(lambda u: ravel(stages.before(u)))(columns)
 
     seeds = [(own == np.arange(own.max() + 1)[:, None]).astype(float) for own in colours]
-    matrix, v = analysis.matrix([*map(np.array, products(*seeds))], weights, x), random.random(210)
+    matrix, v = analysis.matrix(jax.device_get(products(*seeds)), weights, x), random.random(210)
     jacobian = np.asarray(jax.jit(jax.jacfwd(oracles.jacobian.c.__call__))(x))
     assert gather.shape[0] >= 6 * 260
     np.testing.assert_allclose(matrix.times(v), jacobian.T @ (weights * (jacobian @ v)), 1e-11)
@@ -404,7 +404,7 @@ def test_a_jacobian_without_blocks_is_taken_by_columns(x64, kind):
     terms = star("two gathers")
     c = {
         "indices that move": lambda x: jnp.take_along_axis(x, (x > 0).astype(int), axis=1) ** 2,
-        "a sum of terms": lambda x: jax.ops.segment_sum(terms(x), np.arange(260) // 2)[REPEATED],
+        "a sum of terms": lambda x: terms(x).reshape(-1, 4).sum(axis=1)[REPEATED],
         "no gather": lambda x: jnp.cumsum(jnp.sin(x).reshape(-1, 15), axis=1),
     }[kind]
     x0 = np.random.default_rng(0).normal(size=(70, 15 if "move" in kind else 3))
@@ -449,5 +449,5 @@ def test_unrolled_products_are_those_of_numpy(x64, formula):
     jaxpr = jax.make_jaxpr(lambda a, b: jnp.einsum(formula, a, b))(*arrays).jaxpr
     unrolled = with_unrolled_products(jaxpr)
     assert ("dot_general" in str(unrolled)) == ("j" not in formula and "dot_general" in str(jaxpr))
-    (found,) = jax.core.eval_jaxpr(unrolled, [], *arrays)  # noqa: TID251
+    (found,) = jax.core.eval_jaxpr(unrolled, [], *arrays)
     np.testing.assert_allclose(found, np.einsum(formula, *arrays), atol=1e-14)
