@@ -93,6 +93,7 @@ def least_squares(
     callback: Callback | None = None,
     preconditioner: Callable[..., Any] | None = None,
     *,
+    sigma: Any = None,
     constraints: Any = (),
     jac: str | Callable[..., Any] | None = None,
     fixed: Any = None,
@@ -108,19 +109,23 @@ def least_squares(
         x0: A list, an array or any pytree. `result.x` has its shape.
         args: Further arguments of `residual`, such as the data.
         bounds: `(lower, upper)`, each None, a number, or of the shape of x0. For an x0 with keys
-            each may name only some, and so may a dict of pairs, `{key: (lower, upper)}`.
+            each may name only some, and so may a dict of pairs, `{key: (lower, upper)}`. A key
+            may be any name that a summary prints, such as "peak.width" or "x[0]".
         loss: Takes the place of the sum of squares: one of SciPy's names ("linear", "soft_l1",
             "huber", "cauchy", "arctan"), a loss from `lmrun.losses`, or a smooth JAX function
             of r. A dict or a tuple has one for each branch of r.
         regularizer: See `lmrun.regularizers`. A dict or a tuple has one for each branch of x.
+        sigma: The standard deviation of each residual: a number, or in the shape of r, with inf for
+            one that is left out. Or the residuals' covariance matrix. The loss acts on r/sigma. The
+            statistics of a result take these as relative, unless they get `absolute=True`.
         constraints: SciPy's `LinearConstraint` on the flattened x, its `NonlinearConstraint` with a
             JAX function of x, or a list of them.
         solver, stop, callback, verbose: As for `solve`.
         preconditioner: For large problems; see `lmrun.preconditioners`.
         jac: For a `residual` that JAX cannot trace: "2-point", "3-point", "cs", or a function
             `jac(x, *args)` that returns the Jacobian, as in SciPy.
-        fixed: The variables that stay at their start: a key of x0, a list of keys, a list of
-            indices into the flattened x0, or booleans in the shape of x0.
+        fixed: The variables that stay at their start: a key of x0 or a name as in a summary, a list
+            of these, a list of indices into the flattened x0, or booleans in the shape of x0.
         f_scale: For a loss given by name, the size of a residual at which outliers begin.
         sparsity: The pattern of the Jacobian, as for `lmrun.Problem`.
 
@@ -131,7 +136,7 @@ def least_squares(
         InputError: For bad input. The message names the cause.
     """
     h, g = terms_of(bounds, loss, regularizer, f_scale)
-    terms = {"h": h, "g": g, "constraints": constraints}
+    terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints}
     structure = {"fixed": fixed, "sparsity": sparsity, "preconditioner": preconditioner}
     problem = Problem(c=residual, x0=x0, args=args, jac=jac, **terms, **structure)
     return solve(problem, solver, stop, callback, verbose=verbose)

@@ -28,7 +28,7 @@ from ._jaxpr.callbacks import with_wide_callbacks
 from ._jaxpr.context import standard_promotion
 from ._jaxpr.execution import cached_jit
 from ._jaxpr.varying_axes import hidden, revealed
-from ._model.constraints import with_constraints_in_c
+from ._model.constraints import with_all_in_c
 from ._model.devices import varying_axes, with_variation_hidden
 from ._model.explanations import explaining_callback_errors
 from ._support.cache import Kind
@@ -123,7 +123,7 @@ def solve(
         raise InputError("a pure solve has no clock, so stop.seconds must be None. Set iterations.")
     if problem.jac is not None:
         raise InputError("a pure solve needs a c that JAX can trace, and so takes no jac.")
-    problem = with_constraints_in_c(problem)
+    problem = with_all_in_c(problem)
     axes = varying_axes(problem, Goals.of(stop))
     oracles, x0 = prepare_traced(with_variation_hidden(problem, axes))
     configured, goals = configure(choice, oracles, x0), hidden(Goals.of(stop), axes)
@@ -163,6 +163,7 @@ def least_squares(
     solver: str | Configurable = "auto",
     stop: Stop | None = None,
     *,
+    sigma: Any = None,
     constraints: Any = (),
     preconditioner: Callable[..., Any] | None = None,
     fixed: Any = None,
@@ -171,8 +172,9 @@ def least_squares(
     """Minimise regularizer(x) + Σ |rᵢ|², where r = residual(x, *args), within `bounds`.
 
     Args:
-        residual, x0, args, bounds, loss, regularizer, constraints, preconditioner, fixed, f_scale:
-            As for `lmrun.least_squares`. Their arrays may be traced, except those of `fixed`.
+        residual, x0, args, bounds, loss, regularizer, sigma, constraints, preconditioner, f_scale:
+            As for `lmrun.least_squares`. Their arrays may be traced.
+        fixed: As for `lmrun.least_squares`. It cannot be traced.
         solver, stop: As for `solve`.
 
     Returns:
@@ -182,7 +184,7 @@ def least_squares(
         InputError: For bad input that can be seen without the values of traced arrays.
     """
     h, g = terms_of(bounds, loss, regularizer, f_scale)
-    terms = {"h": h, "g": g, "constraints": constraints, "fixed": fixed}
+    terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints, "fixed": fixed}
     problem = Problem(c=residual, x0=x0, args=args, preconditioner=preconditioner, **terms)
     return solve(problem, solver, stop)
 

@@ -1,5 +1,6 @@
 """Many independent fits of one model, in one call."""
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
@@ -8,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from . import checks
 from ._batch.lists import refuse_lists_of_data_sets
 from ._batch.rows import Rows
+from ._batch.terms import with_own_terms
 from ._batch.work import Work
 from ._call import checked_call, terms_of
 from ._fit.fit import Fit
-from ._fit.summary import parameter_name
 from ._jaxpr.context import host_settings, refuse_staging, refuse_tracers
 from ._model.conversion import check_signature
 from ._model.explanations import explaining_callback_errors
@@ -71,24 +73,37 @@ class Fits:
         Args:
             absolute: As for `Result.covariance`.
         """
-        errors = self._errors.flat(bool(absolute))
-        if lacking := np.sum(self.success & ~np.isfinite(errors).all(axis=1)):
+        variances = self._errors.of_all(bool(absolute), is_whole=False)
+        self._warn_about(variances)
+        return self._errors.variables.unravel_rows(np.sqrt(variances))
+
+    def covariance(self, absolute: bool = False) -> np.ndarray:
+        """For each fit the matrix that a single solve gives, that of its flattened x.
+
+        Args:
+            absolute: As for `Result.covariance`.
+        """
+        matrices = self._errors.of_all(bool(absolute), is_whole=True)
+        self._warn_about(np.diagonal(matrices, axis1=1, axis2=2))
+        return matrices
+
+    def _warn_about(self, variances: np.ndarray) -> None:
+        if lacking := np.sum(self.success & ~np.isfinite(variances).all(axis=1)):
             warnings.warn(
                 f"In {lacking:,} of the fits a variable lies on a bound or is not determined by "
                 "the data, or too few residuals lie within the scale of the loss. Its standard "
                 "error is NaN or infinite.",
                 RuntimeWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        has_errors = (errors > 0).any(axis=1)
+        has_errors = (variances > 0).any(axis=1)
         if unfinished := np.sum(has_errors & (self.status != Status.CONVERGED.value)):
             warnings.warn(
                 f"{unfinished:,} of the fits have not converged, and standard errors hold only at "
                 "a minimum.",
                 RuntimeWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        return self._errors.variables.unravel_rows(errors)
 
     def to_frame(self, absolute: bool = False) -> "pd.DataFrame":
         """A row for each fit, with its parameters, their standard errors if any, and its outcome.
@@ -99,11 +114,11 @@ class Fits:
         import pandas as pd
 
         variables = self._errors.variables
-        names = [parameter_name(variables, index) for index in range(variables.size)]
+        names = variables.labels(range(variables.size))
         x = np.hstack([a.reshape(len(self), -1) for a in variables.arrays(self.x)])
         parts = [pd.DataFrame(x, columns=names)]
         with suppress(InputError):
-            errors = self._errors.flat(bool(absolute))
+            errors = np.sqrt(self._errors.of_all(bool(absolute), is_whole=False))
             parts.append(pd.DataFrame(errors, columns=[f"{name} error" for name in names]))
         outcome = ["objective", "stationarity", "iterations", "status", "success"]
         outcome += ["violation"] * bool(self.multipliers)
@@ -121,21 +136,34 @@ class _Errors:
 
     variables: Layout
     held: np.ndarray
-    variances: np.ndarray
+    triangles: np.ndarray
     irregular: dict[int, Fit]
     refusals: dict[bool, str]
 
-    def flat(self, absolute: bool) -> np.ndarray:
+    def of_all(self, absolute: bool, is_whole: bool) -> np.ndarray:
+        """For each fit its covariance, or else the diagonal of that."""
         if absolute in self.refusals:
             raise InputError(self.refusals[absolute])
-        variances, reasons = np.where(self.held, 0.0, self.variances[int(absolute)]), []
+        triangles, size, reasons = self.triangles[int(absolute)], self.held.size, []
+        shape = len(triangles), *[size] * (1 + is_whole)
+        checks.require_memory("the covariances", 8 * math.prod(shape))
+        values = np.full(shape, np.nan)
+        if triangles.size:
+            rows, columns = np.triu_indices(size)
+            if is_whole:
+                values[:, rows, columns] = values[:, columns, rows] = triangles
+            else:
+                values[:] = triangles[:, rows == columns]
+        values[:, self.held] = values[..., self.held] = 0
         for index, fit in self.irregular.items():
-            if isinstance(found := fit.covariance(absolute, is_whole=False), str):
+            if isinstance(found := fit.covariance(absolute, is_whole), str):
                 reasons.append(found)
-            variances[index] = np.nan if isinstance(found, str) else found.variances
-        if reasons and np.isnan(variances[:, ~self.held]).all():
+                values[index] = np.nan
+            else:
+                values[index] = found.matrix if is_whole else found.variances
+        if reasons and not (np.abs(values) > 0).any():
             raise InputError(reasons[0])
-        return np.sqrt(variances)
+        return values
 
 
 def least_squares_many(
@@ -149,6 +177,7 @@ def least_squares_many(
     solver: str | Configurable = "auto",
     stop: Stop | None = None,
     *,
+    sigma: Any = None,
     constraints: Any = (),
     jac: str | Callable[..., Any] | None = None,
     fixed: Any = None,
@@ -164,8 +193,9 @@ def least_squares_many(
         in_axes: As for `jax.vmap`, over `(x0, *args)`: the axis along which the fits lie, or None
             for what they share. By default they share x0, and lie along the first axis of every
             array in `args`.
-        bounds, loss, regularizer, constraints, solver, jac, fixed, f_scale: As for `least_squares`,
-            and the same for all fits.
+        bounds, loss, regularizer, sigma: As for `least_squares`. An array in them may have a first
+            axis more, with a row for each fit.
+        constraints, solver, jac, fixed, f_scale: As for `least_squares`, and the same for all fits.
         stop: Targets and a limit on iterations for each fit. Its `seconds` are for all together.
         verbose: Show the progress on stderr.
 
@@ -176,15 +206,17 @@ def least_squares_many(
         InputError: For input that is bad for every fit. The message names the cause.
     """
     h, g = terms_of(bounds, loss, regularizer, f_scale)
-    terms = {"h": h, "g": g, "constraints": constraints}
+    terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints}
     problem = Problem(c=residual, x0=x0, args=args, jac=jac, fixed=fixed, **terms)
     choice, stop = checked_call(problem, solver, stop)
     refuse_staging()
-    refuse_tracers([x0, leaves_of(args), h, g])
+    refuse_tracers([x0, leaves_of(args), h, g, sigma])
     check_signature("c (the residual)", residual, 1, len(args))
     rows = Rows(x0, args, in_axes)
-    if in_axes is None:
+    if in_axes is None and rows.arrays:
         refuse_lists_of_data_sets(residual, args, rows)
+    with host_settings(), explaining_callback_errors():
+        problem = with_own_terms(problem, rows)
     display: Any = nullcontext(lambda ended: None)
     if verbose:
         from ._driver.progress import count_progress
@@ -199,7 +231,7 @@ def least_squares_many(
         x=work.variables.unravel_rows(work.x),
         status=work.status.astype(str),
         message=work.message,
-        _errors=_Errors(work.variables, work.held, work.variances, work.irregular, work.refusals),
+        _errors=_Errors(work.variables, work.held, work.triangles, work.irregular, work.refusals),
         route=work.route.astype(str),
         multipliers=work.multipliers,
         **work.reported,

@@ -29,11 +29,13 @@ class Problem:
         g: A `Regularizer`, or a dict or a tuple with one for each branch of x. The default is zero.
         constraints: SciPy's `LinearConstraint` on the flattened x, its `NonlinearConstraint` with a
             JAX function of x, or a list of them.
+        sigma: The standard deviation of each value of c: a number, or in the shape of c(x), with
+            inf for one that is left out. Or their covariance matrix. h then acts on c/sigma.
         args: Extra arguments of `c` and of the hooks, such as data.
         jac: For a c that JAX cannot trace: "2-point", "3-point", "cs", or a function
             `jac(x, *args)` that returns the Jacobian. c and `jac` then get NumPy arrays.
-        fixed: The variables that stay at their start: a key of x0, a list of keys, a list of
-            indices into the flattened x0, or booleans in the shape of x0.
+        fixed: The variables that stay at their start: a key of x0 or a name as in a summary, a list
+            of these, a list of indices into the flattened x0, or booleans in the shape of x0.
         sparsity: The entries of the Jacobian that can be nonzero, as a sparse array of SciPy or an
             array, with a row for each value of c. Only a c that `auto` cannot see through needs it.
         jvp: `jvp(x, u, *args)` returns ∇c(x)u, in place of automatic differentiation.
@@ -55,6 +57,7 @@ class Problem:
     h: Any = field(default_factory=Squares)
     g: Any = None
     constraints: Any = ()
+    sigma: Any = None
     args: tuple[Any, ...] = ()
     jac: str | Callable[..., Any] | None = None
     fixed: Any = None

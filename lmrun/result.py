@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -8,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ._fit.covariance import Covariance
+from . import checks
+from ._fit.covariance import Covariance, Scale
 from ._fit.fit import Fit
+from ._fit.propagation import linearised
 from ._fit.summary import correlation_lines, parameter_lines
 from ._model.constraints import residual_layout
+from ._model.variables import chosen_variables
 from ._support.lazy import lazy
 from .errors import InputError
 from .stop import Status
@@ -71,15 +75,19 @@ class Result:
 
     @property
     def residuals(self) -> Any:
-        """c(x), in the shape that the function returns, before any weight or loss."""
+        """c(x), in the shape that the function returns, before `sigma` and the loss.
+
+        One that an infinite `sigma` leaves out is NaN.
+        """
         outputs = residual_layout(self._fit.outputs)
         tree = outputs.unravel(self._fit.c()[: outputs.size].copy())
+        tree = self._fit.noise.restored(tree) if self._fit.noise else tree
         is_number_list = type(tree) in (list, tuple) and all(
             getattr(entry, "shape", None) == () for entry in tree
         )
         return np.array(tree) if is_number_list else tree
 
-    def covariance(self, absolute: bool = False) -> np.ndarray:
+    def covariance(self, absolute: bool = False, *, of: Any = None, labels: bool = False) -> Any:
         """The covariance of the flattened x. docs/reference/statistics.md has the formulas.
 
         For a sum of squares it is s²(JᵀWJ)⁻¹, with s² = F / (n − rank), along the directions
@@ -88,21 +96,43 @@ class Result:
         `warnings`. A variable in `fixed` gets 0.
 
         Args:
-            absolute: Estimate no scale of the errors from the residuals. Weights
-                are then exact inverse variances, and a loss of one's own is a negative
-                log-likelihood.
+            absolute: Estimate no scale of the errors from the residuals. `sigma` then holds the
+                true deviations, weights are exact inverse variances, and a loss of one's own is a
+                negative log-likelihood.
+            of: Some of the variables, named as for `fixed`. Their block has the order in which
+                they are named, and a large sparse problem gets it without the whole matrix.
+            labels: Return a DataFrame, with the names that `summary` prints.
         """
-        return self._covariance(absolute, is_whole=True).matrix.copy()
+        places, rows = self._chosen(of)
+        matrix = self._covariance(absolute, True, rows).matrix
+        if not labels:
+            return matrix
+        import pandas as pd
 
-    def _covariance(self, absolute: bool, is_whole: bool) -> Covariance:
-        found = self._fit.covariance(bool(absolute), is_whole)
+        names = self._fit.variables.labels(places)
+        return pd.DataFrame(matrix, names, names)
+
+    def _chosen(self, of: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        """The places of these variables, and unless they are all, those rows of the identity."""
+        size = self._fit.x.size
+        if of is None:
+            return np.arange(size), None
+        places = chosen_variables("of", of, self._fit.variables)
+        checks.require_memory("the covariance", 32 * places.size * size)
+        return places, (places[:, None] == np.arange(size)).astype(float)
+
+    def _covariance(self, absolute: bool, is_whole: bool, rows: Any = None) -> Covariance:
+        found = self._fit.covariance(bool(absolute), is_whole, rows)
         if isinstance(found, str):
             raise InputError(found)
-        for remark in self._remarks(found):
-            warnings.warn(remark, RuntimeWarning, stacklevel=3)
+        self._warn(self._remarks(found), depth=4)
+        return found
+
+    def _warn(self, remarks: list[str], depth: int) -> None:
+        for remark in remarks:
+            warnings.warn(remark, RuntimeWarning, stacklevel=depth)
             if remark not in self.warnings:
                 self.warnings.append(remark)
-        return found
 
     def _remarks(self, found: Covariance) -> list[str]:
         doubt = f"The run ended as {self.status}, and standard errors hold only at a minimum."
@@ -118,8 +148,45 @@ class Result:
         """
         return self._fit.variables.unravel(np.sqrt(self._covariance(absolute, False).variances))
 
+    def propagate(self, function: Callable[[Any], Any], absolute: bool = False) -> tuple[Any, Any]:
+        """The value of a function of the parameters, and its standard error to first order.
+
+        Args:
+            function: A JAX function of x. It may return a number, an array such as a curve, or any
+                pytree of them. Both results have that shape.
+            absolute: As for `covariance`.
+        """
+        outputs, values, gradients = linearised(function, self._fit.variables, self._fit.x)
+        variances = self._covariance(absolute, False, gradients).variances
+        errors = np.sqrt(np.maximum(variances, 0))
+        return tuple(jax.tree.map(lambda a: a[()], outputs.unravel(v)) for v in (values, errors))
+
+    def intervals(
+        self, level: float = 0.95, absolute: bool = False, *, of: Any = None
+    ) -> tuple[Any, Any]:
+        """The lower and the upper ends of each variable's profile interval, in the shape of x.
+
+        At an end, the least F over the other variables has risen by as much as `level` allows.
+        A side on which it never does is infinite, and one that meets a bound ends there. Both
+        raise a `RuntimeWarning` and are added to `warnings`.
+
+        Args:
+            level: The probability with which an interval is to hold the truth.
+            absolute: As for `covariance`.
+            of: Only these variables, named as for `fixed`. The others get NaN.
+        """
+        from ._profiles import profile_intervals  # which solves, and so stands above a result
+
+        level, (places, rows) = checks.fraction("level", level), self._chosen(of)
+        found = self._fit.covariance(bool(absolute), self._fit.is_small and of is None, rows)
+        if isinstance(found, str):
+            raise InputError(found)
+        ends, remarks = profile_intervals(self._fit, self.objective, found, places, level)
+        self._warn(remarks + self._remarks(found._replace(remarks=[])), depth=3)
+        return self._fit.variables.unravel(ends[0]), self._fit.variables.unravel(ends[1])
+
     def summary(self, absolute: bool = False) -> str:
-        """The outcome, each parameter by name with its standard error, and the correlations.
+        """The outcome with the reduced χ², each parameter with its error, and the correlations.
 
         Args:
             absolute: As for `covariance`.
@@ -135,8 +202,11 @@ class Result:
             correlations = correlation_lines(fit.variables, found.matrix) if found.is_whole else []
         count = residual_layout(fit.outputs).size
         sizes = f"{count:,} residuals, {np.sum(~fit.held):,} free parameters"
+        outcome = self._outcome("size", sizes)
+        if fit.is_sum_of_squares and not isinstance(found, str):
+            outcome.insert(5, f"  reduced χ²    {_reduced(self.objective, found.scale)}")
         blocks = [
-            self._outcome("size", sizes),
+            outcome,
             parameter_lines(fit.variables, fit.x, fit.held, variances),
             correlations,
             [f"warning: {warning}" for warning in dict.fromkeys([*self.warnings, *notes])],
@@ -171,6 +241,12 @@ class Result:
     def __repr__(self) -> str:
         remarks = [f"  warning       {warning}" for warning in self.warnings]
         return "\n".join(self._outcome("x", _brief(self.x, self._fit)) + remarks)
+
+
+def _reduced(chi_square: float, scale: Scale) -> str:
+    count = scale.degrees_of_freedom
+    value = f"{chi_square / count:.6g}" if count > 0 else "none"
+    return f"{value} ({count:,} degree{'s' * (count != 1)} of freedom)"
 
 
 def _brief(x: Any, fit: Fit) -> str:

@@ -13,12 +13,13 @@ from .._driver.conclusion import Found, reviewed
 from .._driver.loop import run_to_end
 from .._driver.packing import Packing
 from .._driver.prepare import prepare
-from .._driver.setup import cache_entry, configured
+from .._driver.setup import cache_entry
 from .._driver.stopping import Goals
 from .._fit.local_model import measured_at
 from .._fit.review import FEW_VARIABLES
 from .._jaxpr.execution import Computation, Engine, Use, choose_engine
 from .._model.arguments import cast_arguments
+from .._model.noise import Noise
 from .._model.repair import RepairedJacobian
 from .._model.variables import held_variables
 from .._support.cache import CACHE, Kind, Same
@@ -29,6 +30,7 @@ from ..pytrees import strongly_typed
 from ..solver import Configurable, Solver
 from ..stop import Stop
 from .rows import Rows, filled
+from .terms import OwnTerms
 
 #: A chunk takes milliseconds: long beside the cost of a call, and short for sharing out the work.
 _MAX_FITS, _CHUNK_COST = 256, 2e7
@@ -47,82 +49,99 @@ class Chunks:
     """Create and use it under `jax.enable_x64`."""
 
     def __init__(
-        self, rows: Rows, oracles: Oracles, x0: np.ndarray, choice: Configurable, stop: Stop
+        self,
+        problem: Problem,
+        rows: Rows,
+        oracles: Oracles,
+        x0: Any,
+        choice: Configurable,
+        stop: Stop,
     ) -> None:
-        """The first of the oracles' `args` is the list of one fit's rows."""
-        self.rows, self.x0 = rows, x0
+        """The first of the oracles' `args` is the list of one fit's data."""
+        self.rows, self.x0, self._data = rows, x0, [*rows.arrays_in(rows.args).values()]
         # Products in float32 would keep the example's data, and a pattern would follow from them.
         jacobian = oracles.jacobian.replace(is_retraceable=False)
-        self.oracles = oracles.replace(jacobian=jacobian, findings=None)
+        oracles = oracles.replace(jacobian=jacobian, findings=None)
         sources = oracles.jacobian.c.program.sources or ()
         self.slots = {
-            at: k for at, k in enumerate(sources) if k is not None and k < rows.data_count
+            at: k for at, k in enumerate(sources) if k is not None and k < len(self._data)
         }
         self.held = held_variables(oracles.problem.fixed, oracles.variables)
-        ones = np.ones(oracles.outputs.size)
-        objective, stationarity = measured_at(oracles.with_envelope(0 * ones, ones), x0)
-        self.needs_repair = math.isfinite(objective) and not math.isfinite(stationarity)
+        self.terms = OwnTerms.of(problem, rows, oracles, x0, choice)
+        solver, h, g = self.terms.first
+        self.oracles = oracles.replace(h=h, g=g)
+        self.needs_repair = False
+        self.needs_repair = any(map(self._lacks_gradient, {0, _with_most_left_out(rows)}))
 
-        solver, _ = configured(choice, self.oracles, x0)
         self.shared = jax.device_put(strongly_typed((solver, self.oracles, Goals.of(stop))))
         entry = cache_entry(solver, self.oracles, x0)
-        key = Same(entry), tuple(self.slots.items()), self.held.tobytes(), self.needs_repair
+        own = tuple(self.slots.items()), tuple(self.terms.rows), self.held.tobytes()
+        key = Same(entry), own, self.needs_repair
         self._code = CACHE.get_or_make(Kind.SOLVER, key, self._compile)
         self.size = self._code.size
 
     @classmethod
     def of(cls, problem: Problem, rows: Rows, choice: Configurable, stop: Stop) -> Self | None:
-        """None if the function needs the values of its rows. `problem` is that of one fit."""
-        arrays = rows.arrays[: rows.data_count]
-        has_numbers = all(a.dtype.kind in "biufc" and not np.ma.is_masked(a) for a in arrays)
+        """None if the function needs the values of its rows. `problem` has the x0 of one fit."""
+        data, residual = rows.arrays_in(rows.args), problem.c
+        has_numbers = all(a.dtype.kind in "biufc" and not np.ma.is_masked(a) for a in data.values())
         if problem.jac or is_plain() or not has_numbers:
             return None
-        row, residual = [jax.device_put(np.array(array[0])) for array in arrays], problem.c
+        row, slots = [jax.device_put(np.array(array[0])) for array in data.values()], list(data)
 
         def with_shared_data(x: Any, row: list[Any], *args: Any) -> Any:
-            return residual(x, *filled(args, row))
+            return residual(x, *filled(args, dict(zip(slots, row, strict=True))))
 
         def with_shared_values(x: Any, row: list[Any]) -> Any:
-            return residual(x, *filled(cast_arguments(rows.args, float), row))
+            return with_shared_data(x, row, *cast_arguments(rows.args, float))
 
+        hooks = {name: _without_row(getattr(problem, name)) for name in ("jvp", "vjp")}
         for c, args in ((with_shared_data, (row, *rows.args)), (with_shared_values, (row,))):
             try:
-                oracles, x0, _ = prepare(replace(problem, c=c, args=args))
+                oracles, x0, _ = prepare(replace(rows.terms(problem, 0), c=c, args=args, **hooks))
             except Exception:  # single solves will find a way, or say what is wrong
                 continue
             if oracles.jacobian.c.program.sources is not None:
                 with falling_back("the batch"):
-                    return cls(rows, oracles, np.asarray(x0), choice, stop)
+                    return cls(problem, rows, oracles, np.asarray(x0), choice, stop)
         return None
 
-    def problem_of(self, oracles: Oracles, x0: Any, row: Sequence[Any]) -> tuple[Oracles, Any]:
-        """The oracles and the start of the fit with these arrays in the `slots` of its data."""
-        own = dict(zip(self.slots, row, strict=True))
+    def _lacks_gradient(self, index: int) -> bool:
+        (oracles, x0), ones = self.one_problem(index), np.ones(self.oracles.outputs.size)
+        objective, stationarity = measured_at(oracles.with_envelope(0 * ones, ones), x0)
+        return math.isfinite(objective) and not math.isfinite(stationarity)
+
+    def problem_of(
+        self, solver: Any, oracles: Oracles, x0: Any, row: Sequence[Any]
+    ) -> tuple[Solver[Any], Oracles, Any]:
+        """Also the start, for the fit with this row of the `inputs`."""
+        own = dict(zip(self.slots, row, strict=False))
         oracles = oracles.with_data([own.get(*pair) for pair in enumerate(oracles.jacobian.c.data)])
-        g = oracles.g.with_fixed(self.held, x0)
+        solver, h, g = self.terms.put((solver, oracles.h, oracles.g), row[len(own) :])
+        g = g.with_fixed(self.held, x0)
         if self.needs_repair:
             oracles = oracles.replace(jacobian=RepairedJacobian.of(oracles.jacobian, x0))
-        return oracles.replace(g=g), g.nearest_feasible(x0)
+        return solver, oracles.replace(h=h, g=g), g.nearest_feasible(x0)
 
     def one_problem(self, index: int) -> tuple[Oracles, Any]:
         """The oracles and the start of this fit, on the host."""
         (start,), rows = self.inputs(slice(index, index + 1))
-        return self.problem_of(self.oracles, start, [row[0] for row in rows])
+        return self.problem_of(self.terms.first[0], self.oracles, start, [r[0] for r in rows])[1:]
 
     def as_the_user_calls_it(self, index: int) -> Oracles:
         """This fit's oracles, with NumPy's rows in `args`, of the program's types."""
         oracles, _ = self.one_problem(index)
         (like, *shared), (_, *given) = oracles.problem.args, oracles.given_args
-        pairs = zip(self.rows.arrays, like, strict=False)
+        pairs = zip(self._data, like, strict=True)
         row = [np.array(array[index], traced.dtype)[()] for array, traced in pairs]
         problem = replace(oracles.problem, args=(row, *shared))
         return oracles.replace(problem=problem, given_args=(row, *given))
 
     def inputs(self, span: slice) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The starts and the rows of these fits."""
+        """The starts of these fits, and their rows: those of the data, and then of the terms."""
         data = self.oracles.jacobian.c.data
-        rows = [np.array(self.rows.arrays[k][span], data[at].dtype) for at, k in self.slots.items()]
-        return self.rows.flat_starts(span), rows
+        rows = [np.array(self._data[k][span], data[at].dtype) for at, k in self.slots.items()]
+        return self.rows.flat_starts(span), rows + [a[span] for a in self.terms.rows.values()]
 
     def solve(self, span: slice) -> Found:
         """With a row for each fit in `span`, which has at most `size`."""
@@ -134,16 +153,15 @@ class Chunks:
         return self._code.found.unpack(values[:count])
 
     def _compile(self) -> _Code:
-        program, data = self.oracles.jacobian.c.summary, self.oracles.jacobian.c.data
-        packings = []
+        program, (_, rows), packings = self.oracles.jacobian.c.summary, self.inputs(slice(0, 1)), []
 
         def fit(shared: tuple[Solver[Any], Oracles, Goals], start: Array, row: Any) -> Array:
             solver, oracles, goals = shared
-            found = _fit(solver, *self.problem_of(oracles, start, row), goals)
+            found = _fit(*self.problem_of(solver, oracles, start, row), goals)
             packings.append(Packing(found))
             return packings[0].pack(found).vector
 
-        computation = Computation(fit, self.shared, self.x0, [data[at] for at in self.slots])
+        computation = Computation(fit, self.shared, self.x0, [array[0] for array in rows])
         engine = choose_engine(computation.summary, Use.WHOLE_SOLVES)
         products = min(self.x0.size, FEW_VARIABLES) + 4
         size = int(np.clip(_CHUNK_COST // (products * program.cost + 1), 1, _MAX_FITS))
@@ -156,3 +174,14 @@ class Chunks:
 
 def _fit(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Found:
     return reviewed(oracles, run_to_end(solver, oracles, x0, goals))
+
+
+def _without_row(hook: Any) -> Any:
+    """Only a problem without `args` comes with products of its own."""
+    return hook and (lambda x, vector, row: hook(x, vector))
+
+
+def _with_most_left_out(rows: Rows) -> int:
+    """What `sigma` leaves out may be NaN, and so spoil the gradient of that fit alone."""
+    own = rows.arrays_in(*(a.given for a in rows.args[-1:] if isinstance(a, Noise))).values()
+    return int(np.argmax(sum(np.isinf(a).reshape(len(a), -1).sum(axis=1) for a in own)))

@@ -1,15 +1,16 @@
 """x0 and `args` of many fits, taken apart by `in_axes` as `jax.vmap` would."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._model.variables import flatten_start
-from .._support.argument_trees import Arguments, map_arguments
+from .._support.argument_trees import Arguments, leaves_of, map_arguments
 from ..errors import InputError
+from ..problem import Problem
 from ..pytrees.layout import is_number_list
 
 #: The fits in a sample that are evenly spaced, and how much data is read at a time for the others.
@@ -18,12 +19,12 @@ _SPREAD, _NUMBERS_AT_ONCE = 8, 1_000_000
 
 @dataclass(frozen=True)
 class Slot:
-    """Stands in `args` where each fit has its own row of this one of the mapped arrays."""
+    """Stands in `args` or in a term where each fit has its own row of this one of the arrays."""
 
     index: int
 
 
-def filled(args: Sequence[Any], rows: Sequence[Any]) -> Arguments:
+def filled(args: Sequence[Any], rows: Any) -> Arguments:
     return map_arguments(lambda leaf: rows[leaf.index] if isinstance(leaf, Slot) else leaf, args)
 
 
@@ -37,9 +38,32 @@ class Rows:
         self.args = tuple(
             self._marked(f"args[{k}]", arg, axes[k], in_axes is None) for k, arg in enumerate(args)
         )
-        self.data_count = len(self.arrays)
         self._x0 = self._marked("x0", x0, start_axes, False)
-        self.count = self._common_length()
+        self._count = self._common_length() if self.arrays else None
+
+    @property
+    def count(self) -> int:
+        if self._count is None:
+            raise InputError(
+                "nothing differs between the fits. Pass an array with a row for each fit in args, "
+                "or starts with in_axes=(0, None, …)."
+            )
+        return self._count
+
+    def may_have(self, array: Any) -> bool:
+        """Whether it is as long as an array with a row for each fit must be."""
+        return np.ndim(array) > 0 and len(array) > 0 and self._count in (None, len(array))
+
+    def add(self, name: str, array: np.ndarray) -> Slot:
+        """Another array with a row for each fit."""
+        self.arrays.append(array)
+        self._names.append(name)
+        self._count = self._common_length()
+        return Slot(len(self.arrays) - 1)
+
+    def arrays_in(self, *trees: Any) -> dict[int, np.ndarray]:
+        """By their slots."""
+        return {a.index: self.arrays[a.index] for a in leaves_of(trees) if isinstance(a, Slot)}
 
     def _marked(self, name: str, value: Any, axes: Any, by_default: bool) -> Any:
         """`value` with a `Slot` for each array that is mapped."""
@@ -71,11 +95,6 @@ class Rows:
             ) from None
 
     def _common_length(self) -> int:
-        if not self.arrays:
-            raise InputError(
-                "nothing differs between the fits. Pass an array with a row for each fit in args, "
-                "or starts with in_axes=(0, None, …)."
-            )
         lengths = dict.fromkeys(zip(self._names, map(len, self.arrays), strict=True))
         if len({length for _, length in lengths}) > 1:
             listed = ", ".join(f"{name} has {length:,}" for name, length in lengths)
@@ -89,13 +108,18 @@ class Rows:
 
     @property
     def shares_start(self) -> bool:
-        return len(self.arrays) == self.data_count
+        return "x0" not in self._names
 
     def start(self, index: int) -> Any:
         return filled([self._x0], [array[index] for array in self.arrays])[0]
 
     def arguments(self, index: int) -> Arguments:
         return filled(self.args, [array[index] for array in self.arrays])
+
+    def terms(self, problem: Problem, index: int) -> Problem:
+        """With this fit's own loss and regularizer."""
+        h, g = filled([problem.h, problem.g], [array[index] for array in self.arrays])
+        return replace(problem, h=h, g=g)
 
     def sample(self, is_eligible: np.ndarray, objectives: np.ndarray) -> list[int]:
         """Fits from all over the data, the worst, and for each array one with each kind of row."""
@@ -104,7 +128,7 @@ class Rows:
             return []
         chosen = set(eligible[np.linspace(0, eligible.size - 1, _SPREAD).astype(int)].tolist())
         chosen.add(int(eligible[objectives[eligible].argmax()]))
-        for array in self.arrays[: self.data_count]:
+        for array in self.arrays_in(self.args).values():
             first_of_kind: dict[int, int] = {}
             rows_at_once = max(1, _NUMBERS_AT_ONCE // max(array[0].size, 1))
             for part in np.split(eligible, range(rows_at_once, eligible.size, rows_at_once)):
@@ -119,7 +143,7 @@ class Rows:
         if self.shares_start:
             return np.tile(flatten_start(self._x0).vector, (count, 1))
         if isinstance(self._x0, Slot):
-            return np.asarray(self.arrays[-1][span], float).reshape(count, -1)
+            return np.asarray(self.arrays[self._x0.index][span], float).reshape(count, -1)
         return np.array([flatten_start(self.start(k)).vector for k in range(span.start, span.stop)])
 
 

@@ -18,6 +18,7 @@ from .._driver.routes import solve_unwatched, solve_watched
 from .._driver.stopping import Outcome, Rule
 from .._fit.covariance import require_formula
 from .._fit.fit import Fit
+from .._fit.review import FEW_VARIABLES
 from .._fit.verification import Verifier, engine_for_many_checks
 from .._jaxpr.context import host_settings
 from .._model.variables import flatten_start, held_variables
@@ -38,7 +39,7 @@ class Work:
     """The results by fit, which `run` fills in. Create and use it under `jax.enable_x64`."""
 
     def __init__(self, problem: Problem, rows: Rows, solver: Configurable, stop: Stop) -> None:
-        """`problem` has the user's x0 and `args` for all fits."""
+        """`problem` has the terms that `with_own_terms` has left."""
         self.problem, self.rows, self.solver = problem, rows, solver
         self.stop, self.seconds = replace(stop, seconds=None), stop.seconds
         self.variables, x0 = flatten_start(rows.start(0))
@@ -60,13 +61,18 @@ class Work:
         self.multipliers: list[np.ndarray] = []
         self.status, self.message = (np.full(count, part, object) for part in _NOT_BEGUN)
         self.route = np.full(count, "batch", object)
-        #: By `absolute`. Where J lacks full rank, or is large, a `Fit` computes them on request.
-        self.variances = np.full((2, *self.x.shape), np.nan)
+        #: Of the covariances, by `absolute`. Where J lacks full rank or is large, a `Fit` is asked.
+        size = self.variables.size
+        self.triangles = np.full(
+            (2, count, size * (size + 1) // 2 * (size <= FEW_VARIABLES)), np.nan
+        )
         self.irregular: dict[int, Fit] = {}
 
-    def run(self, report: Callable[[int], None]) -> None:
+    def run(self, report: Callable[[int], None], in_chunks: bool = True) -> None:
         """`report` gets the number of fits that have just ended."""
-        chunks = Chunks.of(self._example(), self.rows, self.solver, self.stop)
+        chunks = (
+            Chunks.of(self._example(), self.rows, self.solver, self.stop) if in_chunks else None
+        )
         self.deadline = monotonic() + (np.inf if self.seconds is None else self.seconds)
         left = None
         if chunks:
@@ -128,8 +134,8 @@ class Work:
         for name, values in reported(outcome).items():
             self.reported[name][span] = values
         self._store_multipliers(span, multipliers_of(chunks.oracles.outputs, outcome))
-        variances = np.where(has_begun[:, None, None], found.variances, np.nan)
-        self.variances[:, span] = variances.swapaxes(0, 1)
+        triangles = np.where(has_begun[:, None, None], found.covariances, np.nan)
+        self.triangles[:, span] = triangles.swapaxes(0, 1)
 
         is_settled = is_beyond_doubt(outcome.rule, found.is_regular) | ~has_begun
         for rule in np.unique(outcome.rule[is_settled]):
@@ -181,7 +187,8 @@ class Work:
 
     def _solve_alone(self, index: int, are_all_alone: bool) -> Exception | None:
         """Whatever goes wrong here is this fit's outcome, and must not end the others."""
-        problem = replace(self.problem, x0=self.rows.start(index), args=self.rows.arguments(index))
+        problem = self.rows.terms(self.problem, index)
+        problem = replace(problem, x0=self.rows.start(index), args=self.rows.arguments(index))
         try:
             if are_all_alone:
                 result = solve_unwatched(problem, self.solver, self.stop)

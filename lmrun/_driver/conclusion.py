@@ -201,13 +201,13 @@ class Found(NamedTuple):
     outcome: Outcome
     #: The host's review would find nothing.
     is_regular: Any
-    #: At such a point, the covariance's diagonal for `absolute` False and True, if it is known.
-    variances: Any
+    #: At such a point, the covariance's triangle for `absolute` False and True, if it is known.
+    covariances: Any
 
 
 def reviewed(oracles: Oracles, outcome: Outcome) -> Found:
     x, dual = outcome.best.x, outcome.dual
-    unknown = jnp.full((2, x.size), jnp.nan)
+    unknown = jnp.full((2, 1), jnp.nan)
     if not oracles.g.is_separable:  # which has no review
         return Found(certified(oracles, outcome)[0], jnp.array(True), unknown)
     if x.size > FEW_VARIABLES:

@@ -13,7 +13,7 @@ from .._jaxpr.context import refuse_staging, refuse_tracers
 from .._jaxpr.execution import cached_jit
 from .._jaxpr.programs import own_copy
 from .._model.black_box import BlackBoxJacobian, Model
-from .._model.constraints import with_constraints_in_c
+from .._model.constraints import with_all_in_c
 from .._model.conversion import TracedModel, check_signature, trace_model
 from .._model.differences import typical_sizes
 from .._model.explanations import explaining_trace_errors
@@ -43,7 +43,7 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
     With `may_hoist` the program may depend on earlier solves, as `hoisting.py` describes.
     """
     refuse_staging()
-    problem = with_constraints_in_c(problem)
+    problem = with_all_in_c(problem)
     refuse_tracers([problem.x0, leaves_of(problem.args), problem.h, problem.g])
     variables, given_start = flatten_start(problem.x0)
     require_finite("x0", given_start, variables)
@@ -85,6 +85,16 @@ def prepare_traced(problem: Problem) -> tuple[Oracles, Array]:
     return oracles.replace(jacobian=jacobian, h=h, g=g), x0
 
 
+def with_terms_of(problem: Problem, oracles: Oracles, x0: Any) -> Oracles:
+    """For a problem that differs from that of the oracles only in the arrays of h and g."""
+    g, _ = _bind_regularizer(problem, oracles.variables, x0)
+    return oracles.replace(h=_bind_loss(with_all_in_c(problem), oracles.outputs), g=g)
+
+
+def _bind_loss(problem: Problem, outputs: Layout) -> Loss:
+    return (problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)).bind(outputs)
+
+
 def _bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> tuple[Regularizer, Any]:
     """g on the flat vector, with the fixed variables held, and its signature."""
     with explaining_trace_errors(problem.args):
@@ -98,7 +108,7 @@ def _assemble(
 ) -> Oracles:
     outputs = Layout.of(model.result)
     with explaining_trace_errors(problem.args):
-        h = (problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)).bind(outputs)
+        h = _bind_loss(problem, outputs)
         signature += loss_signature(h, jax.ShapeDtypeStruct((outputs.size,), float_type()))
     traced = replace(problem, args=model.args, sparsity=_pattern(problem, variables, outputs))
     return Oracles(model.jacobian, h, g, variables, outputs, traced, signature, model.given_args)

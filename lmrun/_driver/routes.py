@@ -16,7 +16,7 @@ from .._jaxpr.execution import Engine
 from .._jaxpr.trace_cache import TraceKey, data_for
 from .._jaxpr.tracing import origin_of
 from .._model.arguments import in_precision
-from .._model.constraints import with_constraints_in_c
+from .._model.constraints import with_all_in_c
 from .._model.conversion import takes_any_data
 from .._model.variables import flatten_start
 from .._support.argument_trees import Arguments, data_of
@@ -69,7 +69,7 @@ def solve_unwatched(problem: Problem, solver: Configurable, stop: Stop) -> Resul
     refuse_staging()
     refuse_tracers(vars(stop))
     key, in_a_loop = None, (SingleCall, origin_of(problem.c))
-    problem = with_constraints_in_c(problem)
+    problem = with_all_in_c(problem)
     if CACHE.get(Kind.NOTE, in_a_loop):  # for any other function the key would be made in vain
         key, x0, args = _key(problem, solver, stop)
         if call := CACHE.get(Kind.SINGLE_CALL, key.value):

@@ -18,6 +18,7 @@ from .._fit.fit import Fit
 from .._fit.verification import Verifier
 from .._jaxpr.execution import Engine, on_demand
 from .._jaxpr.sharding import agreement
+from .._model.noise import noise_of
 from .._model.repair import RepairedJacobian
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
@@ -319,7 +320,7 @@ class Run:
             compile_seconds=self._compile_seconds,
             trace=later(lambda: as_table(rows)),
             warnings=[*self.setup.warnings, *remarks],
-            _fit=Fit.of(oracles, outcome.best.x, check.c, outcome.dual),
+            _fit=Fit.of(oracles, outcome.best.x, check.c, outcome.dual, noise_of(oracles.problem)),
         )
 
     @property

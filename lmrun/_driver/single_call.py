@@ -17,6 +17,7 @@ from .._fit.local_model import measured_at
 from .._fit.verification import Verifier, engine_for_many_checks
 from .._jaxpr.context import host_settings
 from .._jaxpr.execution import Computation, Engine, Use, choose_engine
+from .._model.noise import noise_of
 from .._support.interrupts import deferred_interrupt
 from .._support.lazy import later
 from ..machine import single_threaded_blas
@@ -127,7 +128,7 @@ class SingleCall:
 
         def fit() -> Fit:
             oracles, _ = copied_problem()
-            return Fit.of(oracles, outcome.best.x, check.c, outcome.dual)
+            return Fit.of(oracles, outcome.best.x, check.c, outcome.dual, noise_of(problem))
 
         def trace() -> Any:
             oracles, _ = copied_problem()

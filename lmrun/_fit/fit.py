@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._jaxpr.context import host_settings
+from .._model.constraints import residual_layout
+from .._model.noise import Noise
 from .._model.variables import held_variables
 from ..errors import InputError
 from ..oracles import Oracles
 from ..pytrees import Layout
 from ..solver import Dual
 from .covariance import Covariance, estimate_covariance
+from .information import residual_loss
 from .local_model import on_host, values_at
 
 #: Up to these sizes the covariance is computed unasked: for a summary, and before pickling.
@@ -29,13 +32,23 @@ class Fit:
     held: np.ndarray
     known_c: np.ndarray | None
     dual: Dual | None = None
+    noise: Noise | None = None
+    is_sum_of_squares: bool = False
     #: By the argument `absolute`: the covariance, or why there is none.
     covariances: dict[bool, Covariance | str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, oracles: Oracles, x: np.ndarray, c: np.ndarray | None, dual: Dual | None) -> "Fit":
+    def of(
+        cls,
+        oracles: Oracles,
+        x: np.ndarray,
+        c: np.ndarray | None,
+        dual: Dual | None,
+        noise: Any = None,
+    ) -> "Fit":
         held = held_variables(oracles.problem.fixed, oracles.variables)
-        return cls(oracles, oracles.variables, oracles.outputs, x, held, c, dual)
+        is_squares = residual_loss(oracles).is_sum_of_squares
+        return cls(oracles, oracles.variables, oracles.outputs, x, held, c, dual, noise, is_squares)
 
     @property
     def is_small(self) -> bool:
@@ -48,25 +61,34 @@ class Fit:
                 self.known_c = on_host(self.oracles, values_at, self.x).c
         return self.known_c
 
-    def covariance(self, absolute: bool, is_whole: bool = True) -> Covariance | str:
-        """Without `is_whole` the variances are enough."""
-        known = self.covariances.get(absolute)
-        if known is None or (is_whole and not (isinstance(known, str) or known.is_whole)):
+    def covariance(
+        self, absolute: bool, is_whole: bool = True, rows: np.ndarray | None = None
+    ) -> Covariance | str:
+        """Of the variables, or of the functions with the gradients `rows`, or why there is none.
+
+        Without `is_whole` the variances are enough.
+        """
+        known, needs_whole = self.covariances.get(absolute), is_whole or rows is not None
+        if known is None or (needs_whole and not (isinstance(known, str) or known.is_whole)):
             if self.oracles is None:
                 return (
                     "the covariance of a fit this large is not computed when it is pickled. "
                     "Call covariance() first, and the pickle keeps it."
                 )
+            left_out = self.noise.count_left_out(residual_layout(self.outputs)) if self.noise else 0
             try:
                 with host_settings(), np.errstate(all="ignore"):
-                    found = estimate_covariance(self.oracles, self.x, self.dual, absolute, is_whole)
+                    known, is_mapped = estimate_covariance(
+                        self.oracles, self.x, self.dual, absolute, is_whole, rows, left_out
+                    )
             except InputError as error:
-                if is_whole and not self.is_small:  # the variances may fit where this does not
+                if needs_whole and not self.is_small:  # the variances may fit where this does not
                     return str(error)
-                self.covariances[absolute] = str(error)
-            else:
-                self.covariances[absolute] = found
-        return self.covariances[absolute]
+                known, is_mapped = str(error), False
+            if is_mapped:
+                return known
+            self.covariances[absolute] = known
+        return known if rows is None or isinstance(known, str) else known.mapped(rows, is_whole)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         return replace(self, covariances=dict(self.covariances))  # nothing in it is ever changed

@@ -23,6 +23,17 @@ _FEW_VARIABLES = 500
 _MAX_INFLATION, _MAX_DENSE_ENTRIES = 1e8, 2e7
 
 
+class NullSpace(NamedTuple):
+    #: The scale of each variable, and in these units an orthonormal basis, as rows.
+    units: np.ndarray
+    basis: np.ndarray
+
+    def moves(self, rows: np.ndarray) -> np.ndarray:
+        """Which of these linear functions of the variables it changes."""
+        scaled = rows * self.units
+        return np.linalg.norm(scaled @ self.basis.T, axis=1) > 1e-6 * np.linalg.norm(scaled, axis=1)
+
+
 class Information(NamedTuple):
     """For the free variables. With a robust loss H is left out, as Huber's estimate has it."""
 
@@ -34,6 +45,10 @@ class Information(NamedTuple):
     jacobian: Any
     #: The residuals that count as observations.
     counted: np.ndarray
+    #: The sparse method does not find it.
+    null_space: NullSpace | None = None
+    #: `inverse` and `undetermined` are not for the variables, but for the rows that were asked for.
+    is_mapped: bool = False
 
 
 def are_data(c: Any, jacobian: Any) -> Any:
@@ -42,16 +57,26 @@ def are_data(c: Any, jacobian: Any) -> Any:
 
 
 def information_at(
-    oracles: Oracles, x: np.ndarray, free: Any, dual: Any, absolute: bool, is_whole: bool
+    oracles: Oracles,
+    x: np.ndarray,
+    free: Any,
+    dual: Any,
+    absolute: bool,
+    is_whole: bool,
+    rows: np.ndarray | None = None,
 ) -> Information:
-    """Without `is_whole` the diagonal is enough."""
+    """Without `is_whole` the diagonal is enough. With `rows`, so is that for these functions."""
     oracles = oracles.replace(h=oracles.h.for_standard_errors())
     if has_constraints(oracles.outputs):
         return _along_constraints(oracles, x, free, dual.multipliers)
     h = oracles.h
-    is_sandwich = not (absolute or h.is_sum_of_squares or h.is_robust or h.averaged_examples)
-    may_be_sparse = x.size > _FEW_VARIABLES and free.any() and not is_sandwich
-    return (may_be_sparse and _sparse(oracles, x, free, is_whole)) or _dense(oracles, x, free)
+    may_be_sparse = x.size > _FEW_VARIABLES and free.any() and not is_sandwich(h, absolute)
+    return (may_be_sparse and _sparse(oracles, x, free, is_whole, rows)) or _dense(oracles, x, free)
+
+
+def is_sandwich(h: Loss, absolute: bool) -> bool:
+    """Whether the covariance is more than a multiple of the inverse."""
+    return not (absolute or h.is_sum_of_squares or h.is_robust or h.averaged_examples)
 
 
 def residual_loss(oracles: Oracles) -> Loss:
@@ -82,10 +107,11 @@ def _along_constraints(
 
     spectrum = Spectrum.of(root * units @ tangents, model.accuracy)
     flat = tangents @ (spectrum.vectors[spectrum.rank :] / spectrum.lengths).T
-    undetermined = np.linalg.norm(flat / np.linalg.norm(flat, axis=0), axis=1) > 1e-6
+    flat /= np.linalg.norm(flat, axis=0)
+    undetermined, counted = np.linalg.norm(flat, axis=1) > 1e-6, are_data(model.c, model.jacobian)
     basis = units[:, None] * tangents
     found = basis @ spectrum.inverse_gram() @ basis.T, spectrum.rank, undetermined
-    return Information(*found, model, model.jacobian[:, free], are_data(model.c, model.jacobian))
+    return Information(*found, model, model.jacobian[:, free], counted, NullSpace(units, flat.T))
 
 
 @on_demand
@@ -102,31 +128,37 @@ def _dense(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> Information:
     is_robust = oracles.h.is_robust
     spectrum = Spectrum.of(jacobian, model.accuracy) if is_robust else model.spectrum(free)
     found = spectrum.inverse_gram(), spectrum.rank, spectrum.undetermined
-    return Information(*found, model, jacobian, are_data(model.c, model.jacobian))
+    null_space = NullSpace(1 / spectrum.lengths, spectrum.vectors[spectrum.rank :])
+    return Information(*found, model, jacobian, are_data(model.c, model.jacobian), null_space)
 
 
 def _sparse(
-    oracles: Oracles, x: np.ndarray, free: np.ndarray, is_whole: bool
+    oracles: Oracles, x: np.ndarray, free: np.ndarray, is_whole: bool, rows: np.ndarray | None
 ) -> Information | None:
     if (sparsity := oracles.sparsity(x, most_colours=x.size // 2)) is None:
         return None
     h, (c, objective) = oracles.h, on_host(oracles, values_at, x)
     if not has_diagonal_hessian(h, c):
         return None
-    from .._sparse.inverse import inverse_gram  # which loads Numba
+    from .._sparse.inverse import inverse_along, inverse_gram  # which loads Numba
 
-    checks.require_memory("the covariance", 40 * x.size**2 * is_whole)
+    checks.require_memory("the covariance", 40 * len(x if rows is None else rows) ** 2 * is_whole)
     slopes, curvatures = _derivatives_of_loss(h, c)
     jacobian = sparsity.jacobian(oracles.jvp_at(x))
     root, counted = jacobian[:, free], are_data(c, jacobian)
     _require_finite(root.data)
     if not h.is_robust:
         root.data *= np.repeat(np.sqrt(np.maximum(curvatures, 0)), np.diff(root.indptr))
-    found = inverse_gram(root, is_whole)
+    is_mapped = rows is not None
+    found = (
+        inverse_gram(root, is_whole)
+        if rows is None
+        else inverse_along(root, rows[:, free], is_whole)
+    )
     if found.inflation > _MAX_INFLATION and x.size * (x.size + c.size) <= _MAX_DENSE_ENTRIES:
         return None
     model = Derivatives(objective, c, None, slopes, None, curvatures, None, None)
-    return Information(found.values, found.rank, found.undetermined, model, None, counted)
+    return Information(*found[:3], model, None, counted, is_mapped=is_mapped)
 
 
 @on_demand

@@ -26,8 +26,8 @@ _MAX_GRAM_CONDITION = 1e10
 
 class Regularity(NamedTuple):
     is_regular: Array
-    #: At a regular point, the covariance's diagonal for `absolute` False and True.
-    variances: Array
+    #: At a regular point, the covariance's upper triangle for `absolute` False and True.
+    covariances: Array
 
 
 def regularity(oracles: Oracles, x: Array) -> Regularity:
@@ -64,5 +64,5 @@ def regularity(oracles: Oracles, x: Array) -> Regularity:
         from_inverse(h, model, model.jacobian, inverse, free.sum(), counted, absolute)
         for absolute in (False, True)
     ]
-    variances = jnp.stack([jnp.sum(matrix * jnp.eye(x.size), axis=1) for matrix in covariances])
-    return Regularity(is_regular, jnp.where(free[None], variances, jnp.nan))
+    both = jnp.where(free[:, None] & free[None], jnp.stack(covariances), jnp.nan)
+    return Regularity(is_regular, jnp.concatenate([both[:, k, k:] for k in range(x.size)], axis=1))

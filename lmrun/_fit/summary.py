@@ -1,6 +1,5 @@
 """A fit as text: its parameters by name, with their errors and correlations."""
 
-import re
 from itertools import combinations
 
 import numpy as np
@@ -11,22 +10,14 @@ _MAX_PARAMETERS, _MAX_CORRELATIONS = 50, 15
 _LEAST_CORRELATION = 0.1
 
 
-def parameter_name(variables: Layout, index: int) -> str:
-    """`amp` for x['amp'], `peak.width[1]` for x['peak']['width'][1], and `x[0]` in an array."""
-    name = re.sub(r"\['([^']*)'\]", r".\1", variables.locate(index))
-    return name[1:] if name.startswith(".") else f"x{name}"
-
-
 def parameter_lines(
     variables: Layout, x: np.ndarray, held: np.ndarray, variances: np.ndarray | None
 ) -> list[str]:
     shown = range(min(x.size, _MAX_PARAMETERS))
     rows = [["parameter", "value", "" if variances is None else "standard error"]]
-    for index in shown:
+    for index, name in enumerate(variables.labels(shown)):
         error = "" if variances is None else _error(x[index], variances[index])
-        rows.append(
-            [parameter_name(variables, index), f"{x[index]:.8g}", "fixed" if held[index] else error]
-        )
+        rows.append([name, f"{x[index]:.8g}", "fixed" if held[index] else error])
     more = [f"and {x.size - len(shown):,} more"] * (x.size > len(shown))
     return _aligned(rows) + more
 
@@ -48,8 +39,8 @@ def correlation_lines(variables: Layout, covariance: np.ndarray) -> list[str]:
         return [f"No correlation reaches {_LEAST_CORRELATION}."] * bool(pairs)
     strong.sort(key=lambda pair: -abs(pairs[pair]))
     rows = [
-        [f"{parameter_name(variables, i)}, {parameter_name(variables, j)}", f"{pairs[i, j]:+.4f}"]
-        for i, j in strong[:_MAX_CORRELATIONS]
+        [", ".join(variables.labels(pair)), f"{pairs[pair]:+.4f}"]
+        for pair in strong[:_MAX_CORRELATIONS]
     ]
     more = [f"and {len(strong) - len(rows)} weaker ones"] * (len(strong) > len(rows))
     return [f"correlations of at least {_LEAST_CORRELATION}", *_aligned(rows), *more]

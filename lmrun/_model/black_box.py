@@ -26,6 +26,7 @@ from ..pytrees import Layout, host_only
 from .constraints import Stacked, residual_layout
 from .finite_differences import Differences
 from .jacobian import Jacobian
+from .noise import noise_of
 from .outputs import checked_output
 from .probing import near
 
@@ -120,7 +121,10 @@ class Model:
         if self.differences:
             return self.differences.jacobian(x, self.value(x))
         given = self.problem.jac(self.variables.unravel(x.copy()), *self.problem.args)  # type: ignore[misc,operator]
-        matrix, c = _as_matrix(given, self.variables, residual_layout(self.outputs)), self.problem.c
+        residuals, c = residual_layout(self.outputs), self.problem.c
+        matrix = _as_matrix(given, self.variables, residuals)
+        if noise := noise_of(self.problem):
+            matrix = noise.whitened_rows(matrix, residuals)
         return c.with_rows(matrix, x, self.variables) if isinstance(c, Stacked) else matrix
 
     def answer(self, work: Callable[[], Any], shape: tuple[int, ...]) -> np.ndarray:

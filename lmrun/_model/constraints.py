@@ -15,6 +15,7 @@ from ..losses.kinked import Within
 from ..problem import Problem
 from ..pytrees import Layout, as_float_tree, numpy_for
 from .conversion import check_signature
+from .noise import with_sigma_in_c
 from .outputs import checked_output
 from .variables import flatten_start
 
@@ -26,8 +27,9 @@ class Outputs(NamedTuple):
     constraints: list[Any]
 
 
-def with_constraints_in_c(problem: Problem) -> Problem:
-    """The same problem, with no `constraints` left."""
+def with_all_in_c(problem: Problem) -> Problem:
+    """The same problem, with neither `sigma` nor `constraints` left."""
+    problem = with_sigma_in_c(problem)
     if not problem.constraints:
         return problem
     check_signature("c (the residual)", problem.c, 1, len(problem.args))

@@ -66,29 +66,33 @@ def _module_variables(module: Any) -> Any:
 def held_variables(fixed: Any, variables: Layout) -> np.ndarray:
     """`Problem.fixed` as a mask over the flattened x."""
     held = np.zeros(variables.size, bool)
-    if isinstance(fixed, str | int | np.integer) and not isinstance(fixed, bool):
-        fixed = [fixed]
-    if isinstance(fixed, set | frozenset | range):
-        fixed = list(fixed)
-    leaves = jax.tree.leaves(fixed)
+    held[chosen_variables("fixed", fixed, variables)] = True
+    return held
+
+
+def chosen_variables(name: str, chosen: Any, variables: Layout) -> np.ndarray:
+    """Places in the flattened x, from names or indices in their order, or from booleans."""
+    if isinstance(chosen, str | int | np.integer) and not isinstance(chosen, bool):
+        chosen = [chosen]
+    if isinstance(chosen, set | frozenset | range):
+        chosen = list(chosen) if isinstance(chosen, range) else sorted(chosen, key=str)
+    leaves, size = jax.tree.leaves(chosen), variables.size
     if not leaves:
-        return held
-    if isinstance(fixed, list | tuple) and all(isinstance(entry, str) for entry in fixed):
-        if variables.structure.num_nodes == 1:
-            raise InputError(f"fixed names {fixed[0]!r}, but x0 has no names. Give indices.")
-        fixed, leaves = dict.fromkeys(fixed, True), [True]
+        return np.zeros(0, int)
+    if isinstance(chosen, list | tuple) and all(isinstance(entry, str) for entry in chosen):
+        return np.concatenate([variables.places(entry, name).ravel() for entry in chosen])
     kinds = {np.asarray(leaf).dtype.kind for leaf in leaves}
     if kinds == {"b"}:
-        return held | (variables.spread("fixed", as_float_tree("fixed", fixed), 0.0) != 0)
-    if not (kinds <= {"i", "u"} and np.ndim(fixed) == 1):
+        mask = variables.spread(name, as_float_tree(name, chosen), 0.0)
+        return np.flatnonzero(np.broadcast_to(mask, size))
+    if not (kinds <= {"i", "u"} and np.ndim(chosen) == 1):
         raise InputError(
-            f"fixed must be keys of x0, indices or booleans, not {fixed!r:.60}. "
-            "A fixed variable keeps its value from x0."
+            f"{name} must be keys of x0, indices or booleans, not {chosen!r:.60}."
+            + " A fixed variable keeps its value from x0." * (name == "fixed")
         )
-    for index in (index for index in fixed if not -held.size <= index < held.size):
-        raise InputError(f"fixed has the index {index}, and there are {held.size} variables.")
-    held[np.asarray(fixed)] = True
-    return held
+    for index in (index for index in chosen if not -size <= index < size):
+        raise InputError(f"{name} has the index {index}, and there are {size} variables.")
+    return np.asarray(chosen, int) % size
 
 
 def order_warnings(problem: Any, variables: Layout) -> list[str]:

@@ -1,6 +1,7 @@
 """A user's tree of arrays as one flat vector, and the way back."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -12,6 +13,7 @@ import numpy as np
 
 from .._support.cache import Same
 from ..errors import InputError, unknown
+from .names import array_name, places_of
 from .nodes import has_tracers, is_tracer, numpy_for
 
 T = TypeVar("T")
@@ -126,8 +128,13 @@ class Layout:
     def spread(self, name: str, values: Any, missing: float | None = None) -> Any:
         """`values` as a scalar or a vector: it is a number, or a tree that broadcasts to ours.
 
-        If `missing` is given, a dict may leave out keys, which then get that value.
+        If `missing` is given, a dict may leave out keys, which then get that value, and its keys
+        may be any names that `places` knows.
         """
+        if isinstance(values, dict) and missing is not None:
+            keys = _keys(self.structure) if self.structure.children() else []
+            if inner := [key for key in values if isinstance(key, str) and key not in keys]:
+                return self._spread_by_name(name, values, inner, missing)
         if values is None or getattr(values, "shape", None) == ():
             return values
         if getattr(values, "shape", None) == (self.size,):
@@ -145,6 +152,22 @@ class Layout:
             raise
         except (TypeError, ValueError):
             raise self._misfit(name, values) from None
+
+    def _spread_by_name(self, name: str, values: Any, inner: list[str], missing: float) -> Any:
+        """The `inner` keys name parts of branches. That of the smallest part has the last word."""
+        outer = {key: value for key, value in values.items() if key not in inner}
+        numpy, sources = numpy_for(values), np.arange(self.size)
+        parts = [
+            numpy.broadcast_to(self.spread(name, outer or np.array(missing), missing), self.size)
+        ]
+        named = {key: self.places(key, name) for key in inner}
+        for key, places in sorted(named.items(), key=lambda pair: -pair[1].size):
+            sources[places.ravel()] = sum(map(len, parts)) + np.arange(places.size)
+            try:
+                parts.append(numpy.broadcast_to(values[key], places.shape).astype(float).ravel())
+            except (TypeError, ValueError):
+                raise InputError(f"{name} does not fit {key}, of shape {places.shape}.") from None
+        return numpy.concatenate(parts)[sources]
 
     def cut(self, name: str, values: Any, missing: float | None = None) -> list[Any]:
         """The part of `values` for each of our arrays."""
@@ -202,6 +225,20 @@ class Layout:
         """The key path of each array."""
         tree = self.structure.unflatten(range(self.structure.num_leaves))
         return self._uncarried([path for path, _ in jax.tree.leaves_with_path(tree)])
+
+    def places(self, name: str, where: str) -> np.ndarray:
+        """Where the entries with this name lie in the vector. `where` is for an error."""
+        arrays = self.arrays(self.unravel(np.arange(self.size)))
+        return places_of(name, [*zip(map(array_name, self.paths), arrays, strict=True)], where)
+
+    def labels(self, indices: Iterable[int]) -> list[str]:
+        """The name of each of these entries of a real vector."""
+        starts, labels = np.cumsum([0, *map(math.prod, self.shapes)]), []
+        for index in indices:
+            array = starts.searchsorted(index, "right") - 1
+            position = np.unravel_index(index - starts[array], self.shapes[array])
+            labels.append(array_name(self.paths[array]) + str([*map(int, position)] or ""))
+        return labels
 
     def locate(self, index: int) -> str:
         """The subscripts, such as `['w'][0, 2]`, of an entry of the vector."""

@@ -393,7 +393,7 @@ def test_a_jacobian_by_blocks_is_that_by_columns(x64, kind):
         return backward, jax.vmap(lambda u: ravel(stages.before(u)))(columns)
 
     seeds = [(own == np.arange(own.max() + 1)[:, None]).astype(float) for own in colours]
-    matrix, v = analysis.matrix(jax.device_get(products(*seeds)), weights, x), random.random(210)
+    matrix, v = analysis.matrix((*map(np.array, products(*seeds)),), weights, x), random.random(210)
     jacobian = np.asarray(jax.jit(jax.jacfwd(oracles.jacobian.c.__call__))(x))
     assert gather.shape[0] >= 6 * 260
     np.testing.assert_allclose(matrix.times(v), jacobian.T @ (weights * (jacobian @ v)), 1e-11)

@@ -1,0 +1,154 @@
+"""The arrays of the loss, of the regularizer and of `sigma` that have a row for each fit.
+
+An array whose shape suits a single fit is shared by all. Any other one has its fits along its
+first axis, if that makes it suit.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._driver.prepare import prepare, with_terms_of
+from .._driver.rounds import configure
+from .._driver.setup import configured
+from .._jaxpr.programs import own_copy
+from .._model.noise import as_covariance, entries_of, with_sigma_in_c
+from .._model.variables import flatten_start
+from ..errors import InputError
+from ..losses import Loss
+from ..oracles import Oracles
+from ..problem import Problem
+from ..pytrees import Layout, as_float_tree, is_tracer
+from ..regularizers import Regularizer
+from ..solver import Configurable, Solver
+from .rows import Rows, filled
+
+
+def with_own_terms(problem: Problem, rows: Rows) -> Problem:
+    """Move those arrays to `rows`, and leave slots in h and g. `sigma` becomes a part of c."""
+    variables, _ = flatten_start(rows.start(0))
+
+    @cache
+    def outputs() -> Layout:
+        x0 = variables.unravel(np.nan_to_num(flatten_start(rows.start(0)).vector))
+        bare = Problem(c=problem.c, x0=x0, args=rows.arguments(0), jac=problem.jac)
+        hooks = {"jvp": problem.jvp, "vjp": problem.vjp, "sparsity": problem.sparsity}
+        return prepare(replace(bare, **hooks)).oracles.outputs  # type: ignore[arg-type]
+
+    def with_slots(name: str, term: Any, layout: Callable[[], Layout]) -> Any:
+        leaves, structure = jax.tree.flatten(term)
+        if not any(map(rows.may_have, leaves)):
+            return term
+        shape = layout()
+        places = _with_rows(term, lambda term: term.bind(shape), rows)
+        return structure.unflatten(
+            rows.add(name, leaf) if place in places else leaf for place, leaf in enumerate(leaves)
+        )
+
+    g = with_slots("bounds or the regularizer", problem.g, lambda: variables)
+    _require_room(g, rows, variables)
+    h = with_slots("the loss", problem.h, outputs)
+    problem = replace(problem, h=h, g=g)
+    if problem.sigma is None:
+        return problem
+    sigma, entries = as_float_tree("sigma", problem.sigma), entries_of(outputs())
+    places = _rows_of_sigma(sigma, entries, rows)
+    is_array = isinstance(sigma, np.ndarray)
+    problem = with_sigma_in_c(
+        replace(problem, args=rows.args, sigma=sigma), is_array and bool(places)
+    )
+    leaves, structure = jax.tree.flatten(problem.args[-1])
+    own = range(len(leaves)) if is_array and places else places
+    slots = (rows.add("sigma", a) if place in own else a for place, a in enumerate(leaves))
+    rows.args += (structure.unflatten(slots),)
+    if fault := problem.c.faults[rows.arguments(0)[-1].is_matrix(entries)]:
+        raise InputError(fault)
+    return problem
+
+
+def _require_room(g: Any, rows: Rows, variables: Layout) -> None:
+    """Compiled code would report bounds that cross as a start that is not finite."""
+    arrays = rows.arrays_in(g)
+
+    def is_empty(row: dict[int, Any]) -> Any:
+        lower, upper = filled([g], row)[0].bind(variables).enclosing_box()
+        return jnp.any(lower > upper)
+
+    for index in np.flatnonzero(jax.vmap(is_empty)(arrays))[:1] if arrays else ():
+        try:
+            filled([g], {k: array[index] for k, array in arrays.items()})[0].bind(variables)
+        except InputError as error:
+            raise InputError(f"fit {index}: {error}") from None
+
+
+def _rows_of_sigma(sigma: Any, entries: Layout, rows: Rows) -> set[int]:
+    """With as many fits as residuals, only a positive definite matrix is a covariance."""
+    shape, square = getattr(sigma, "shape", ()), (entries.size,) * 2
+    if shape == square and rows.may_have(sigma) and as_covariance(sigma)[0] is None:
+        return {0} if np.all(sigma > 0) else set()
+    if square in (shape, shape[1:]):
+        return set() if shape == square else {0}
+    return _with_rows(sigma, lambda sigma: entries.spread("sigma", sigma), rows)
+
+
+def _with_rows(term: Any, bind: Callable[[Any], Any], rows: Rows) -> set[int]:
+    """The fewest leaves of `term` that must lose their first axis for `bind` to take it."""
+    leaves, structure = jax.tree.flatten(term)
+    candidates = [place for place, leaf in enumerate(leaves) if rows.may_have(leaf)]
+
+    def suits(places: set[int]) -> bool:
+        def call(arrays: dict[int, Any]) -> None:
+            bind(structure.unflatten(arrays.get(*pair) for pair in enumerate(leaves)))
+
+        try:  # on shapes alone, so that a wrong value does not pass for a wrong shape
+            jax.eval_shape(
+                call, {k: leaves[k][0] if k in places else leaves[k] for k in candidates}
+            )
+        except Exception:
+            return False
+        return True
+
+    places = set(candidates)
+    if suits(set()) or not suits(places):
+        return set()
+    for place in candidates:
+        places = fewer if suits(fewer := places - {place}) else places
+    return places
+
+
+class OwnTerms(NamedTuple):
+    """The solver, h and g as compiled code takes them. A solver has a bound on F from the terms."""
+
+    first: tuple[Solver[Any], Loss, Regularizer]
+    #: By their place among the leaves of that, the arrays that differ between the fits.
+    rows: dict[int, np.ndarray]
+
+    @classmethod
+    def of(
+        cls, problem: Problem, rows: Rows, oracles: Oracles, x0: np.ndarray, choice: Configurable
+    ) -> Self:
+        """`problem` has the slots, and `oracles` are those of the first fit."""
+        if not (arrays := rows.arrays_in(problem.h, problem.g)):
+            return cls((configured(choice, oracles, x0)[0], oracles.h, oracles.g), {})
+        traced = []
+
+        def varying_leaves(row: dict[int, Any]) -> dict[int, Any]:
+            h, g = filled([problem.h, problem.g], row)
+            own = with_terms_of(replace(problem, h=h, g=g, args=rows.args), oracles, x0)
+            traced.append(terms := (configure(choice, own, x0), own.h, own.g))
+            return {k: leaf for k, leaf in enumerate(jax.tree.leaves(terms)) if is_tracer(leaf)}
+
+        varying = jax.device_get(jax.vmap(varying_leaves)(arrays))
+        terms = cls(traced[0], varying)
+        first = terms.put(terms.first, [array[0] for array in terms.rows.values()])
+        return terms._replace(first=jax.tree.map(own_copy, first))
+
+    def put(self, terms: Any, row: Sequence[Any]) -> Any:
+        """With one fit's row of each array."""
+        (leaves, structure), own = jax.tree.flatten(terms), dict(zip(self.rows, row, strict=True))
+        return structure.unflatten(own.get(*pair) for pair in enumerate(leaves))

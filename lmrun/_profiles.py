@@ -1,0 +1,239 @@
+"""Profile intervals: how far each variable can move while the others make up for it.
+
+Each side of each interval is a search for the distance at which the least F has risen by a given
+amount. The root of that rise is nearly linear in the distance, so a few secant steps find it
+(Bates and Watts, 1988). The next trials of all searches are solved as one batch.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from ._batch.rows import Rows
+from ._batch.terms import with_own_terms
+from ._batch.work import Work
+from ._fit.covariance import Covariance
+from ._fit.fit import Fit
+from ._jaxpr.context import host_settings
+from ._model.constraints import Outputs, has_constraints, residual_layout
+from ._model.jacobian import AutodiffJacobian
+from ._support.catalog import default_solver
+from .errors import InputError
+from .losses import Loss
+from .oracles import Oracles
+from .problem import Problem
+from .pytrees import Layout
+from .regularizers import Box
+from .stop import Status, Stop
+
+#: An end is found to this share of its distance.
+_TOLERANCE = 1e-6
+#: A trial outside the known stretch is at most so many times as far out as the last.
+_MAX_GROWTH = 4
+#: A side is unbounded at this many times the size of the variable, or of its standard error.
+_FAR = 1e6
+_MAX_ROUNDS, _STOP = 60, Stop(iterations=500)
+#: A batch has no sparse method, so a larger problem gets single solves.
+_MAX_BATCHED_VARIABLES = 200
+
+_REMARKS = {
+    "unbounded": "The data set no limit to the interval on {}.",
+    "bound": "The interval ends at a bound on {}.",
+    "edge": "The interval ends where the model is not finite or a constraint fails, on {}.",
+    "doubt": "A refit has not converged, so the interval may be too short on {}.",
+    "lower": "A refit has a lower objective, so the fit is not the best one. It was found on {}.",
+}
+
+
+class Trial(NamedTuple):
+    distance: float
+    #: The root of the rise of F, in units of that at the end. It is infinite where F is.
+    height: float
+    x: np.ndarray
+    is_minimum: bool = True
+
+
+@dataclass
+class Side:
+    """The search for one end."""
+
+    index: int
+    sign: int
+    #: The distance of the next trial, and that of the bound.
+    distance: float
+    room: float
+    #: How x moves with the distance, as far as that is known.
+    course: np.ndarray
+    inside: Trial
+    outside: Trial | None = None
+    is_over: bool = False
+    findings: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.last, self.far = self.inside, _FAR * max(self.distance, abs(self.inside.x[self.index]))
+        self.distance = min(self.distance, self.room)
+
+    def starts(self) -> list[np.ndarray]:
+        """One follows the valley, and may overshoot. The other stays at the last point inside."""
+        return [self.inside.x + (self.distance - self.inside.distance) * self.course, self.inside.x]
+
+    def take(self, trial: Trial) -> None:
+        """Choose the next distance, or the last."""
+        last, self.last = self.last, trial
+        if trial.height < 1:
+            if trial.distance > self.inside.distance:
+                self.course = (trial.x - self.inside.x) / (trial.distance - self.inside.distance)
+            self.inside = trial
+        else:
+            self.outside = trial
+        slope = (trial.height - last.height) / np.float64(trial.distance - last.distance)
+        secant = trial.distance + (1 - trial.height) / slope if 0 < slope < np.inf else np.inf
+
+        if abs(trial.height - 1) < _TOLERANCE:
+            self._end(trial.distance, None if trial.is_minimum else "doubt")
+        elif self.outside:
+            near, far = self.inside.distance, self.outside.distance
+            is_gaining = abs(trial.height - 1) < abs(last.height - 1) / 2 or not last.distance
+            self.distance = secant if near < secant < far and is_gaining else (near + far) / 2
+            if far - near < _TOLERANCE * max(far, self.far / _FAR * _TOLERANCE):
+                doubt = None if self.outside.is_minimum else "doubt"
+                self._end(near, "edge" if self.outside.height == np.inf else doubt)
+        elif trial.distance >= self.room:
+            self._end(self.room, "bound")
+        elif trial.distance >= self.far and self.room == np.inf:
+            self._end(np.inf, "unbounded")
+        else:
+            self.distance = min(secant, _MAX_GROWTH * trial.distance, self.room)
+            self.distance = self.room if trial.distance >= self.far else self.distance
+
+    def _end(self, distance: float, finding: str | None) -> None:
+        self.distance, self.is_over = distance, True
+        self.findings.update(filter(None, [finding]))
+
+
+def profile_intervals(
+    fit: Fit, objective: float, covariance: Covariance, places: np.ndarray, level: float
+) -> tuple[np.ndarray, list[str]]:
+    """The lower and the upper ends, flat, and remarks. `covariance` is of the `places`."""
+    if fit.oracles is None:
+        raise InputError("intervals need the model, which a pickled result does not hold.")
+    (freedom, is_estimated, rise), tail = covariance.scale, (1 + level) / 2
+    if rise is None:
+        raise InputError(
+            "intervals need a sum of squares, a robust loss or a likelihood. If your loss is a "
+            "negative log-likelihood, pass absolute=True."
+        )
+    ends = np.full((2, fit.x.size), np.nan)
+    if np.isnan(rise):
+        return ends, covariance.remarks
+    ends[:, places], quantile = (
+        fit.x[places],
+        stdtrit(freedom, tail) if is_estimated else ndtri(tail),
+    )
+    bounds = np.array([np.broadcast_to(b, fit.x.shape) for b in fit.oracles.g.enclosing_box()])
+    with host_settings(), np.errstate(all="ignore"):
+        sides = _first_trials(fit, covariance, places, bounds, quantile) if rise else []
+        _search(fit, sides, bounds, objective, quantile**2 * rise)
+
+    for side in sides:
+        end, is_upper = fit.x[side.index] + side.sign * side.distance, int(side.sign > 0)
+        ends[is_upper, side.index] = (
+            bounds[is_upper, side.index] if "bound" in side.findings else end
+        )
+    found = {name: [side for side in sides if name in side.findings] for name in _REMARKS}
+    return ends, [_REMARKS[k].format(_named(own, fit.variables)) for k, own in found.items() if own]
+
+
+def _first_trials(
+    fit: Fit, covariance: Covariance, places: np.ndarray, bounds: np.ndarray, quantile: float
+) -> list[Side]:
+    """Where the covariance expects the ends."""
+    sides, x, variances = [], fit.x, covariance.variances
+    for k, index in enumerate(places.tolist()):
+        course, distance = np.zeros(x.size), quantile * np.sqrt(variances[k])
+        if not 0 < distance < np.inf:
+            distance = 0.1 * abs(x[index]) or 1e-3
+        elif covariance.is_whole:
+            course[places] = covariance.values[k] / variances[k]
+        for sign, bound in zip((-1, 1), bounds[:, index], strict=True):
+            side = Side(index, sign, distance, abs(bound - x[index]), sign * course, Trial(0, 0, x))
+            sides += [side] * (not fit.held[index])
+    return sides
+
+
+def _search(fit: Fit, sides: list[Side], bounds: np.ndarray, least: float, rise: float) -> None:
+    assert fit.oracles
+    problem = _on_vectors(fit.oracles, fit.x)
+    for _ in range(_MAX_ROUNDS):
+        if not (going := [side for side in sides if not side.is_over]):
+            return
+        starts = np.array([side.starts() for side in going])
+        boxes = np.tile(bounds, (len(going), 1, 1))
+        for side, box in zip(going, boxes, strict=True):
+            value = fit.x[side.index] + side.sign * side.distance
+            box[:, side.index] = np.clip(value, *bounds[:, side.index])
+        work = _solved(problem, starts.reshape(-1, fit.x.size), boxes.repeat(2, axis=0))
+        fit.oracles.raise_failure()
+
+        objectives = work.reported["objective"].copy()
+        objectives[np.isnan(objectives) | (work.status == Status.INFEASIBLE)] = np.inf
+        best = 2 * np.arange(len(going)) + objectives.reshape(-1, 2).argmin(axis=1)
+        for side, row in zip(going, best, strict=True):
+            share = (objectives[row] - least) / rise
+            if share < -1e-3 and least - objectives[row] > 1e-9 * abs(least):
+                side.findings.add("lower")
+            is_minimum = work.status[row] in (Status.CONVERGED, Status.STALLED)
+            side.take(Trial(side.distance, np.sqrt(max(share, 0)), work.x[row], is_minimum))
+    for side in (side for side in sides if not side.is_over):
+        side.findings.add("doubt")
+
+
+def _solved(problem: Problem, starts: np.ndarray, boxes: np.ndarray) -> Work:
+    """A fit from each start, within its own lower and upper bounds."""
+    lower, upper = boxes.swapaxes(0, 1)
+    rows = Rows(np.clip(starts, lower, upper), (), (0,))
+    problem = with_own_terms(replace(problem, g=Box(lower, upper)), rows)
+    work = Work(problem, rows, default_solver("auto"), _STOP)
+    work.run(lambda ended: None, in_chunks=starts.shape[1] <= _MAX_BATCHED_VARIABLES)
+    return work
+
+
+@dataclass(frozen=True)
+class _Bound(Loss):
+    """A loss that acts on the flat vector already."""
+
+    loss: Loss
+
+    def bind(self, outputs: Layout) -> Loss:
+        return self.loss
+
+    def value(self, y: Any) -> Any:
+        return self.loss.value(y)
+
+
+def _on_vectors(oracles: Oracles, x: np.ndarray) -> Problem:
+    """From the traced model, since the user's own may have other data by now."""
+    jacobian, count = oracles.jacobian, residual_layout(oracles.outputs).size
+
+    def shaped(c: Any) -> Any:
+        return Outputs(c[:count], [c[count:]]) if has_constraints(oracles.outputs) else c
+
+    problem = Problem(c=lambda x: shaped(jacobian.c(x)), x0=x, h=_Bound(oracles.h))
+    if type(jacobian) is AutodiffJacobian:
+        return problem
+    return replace(
+        problem,
+        jvp=lambda x, u: shaped(oracles.jvp(oracles.evaluate(x), u)),
+        vjp=lambda x, v: oracles.vjp(oracles.evaluate(x), Layout.of(v).ravel(v)),
+    )
+
+
+def _named(sides: list[Side], variables: Layout) -> str:
+    names = variables.labels(side.index for side in sides[:6])
+    parts = [
+        f"the {'upper' if s.sign > 0 else 'lower'} side of {n}"
+        for s, n in zip(sides, names, strict=False)
+    ]
+    return ", ".join(parts) + f" and {len(sides) - 6} more" * (len(sides) > 6)
