@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -138,23 +139,33 @@ def _sparse(
     if (sparsity := oracles.sparsity(x, most_colours=x.size // 2)) is None:
         return None
     h, (c, objective) = oracles.h, on_host(oracles, values_at, x)
-    if not has_diagonal_hessian(h, c):
+    if oracles.has_blocks:
+        sparsity = None if oracles.has_sparse_jac(x) else sparsity.widened(h.hessian_blocks(c.size))
+    if sparsity is None or not (oracles.has_blocks or has_diagonal_hessian(h, c)):
         return None
     from .._sparse.inverse import inverse_along, inverse_gram  # which loads Numba
 
     checks.require_memory("the covariance", 40 * len(x if rows is None else rows) ** 2 * is_whole)
     slopes, curvatures = _derivatives_of_loss(h, c)
-    jacobian = sparsity.jacobian(oracles.jvp_at(x))
-    root, counted = jacobian[:, free], are_data(c, jacobian)
-    _require_finite(root.data)
-    if not h.is_robust:
-        root.data *= np.repeat(np.sqrt(np.maximum(curvatures, 0)), np.diff(root.indptr))
-    is_mapped = rows is not None
-    found = (
-        inverse_gram(root, is_whole)
-        if rows is None
-        else inverse_along(root, rows[:, free], is_whole)
-    )
+    weights = np.ones(c.size) if h.is_robust or oracles.has_blocks else np.maximum(curvatures, 0)
+    products = sparsity.products(oracles.jvp_at(x))
+    counted, is_mapped = are_data(c, products.T), rows is not None
+    products = np.array(_times_root(h, c, products)) if oracles.has_blocks else products
+
+    def by_columns(is_whole: bool) -> Any:
+        root = sparsity.expanded(products)[:, free]
+        _require_finite(root.data)
+        root.data *= np.repeat(np.sqrt(weights), np.diff(root.indptr))
+        return inverse_gram(root, is_whole)
+
+    if rows is None:
+        found = by_columns(is_whole)
+    else:
+        analysis: Any = oracles.normal_equations(x, most_colours=x.size // 2)
+        checks.require_memory("the covariance", analysis.bytes)
+        _require_finite(products)
+        gram = analysis.matrix(products, weights, x)
+        found = inverse_along(gram, free, rows, is_whole, lambda: by_columns(False).rank)
     if found.inflation > _MAX_INFLATION and x.size * (x.size + c.size) <= _MAX_DENSE_ENTRIES:
         return None
     model = Derivatives(objective, c, None, slopes, None, curvatures, None, None)
@@ -164,6 +175,11 @@ def _sparse(
 @on_demand
 def _derivatives_of_loss(h: Loss, c: Array) -> tuple[Array, Array]:
     return h.gradient(c), h.curvature(c, jnp.ones_like(c))
+
+
+@on_demand
+def _times_root(h: Loss, c: Array, vectors: Array) -> Array:
+    return jax.vmap(h.gauss_newton_curvature(c, 0.0).root)(vectors)
 
 
 def _require_finite(entries: np.ndarray) -> None:

@@ -6,19 +6,19 @@ of a column that depends on earlier ones doubles. Without those columns A has fu
 variable that was determined has the variance that it had.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, diags_array, eye_array
+from scipy.sparse import csc_array, csr_array, diags_array, eye_array, triu
 
 from .. import checks
 from .._support.numba_kernels import typed_kernel
 from ..errors import InputError
+from .blocks import HOLDING
 from .cholesky import Cholesky, simplicial_factor
-from .gram import Gram
-from .patterns import pattern_of
-from .shifts import LEAST_SHIFTS, Solve, with_enough_shift
+from .shifts import LEAST_SHIFTS
 
 #: A variable is undetermined if doubling δ takes this share off its variance.
 _NULL_SHARE = 0.05
@@ -35,44 +35,13 @@ class Inverse(NamedTuple):
     inflation: float
 
 
-def _scaled_gram(matrix: csr_array) -> tuple[np.ndarray, csr_array]:
-    """The lengths of the columns, and the upper triangle of AᵀA for columns of length 1."""
+def inverse_gram(matrix: csr_array, is_whole: bool) -> Inverse:
     lengths = np.sqrt((matrix**2).sum(axis=0))
     lengths[lengths == 0] = 1
-    scaled = (matrix @ diags_array(1 / lengths)).sorted_indices()
-    gram = Gram(pattern_of(scaled.indices, scaled.indptr, len(lengths)))
-    return lengths, csr_array((gram(scaled.data), gram.pattern.indices, gram.pattern.indptr))
-
-
-def inverse_along(matrix: csr_array, rows: np.ndarray, is_whole: bool) -> Inverse:
-    """R(AᵀA)⁻¹Rᵀ for a few rows R, from one factorisation. `undetermined` is for these rows."""
-    lengths, upper = _scaled_gram(matrix)
-    cholesky, size, shifts = Cholesky(upper.astype(bool)), len(lengths), []
-    checks.require_memory("the covariance", cholesky.bytes + 32 * rows.size)
-
-    def factorise(shift: np.ndarray) -> Solve:
-        values = upper.data.copy()
-        values[upper.indptr[:-1]] += shift
-        shifts.append(shift)
-        return cholesky.factorise(values)
-
-    solve = with_enough_shift(factorise, np.ones(size), np.zeros(size))
-    rows = np.vstack([rows / lengths, np.random.default_rng(0).normal(size=size)])
-    once = np.array([solve(row) for row in rows])
-    # δZ(δ) keeps the part that lies in the null space. Of the rest it gives the error by δ.
-    errors = shifts[-1] * np.array([solve(row) for row in once])
-    variances, null_parts = (np.einsum("ij,ij->i", rows, images) for images in (once, errors))
-    *undetermined, is_deficient = null_parts > 2 * _NULL_SHARE * variances
-    rank = inverse_gram(matrix, False).rank if is_deficient else size
-    values = rows[:-1] @ (once + errors)[:-1].T if is_whole else (variances + null_parts)[:-1]
-    inflation = np.inf if is_deficient else np.max(variances / np.sum(rows**2 + 1e-300, axis=1))
-    return Inverse((values + values.T) / 2, rank, np.array(undetermined, bool), inflation)
-
-
-def inverse_gram(matrix: csr_array, is_whole: bool) -> Inverse:
-    lengths, upper = _scaled_gram(matrix)
-    checks.require_memory("the standard errors", 4 * Cholesky(upper.astype(bool)).bytes)
-    upper, size = upper.tocsc(), len(lengths)
+    scaled, size = matrix @ diags_array(1 / lengths), len(lengths)
+    upper = triu(scaled.T @ scaled, format="csc")
+    factor_bytes = Cholesky((upper + eye_array(size)).tocsr()).bytes
+    checks.require_memory("the standard errors", 4 * factor_bytes)
 
     kept, undetermined = np.arange(size), np.zeros(size, bool)
     while True:
@@ -92,6 +61,30 @@ def inverse_gram(matrix: csr_array, is_whole: bool) -> Inverse:
     values /= np.outer(lengths, lengths) if is_whole else lengths**2
     inflation = np.inf if undetermined.any() else first.max()
     return Inverse(values, int(np.sum(~is_dependent)), undetermined, inflation)
+
+
+def inverse_along(
+    gram: Any, free: np.ndarray, rows: np.ndarray, is_whole: bool, count_rank: Callable[[], int]
+) -> Inverse:
+    """R(AᵀA)⁻¹Rᵀ for a few rows R, from one factorisation of a `NormalMatrix`.
+
+    `undetermined` is for these rows. The rank is counted only if a random row is undetermined too.
+    """
+    diagonal = np.where(gram.diagonal > 0, gram.diagonal, 1)
+    shift = diagonal * np.where(free, gram.diagonal == 0, HOLDING)
+    probe = np.sqrt(diagonal) * np.random.default_rng(0).normal(size=free.size)
+    rows = free * np.vstack([rows, probe])
+    once = np.array([free * gram.solve(shift, row) for row in rows])
+    # A step of refinement repeats the part in the null space, and corrects the rest for δ.
+    steps = np.array(
+        [gram.solve(shift, r - gram.times(y)) for r, y in zip(rows, once, strict=True)]
+    )
+    variances, changes = (np.einsum("ij,ij->i", rows, images) for images in (once, steps))
+    *undetermined, is_deficient = np.abs(changes) > 2 * _NULL_SHARE * variances
+    values = rows[:-1] @ (once + steps)[:-1].T if is_whole else (variances + changes)[:-1]
+    inflation = np.inf if is_deficient else np.nanmax(variances / (rows**2 @ (1 / diagonal)))
+    rank = count_rank() if is_deficient else int(free.sum())
+    return Inverse((values + values.T) / 2, rank, np.array(undetermined, bool), inflation)
 
 
 def _shifted_factors(upper: csc_array) -> list[Any]:

@@ -426,6 +426,19 @@ def test_blocks_and_unrolled_products_leave_the_iterates_as_they_were(monkeypatc
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The run ended:RuntimeWarning")
+def test_a_loss_on_blocks_has_the_same_covariance_by_both_methods(monkeypatch):
+    x0, terms = np.random.default_rng(1).normal(size=(70, 3)), star("two gathers")
+    problem = Problem(c=lambda x: [terms(x), x], x0=x0, h=Huber(0.9, axis=-1), fixed="x[0]")
+    dense, sparse = (lmrun.solve(problem, "gd", Stop(iterations=0)) for _ in range(2))
+    expected = dense.covariance(True)
+    monkeypatch.setattr("lmrun._fit.information._FEW_VARIABLES", 0)
+    monkeypatch.setattr("lmrun._fit.information._dense", None)
+    np.testing.assert_allclose(sparse.covariance(True, of="x[5]"), expected[15:18, 15:18], 1e-8)
+    np.testing.assert_allclose(sparse.standard_errors(True).ravel() ** 2, np.diag(expected), 1e-8)
+
+
+@pytest.mark.slow
 def test_blocks_go_on_after_a_repair():
     terms, data = star("two gathers"), np.where(np.arange(260) % 9, 1, np.nan)[:, None]
     x0 = np.random.default_rng(1).normal(size=(70, 3)) / 9
