@@ -221,7 +221,7 @@ class Oracles(Node):
             blocks = self.h.hessian_blocks(self.outputs.size) if self.has_blocks else None
             sparsity = sparsity if blocks is None else sparsity.widened(blocks)
             if sparsity and not (given and self.has_blocks):
-                factors = find_factors(self.jacobian, blocks, sparsity.colours.max() + 1)
+                factors = find_factors(self.jacobian, sparsity, blocks)
                 self.findings["analysis"] = Analysis(sparsity, given, factors)
         return self.findings.get("analysis")
 

@@ -21,8 +21,10 @@ if TYPE_CHECKING:
 
 #: The error, beside the terms of a row, within which the pattern must reproduce a random product.
 TOLERANCE, TOLERANCE_INEXACT = 1e-8, 1e-3
-#: With fewer, looking for blocks costs more time than they could save.
-_MANY_COLOURS = 12
+#: Blocks can pay only if the columns take more operations than this for each entry of J,
+_COSTLY_ENTRY = 75
+#: and if each of their VJPs, which is slower than a JVP among others, saves this many.
+_JVPS_SAVED = 4
 
 
 def find_sparsity(
@@ -49,9 +51,11 @@ def _product(jacobian: Jacobian, x: Array, u: Array) -> Array:
     return jacobian.jvp(x, tape, u)
 
 
-def find_factors(jacobian: Jacobian, blocks: np.ndarray | None, colours: int) -> "Factors | None":
-    """J by blocks, if that takes at most half the products. H mixes the rows with one label."""
-    if is_plain() or colours < _MANY_COLOURS or type(jacobian) is not AutodiffJacobian:
+def find_factors(jacobian: Jacobian, sparsity: Sparsity, blocks: Any) -> "Factors | None":
+    """J by blocks, if that is quicker. `blocks` has one label for the rows that H mixes."""
+    colours = int(sparsity.colours.max()) + 1
+    is_costly = colours * jacobian.c.summary.cost > _COSTLY_ENTRY * sparsity.pattern.nnz
+    if is_plain() or not is_costly or type(jacobian) is not AutodiffJacobian:
         return None
     from .._sparse.chain_rule import Factors  # which loads Numba
 
@@ -59,7 +63,7 @@ def find_factors(jacobian: Jacobian, blocks: np.ndarray | None, colours: int) ->
         if patterns := _patterns_of_stages(jacobian):
             after, *others = patterns
             after = after if blocks is None else with_mixed_rows(after, blocks)
-            return Factors.of(after, *others, most_products=colours // 2)
+            return Factors.of(after, *others, most_products=colours // _JVPS_SAVED)
     return None
 
 
