@@ -20,18 +20,34 @@ from plain_models import plainly_written
 
 import lmrun
 from lmrun import Stop
+from lmrun._support.files import cache_dir
 from lmrun.problems.bundle import Bundle
-from lmrun.problems.datasets import g2o
+from lmrun.problems.datasets import bal, g2o
 from lmrun.problems.pose_graph import PoseGraph
 
 SEED, TURNS, NEAR = 101, 5, 1 + 1e-4
 #: For the run that finds the minimum, and for one that misses it.
 ITERATIONS = 60
+FEW_CAMERAS = 21
+
+
+def _first_cameras(recipe: Bundle) -> Bundle:
+    """With the points that two of them see. Ceres's steps are very cheap on so few."""
+    scene = recipe.load()[0]
+    (camera, point), path = scene.pairs.T, cache_dir() / "first-cameras.bal"
+    kept = camera < FEW_CAMERAS
+    kept &= (np.bincount(point[kept], minlength=len(scene.points)) >= 2)[point]
+    points, columns = np.unique(point[kept], return_inverse=True)
+    parts = scene.cameras[:FEW_CAMERAS], scene.points[points], np.c_[camera[kept], columns]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(bal.as_text(bal.Scene(*parts, scene.pixels[kept])))
+    return Bundle(str(path))
 
 
 def recipes() -> dict[str, Any]:
     folder = Path(os.environ.get("LMRUN_DATA_DIR") or os.devnull)
     found: dict[str, Any] = {p.stem: Bundle(str(p)) for p in sorted(folder.glob("bal/*"))}
+    found |= {f"its first {FEW_CAMERAS} cameras": _first_cameras(r) for r in [*found.values()][:1]}
     like_ceres: Any = {"error": "ceres", "start": "given"}
     graphs = [*sorted(folder.glob("g2o/*")), *folder.glob("more-g2o/cubicle*")]
     found |= {p.name.partition(".")[0]: PoseGraph(str(p), **like_ceres) for p in graphs}

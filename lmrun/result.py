@@ -200,8 +200,9 @@ class Result:
         if not isinstance(found, str):
             variances = found.variances
             correlations = correlation_lines(fit.variables, found.matrix) if found.is_whole else []
-        count = residual_layout(fit.outputs).size
-        sizes = f"{count:,} residuals, {np.sum(~fit.held):,} free parameters"
+        sizes = f"{residual_layout(fit.outputs).size - fit.left_out:,} residuals"
+        sizes += f" and {fit.left_out:,} left out" * bool(fit.left_out)
+        sizes += f", {np.sum(~fit.held):,} free parameters"
         outcome = self._outcome("size", sizes)
         if fit.is_sum_of_squares and not isinstance(found, str):
             outcome.insert(5, f"  reduced χ²    {_reduced(self.objective, found.scale)}")

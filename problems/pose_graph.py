@@ -151,7 +151,7 @@ def _by_kind(graph: g2o.Graph, rows: np.ndarray) -> Any:
     return {"poses": poses, "points": points[:, : graph.kind.dim]} if len(points) else poses
 
 
-def _flat(errors: Any) -> np.ndarray:
+def _flat(errors: Any) -> Any:
     return Layout.of(errors).ravel(errors, np)
 
 

@@ -70,7 +70,7 @@ class Chunks:
         self.terms = OwnTerms.of(problem, rows, oracles, x0, choice)
         solver, h, g = self.terms.first
         self.oracles = oracles.replace(h=h, g=g)
-        self.needs_repair = False
+        self.needs_repair = False  # while that is found out
         self.needs_repair = any(map(self._lacks_gradient, {0, _with_most_left_out(rows)}))
 
         self.shared = jax.device_put(strongly_typed((solver, self.oracles, Goals.of(stop))))

@@ -183,6 +183,6 @@ def _as_array(leaf: Any) -> Any:
         return np.asarray(leaf)
     except ValueError:
         raise InputError(
-            "all fits need data of one shape. Pad shorter rows with finite values, and pass a mask "
-            "of 0 and 1 that multiplies the residuals."
+            "all fits need data of one shape. Pad shorter rows with NaN, and give the padding an "
+            "infinite sigma."
         ) from None

@@ -38,37 +38,43 @@ def with_own_terms(problem: Problem, rows: Rows) -> Problem:
         x0 = variables.unravel(np.nan_to_num(flatten_start(rows.start(0)).vector))
         bare = Problem(c=problem.c, x0=x0, args=rows.arguments(0), jac=problem.jac)
         hooks = {"jvp": problem.jvp, "vjp": problem.vjp, "sparsity": problem.sparsity}
-        return prepare(replace(bare, **hooks)).oracles.outputs  # type: ignore[arg-type]
+        return prepare(replace(bare, **hooks)).oracles.outputs
 
     def with_slots(name: str, term: Any, layout: Callable[[], Layout]) -> Any:
-        leaves, structure = jax.tree.flatten(term)
-        if not any(map(rows.may_have, leaves)):
+        if not any(map(rows.may_have, jax.tree.leaves(term))):
             return term
         shape = layout()
-        places = _with_rows(term, lambda term: term.bind(shape), rows)
-        return structure.unflatten(
-            rows.add(name, leaf) if place in places else leaf for place, leaf in enumerate(leaves)
-        )
+        return _moved(name, term, _with_rows(term, lambda term: term.bind(shape), rows), rows)
 
     g = with_slots("bounds or the regularizer", problem.g, lambda: variables)
     _require_room(g, rows, variables)
     h = with_slots("the loss", problem.h, outputs)
     problem = replace(problem, h=h, g=g)
-    if problem.sigma is None:
-        return problem
-    sigma, entries = as_float_tree("sigma", problem.sigma), entries_of(outputs())
+    return problem if problem.sigma is None else _with_sigma(problem, rows, entries_of(outputs()))
+
+
+def _with_sigma(problem: Problem, rows: Rows, entries: Layout) -> Problem:
+    sigma = as_float_tree("sigma", problem.sigma)
     places = _rows_of_sigma(sigma, entries, rows)
-    is_array = isinstance(sigma, np.ndarray)
-    problem = with_sigma_in_c(
-        replace(problem, args=rows.args, sigma=sigma), is_array and bool(places)
-    )
-    leaves, structure = jax.tree.flatten(problem.args[-1])
-    own = range(len(leaves)) if is_array and places else places
-    slots = (rows.add("sigma", a) if place in own else a for place, a in enumerate(leaves))
-    rows.args += (structure.unflatten(slots),)
+    has_rows = bool(places) and isinstance(sigma, np.ndarray)
+    problem = with_sigma_in_c(replace(problem, args=rows.args, sigma=sigma), has_rows)
+    noise = problem.args[-1]
+    if has_rows:  # so has all that follows from it
+        places = set(range(len(jax.tree.leaves(noise))))
+    rows.args += (_moved("sigma", noise, places, rows),)
     if fault := problem.c.faults[rows.arguments(0)[-1].is_matrix(entries)]:
         raise InputError(fault)
     return problem
+
+
+def _moved(name: str, term: Any, places: set[int], rows: Rows) -> Any:
+    leaves = jax.tree.leaves(term)
+    return _with_leaves(term, {place: rows.add(name, leaves[place]) for place in sorted(places)})
+
+
+def _with_leaves(tree: Any, new: dict[int, Any]) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [new.get(*pair) for pair in enumerate(leaves)])
 
 
 def _require_room(g: Any, rows: Rows, variables: Layout) -> None:
@@ -98,12 +104,12 @@ def _rows_of_sigma(sigma: Any, entries: Layout, rows: Rows) -> set[int]:
 
 def _with_rows(term: Any, bind: Callable[[Any], Any], rows: Rows) -> set[int]:
     """The fewest leaves of `term` that must lose their first axis for `bind` to take it."""
-    leaves, structure = jax.tree.flatten(term)
+    leaves = jax.tree.leaves(term)
     candidates = [place for place, leaf in enumerate(leaves) if rows.may_have(leaf)]
 
     def suits(places: set[int]) -> bool:
         def call(arrays: dict[int, Any]) -> None:
-            bind(structure.unflatten(arrays.get(*pair) for pair in enumerate(leaves)))
+            bind(_with_leaves(term, arrays))
 
         try:  # on shapes alone, so that a wrong value does not pass for a wrong shape
             jax.eval_shape(
@@ -150,5 +156,4 @@ class OwnTerms(NamedTuple):
 
     def put(self, terms: Any, row: Sequence[Any]) -> Any:
         """With one fit's row of each array."""
-        (leaves, structure), own = jax.tree.flatten(terms), dict(zip(self.rows, row, strict=True))
-        return structure.unflatten(own.get(*pair) for pair in enumerate(leaves))
+        return _with_leaves(terms, dict(zip(self.rows, row, strict=True)))

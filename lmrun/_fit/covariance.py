@@ -60,7 +60,7 @@ class Covariance(NamedTuple):
         """For the functions with these gradients, from the whole matrix."""
         images, free = rows @ self.values, ~(self.on_bounds | self.held)
         values = images @ rows.T if is_whole else np.einsum("ij,ij->i", images, rows)
-        undetermined = rows[:, self.undetermined].any(axis=1)
+        undetermined: Any = rows[:, self.undetermined].any(axis=1)
         if self.null_space:
             undetermined &= self.null_space.moves(rows[:, free])
         masks = _masks_of(rows, self.on_bounds, self.held)
@@ -69,11 +69,11 @@ class Covariance(NamedTuple):
         )
 
 
-def _masks_of(rows: np.ndarray, on_bounds: np.ndarray, held: np.ndarray) -> list[np.ndarray]:
+def _masks_of(rows: np.ndarray, on_bounds: np.ndarray, held: np.ndarray) -> tuple[Any, Any]:
     """The functions of no free variable: those that bounds hold, and the others."""
     is_constant = ~rows[:, ~(on_bounds | held)].any(axis=1)
     reads_bound = rows[:, on_bounds].any(axis=1)
-    return [is_constant & reads_bound, is_constant & ~reads_bound]
+    return is_constant & reads_bound, is_constant & ~reads_bound
 
 
 def estimate_covariance(
@@ -93,7 +93,7 @@ def estimate_covariance(
     inverse, rank, undetermined, model, jacobian, counted, null_space, is_mapped = found
     values = from_inverse(h, model, jacobian, inverse, rank, counted, absolute)
     held = held_variables(oracles.problem.fixed, variables)
-    masks, remarks = [~free & ~held, held], _remarks(h, found, values, absolute, left_out)
+    masks, remarks = (~free & ~held, held), _remarks(h, found, values, absolute, left_out)
 
     if rows is not None and is_mapped:
         masks, names = _masks_of(rows, *masks), "all the variables"

@@ -54,6 +54,11 @@ class Fit:
     def is_small(self) -> bool:
         return self.x.size <= _MAX_VARIABLES and self.x.size * self.outputs.size <= _MAX_ENTRIES
 
+    @property
+    def left_out(self) -> int:
+        """The residuals whose sigma is infinite."""
+        return self.noise.count_left_out(residual_layout(self.outputs)) if self.noise else 0
+
     def c(self) -> np.ndarray:
         if self.known_c is None:
             assert self.oracles is not None
@@ -75,11 +80,10 @@ class Fit:
                     "the covariance of a fit this large is not computed when it is pickled. "
                     "Call covariance() first, and the pickle keeps it."
                 )
-            left_out = self.noise.count_left_out(residual_layout(self.outputs)) if self.noise else 0
             try:
                 with host_settings(), np.errstate(all="ignore"):
                     known, is_mapped = estimate_covariance(
-                        self.oracles, self.x, self.dual, absolute, is_whole, rows, left_out
+                        self.oracles, self.x, self.dual, absolute, is_whole, rows, self.left_out
                     )
             except InputError as error:
                 if needs_whole and not self.is_small:  # the variances may fit where this does not

@@ -169,7 +169,9 @@ def _sparse(
     if found.inflation > _MAX_INFLATION and x.size * (x.size + c.size) <= _MAX_DENSE_ENTRIES:
         return None
     model = Derivatives(objective, c, None, slopes, None, curvatures, None, None)
-    return Information(*found[:3], model, None, counted, is_mapped=is_mapped)
+    return Information(
+        found.values, found.rank, found.undetermined, model, None, counted, None, is_mapped
+    )
 
 
 @on_demand

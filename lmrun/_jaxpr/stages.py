@@ -30,7 +30,7 @@ class Stages:
         self._input, self._shared = self._jaxpr.invars[-1], []
         self._before, self._gathers, self._after = [], [], []
 
-        early, late = {self._input}, set()
+        early, late = {self._input}, set[Any]()
         #: The early values that the last stage reads without a gather.
         direct: dict[Any, None] = {}
         for eqn in self._jaxpr.eqns:

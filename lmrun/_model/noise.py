@@ -148,7 +148,7 @@ def _fault_of_deviations(given: Any) -> str:
 @np.errstate(all="ignore")
 def as_covariance(given: Any, has_rows: bool = False) -> tuple[Correlated | None, str]:
     """Or else what is wrong with it. An infinite variance leaves its row and column out."""
-    shape = getattr(given, "shape", ())
+    shape: Any = getattr(given, "shape", ())
     if len(shape) != 2 + has_rows or shape[-1] != shape[-2]:
         return None, ""
     numpy, identity = numpy_for(given), np.eye(shape[-1])

@@ -61,9 +61,9 @@ def find_factors(jacobian: Jacobian, sparsity: Sparsity, blocks: Any) -> "Factor
 
     with falling_back("the Jacobian by blocks"):
         if patterns := _patterns_of_stages(jacobian):
-            after, *others = patterns
+            after, gather, before = patterns
             after = after if blocks is None else with_mixed_rows(after, blocks)
-            return Factors.of(after, *others, most_products=colours // _JVPS_SAVED)
+            return Factors.of(after, gather, before, most_products=colours // _JVPS_SAVED)
     return None
 
 
@@ -86,7 +86,8 @@ def _patterns_of_stages(jacobian: Jacobian) -> list[csr_array] | None:
     rows = starts_of(np.array([jacobian.c.outputs.size, *np.diff(columns)[:2]]))
 
     def side_by_side(jacobian: Jacobian, point: Array, tangents: Array) -> Array:
-        stages = jacobian.stages(x_only := point[: x.size], jacobian.linearize(x_only)[1])
+        point = point[: x.size]  # the walk makes it as long as the tangents
+        stages = jacobian.stages(point, jacobian.linearize(point)[1])
         parts = map(Layout.unravel, layouts, jnp.split(tangents, columns[1:-1]))
         functions: Any = stages.after, stages.gather, stages.before
         return ravel([function(part) for function, part in zip(functions, parts, strict=True)])

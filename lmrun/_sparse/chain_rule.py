@@ -48,10 +48,11 @@ class ChainRule:
         self._structure = [np.ascontiguousarray(array, np.uint32) for array in arrays]
         self._size, self._entries = before.shape[1], len(variables)
 
-    def __call__(self, backward: np.ndarray, forward: np.ndarray, factors: Any) -> np.ndarray:
+    def __call__(self, products: Any, factors: np.ndarray) -> np.ndarray:
         """The entries of J, with a factor on each row, from the products of Aᵀ and of P."""
-        entries, values = np.empty(self._entries), (backward, forward.ravel())
-        in_parts(_multiply, len(entries), self._size, *self._structure, *values, factors, entries)
+        (backward, forward), entries = products, np.empty(self._entries)
+        values = backward, forward.ravel(), factors, entries
+        in_parts(_multiply, len(entries), self._size, *self._structure, *values)
         return entries
 
 

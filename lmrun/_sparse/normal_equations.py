@@ -70,7 +70,7 @@ class Analysis:
     def matrix(self, products: Any, weights: np.ndarray, x: np.ndarray) -> "NormalMatrix":
         """At x, from the sum of the columns of each colour, or the two products of `factors`."""
         if isinstance(products, tuple):
-            return NormalMatrix(self, self.gram(self._chain_rule(*products, np.sqrt(weights))))
+            return NormalMatrix(self, self.gram(self._chain_rule(products, np.sqrt(weights))))
         if self._given:
             products = self._follow(self._given(np.array(x)))
         entries = np.empty(len(self._colours))

@@ -229,7 +229,10 @@ class Layout:
     def places(self, name: str, where: str) -> np.ndarray:
         """Where the entries with this name lie in the vector. `where` is for an error."""
         arrays = self.arrays(self.unravel(np.arange(self.size)))
-        return places_of(name, [*zip(map(array_name, self.paths), arrays, strict=True)], where)
+        named = [*zip(map(array_name, self.paths), arrays, strict=True)]
+        if self.carried or self.structure.num_leaves < len(self.structure.children()):
+            named += [(str(k), np.zeros(0, int)) for k, c in self.children().items() if not c.size]
+        return places_of(name, named, where)
 
     def labels(self, indices: Iterable[int]) -> list[str]:
         """The name of each of these entries of a real vector."""

@@ -15,7 +15,9 @@ _SUBSCRIPT = re.compile(r"\[\s*(-?\d+\s*(?:,\s*-?\d+\s*)*)\]")
 def array_name(path: Sequence[Any]) -> str:
     """From its key path. An array that stands in no dict or record starts with `x`."""
     parts = [
-        f".{key.key}" if isinstance(getattr(key, "key", None), str) else jax.tree_util.keystr([key])
+        f".{key.key}"
+        if isinstance(getattr(key, "key", None), str)
+        else jax.tree_util.keystr((key,))
         for key in path
     ]
     name = "".join(parts)
@@ -32,7 +34,7 @@ def places_of(name: str, arrays: Sequence[tuple[str, np.ndarray]], where: str) -
     for own, places in arrays:
         if name.startswith(own) and (match := _SUBSCRIPT.fullmatch(name.removeprefix(own))):
             try:
-                return places[(*map(int, match[1].split(",")), ...)]
+                return np.asarray(places[tuple(map(int, match[1].split(",")))])
             except IndexError:
                 raise InputError(
                     f"{where} names {name}, and {own} has the shape {places.shape}."

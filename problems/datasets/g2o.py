@@ -69,7 +69,7 @@ def parse(file: TextFile) -> Graph:
     if sensors := records.get(kind.offset):
         poses = _poses(file, kind, sensors.values(file), sensors.lines)
         offsets = dict(zip(_declared(file, "offset", sensors), poses, strict=True))
-    fixed = set()
+    fixed: set[int] = set()
     for line, named in records["FIX"].by_line() if "FIX" in records else ():
         _require_known(file, line, "vertex", named, row_of)
         fixed.update(map(row_of.__getitem__, named))

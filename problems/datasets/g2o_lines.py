@@ -123,7 +123,8 @@ def sorted_lines(file: TextFile) -> tuple[Kind | None, dict[str, Records], Count
             continue
         if form is None:
             raise file.error(line, _why_unknown(written))
-        if form.kind and (kind := kind or form.kind) != form.kind:
+        kind = kind or form.kind
+        if kind and form.kind not in (None, kind):
             raise file.error(line, f"{tag} does not go with the {kind.pose} graph before it")
         if len(words) < (count := form.ids + form.numbers):
             raise file.error(line, f"{tag} needs {count} numbers, and has {len(words)}")

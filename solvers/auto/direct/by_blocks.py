@@ -25,7 +25,7 @@ class Products(NamedTuple):
 
 @dataclass(frozen=True)
 class ByBlocks(OnHost):
-    """Its `colours` are the `Products`' too: of the residuals, and of the variables."""
+    """It has `colours` and a shape for each of the two `Products`."""
 
     shapes: tuple[tuple[int, int], ...] = static()
 
@@ -34,7 +34,8 @@ class ByBlocks(OnHost):
         colours = Products(factors.row_colours, factors.column_colours)
         lengths = zip(colours, factors.gather.shape, strict=True)
         shapes = tuple((int(own.max()) + 1, length) for own, length in lengths)
-        return cls(**vars(by_columns) | {"colours": colours, "shapes": shapes})
+        fields: dict[str, Any] = vars(by_columns) | {"colours": colours, "shapes": shapes}
+        return cls(**fields)
 
     def init(self, oracles: Oracles, x: Array) -> tuple[Weights, Pending]:
         products = Products(*map(jnp.zeros, self.shapes))
