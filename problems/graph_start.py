@@ -78,6 +78,7 @@ def _motions(tag: str, terms: Terms) -> np.ndarray:
     return motions
 
 
+@np.errstate(all="ignore")
 def chordal(graph: Graph, terms: dict[str, Terms], held: list[int]) -> Graph:
     """The vertices in the rows `held` stay where they are."""
     vertices, dim = np.vstack([graph.vertices, graph.kind.origin]), graph.kind.dim
@@ -166,4 +167,5 @@ def _least_squares(matrix: csr_array, right: np.ndarray) -> np.ndarray:
         return cholesky.factorise((upper + diags_array(shift)).data)
 
     solve = with_enough_shift(factorise, diagonal, 0 * diagonal)
-    return np.transpose([solve(np.ascontiguousarray(column)) for column in (matrix.T @ right).T])
+    found = np.transpose([solve(np.ascontiguousarray(column)) for column in (matrix.T @ right).T])
+    return found if np.isfinite(found).all() else solution
