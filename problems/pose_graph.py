@@ -178,6 +178,9 @@ def _plot(given: g2o.Graph, solved: g2o.Graph, figure: Any) -> None:
         if len(graph.points):
             axes.plot(*graph.points.T, ".", color="C2", markersize=3, label="landmarks")
         axes.set(title=title, xlabel="$x$", ylabel="$y$")
+        if dim == 3:  # a cube, or the heights of a flat graph would look like hills
+            low, high = graph.vertices[:, :3].min(axis=0), graph.vertices[:, :3].max(axis=0)
+            axes.auto_scale_xyz(*((low + high) / 2 + np.outer([-1, 1], max(high - low) / 2)).T)
         axes.set_aspect("equal", adjustable="datalim")
         axes.locator_params(nbins=4)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -27,6 +27,7 @@ from lmrun.regularizers import L1, Box
 from lmrun.solvers import Auto
 from lmrun.solvers.auto.direct.stored import Stored
 from lmrun.solvers.auto.direct.working_set import HostModel, Limits, Search
+from lmrun.solvers.auto.migration import migrated
 
 
 def random_pattern(kind, random):
@@ -372,12 +373,12 @@ def star(kind):
     }[kind]
 
 
-STARS = "two gathers,one gather,under jit,work before the gathers,a prior,indices out of range"
-STARS += ",a shared factor"
+STARS = "two gathers", "one gather", "under jit", "work before the gathers", "a prior"
+STARS += "indices out of range", "a shared factor"
 REPEATED = np.arange(8000) % 130
 
 
-@pytest.mark.parametrize("kind", STARS.split(","))
+@pytest.mark.parametrize("kind", STARS)
 def test_a_jacobian_by_blocks_is_that_by_columns(x64, kind):
     random = np.random.default_rng(1)
     oracles, x, _ = prepare(Problem(c=star(kind), x0=random.normal(size=(70, 3))))
@@ -452,6 +453,13 @@ def test_blocks_go_on_after_a_repair():
     assert all(words in repaired.method for words in ("by blocks", "differences"))
     assert repaired.success
     assert repaired.objective == pytest.approx(clean.objective, 1e-9)
+
+
+def test_an_old_state_by_columns_starts_a_new_subproblem_by_blocks():
+    saved = {"iterate.point.x": 1.0, "inner.assembled_at": 3, "inner.pending.products": np.ones(9)}
+    fresh = {"iterate.point.x": 0.0, "inner.assembled_at": -1, "inner.pending.products.backward": 0}
+    state, restarts = migrated(4, saved, fresh)
+    assert (restarts, state["iterate.point.x"], state["inner.assembled_at"]) == (True, 1, -1)
 
 
 @pytest.mark.parametrize("formula", ["nij,nj->ni", "nij,nkj->nik", "jni,ijn->n", "nmi,mnk->mnki"])
