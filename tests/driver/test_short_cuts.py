@@ -167,7 +167,7 @@ def test_xla_grants_the_request_for_one_kernel():
         for k in range(4):
             result = lmrun.least_squares(residual, [1, 1, 0, 0], (t**2 + k + np.cos(9 * t),))
         print(result.route, file=sys.stderr, flush=True)
-        kernels._product_as_sum = lambda eqn: None
+        kernels.product_as_sum = lambda eqn: None
         square = kernels.as_one_kernel(lambda a: a @ a)
         jax.jit(square, compiler_options=kernels.KERNEL_OPTIONS)(np.eye(300))
     """

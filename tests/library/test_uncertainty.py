@@ -417,6 +417,19 @@ def test_each_fit_of_a_batch_has_its_own_terms(name):
             np.testing.assert_allclose(fits.standard_errors()[k], alone.standard_errors(), 1e-5)
 
 
+def test_counts_are_padded_with_zeros():
+    is_kept = T < 5
+    padded, short = (
+        least_squares(decay, [9, 1, 1], (t, 0), loss=Poisson(counts), sigma=sigma)
+        for t, counts, sigma in (
+            (T, COUNTS[5] * is_kept, np.where(is_kept, 1, np.inf)),
+            (T[is_kept], COUNTS[5, is_kept], None),
+        )
+    )
+    np.testing.assert_allclose(padded.x, short.x, 1e-7)
+    np.testing.assert_allclose(padded.covariance(), short.covariance(), 1e-6)
+
+
 def test_fits_that_are_solved_alone_have_their_own_terms_too():
     upper = np.array([[9, 1.5, 9], [9, 9, 9]])
     options = {"sigma": RANDOM_SIGMA[:2], "bounds": (None, upper), "jac": slopes}

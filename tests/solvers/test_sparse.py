@@ -85,6 +85,15 @@ def test_every_library_reports_a_matrix_that_is_not_positive(library):
             cholesky.factorise(np.append(upper.data[:-1], pivot))
 
 
+def test_a_mesh_is_ordered_by_dissection_where_that_is_cheaper(monkeypatch):
+    line = scipy.sparse.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(17, 17))
+    cube = scipy.sparse.triu(scipy.sparse.kron(scipy.sparse.kron(line, line), line), format="csr")
+    cube.eliminate_zeros()
+    best = Cholesky(cube.astype(bool)).operations
+    monkeypatch.setattr("lmrun._sparse.cholesky._WORTH_DISSECTING", np.inf)
+    assert best < 0.8 * Cholesky(cube.astype(bool)).operations
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_a_working_set_meets_the_optimality_conditions(seed):
     """With any mixture of bounds, ℓ1 and ridge terms, from any start, for tall and wide J."""
