@@ -122,10 +122,14 @@ class Result:
         return places, (places[:, None] == np.arange(size)).astype(float)
 
     def _covariance(self, absolute: bool, is_whole: bool, rows: Any = None) -> Covariance:
+        found = self._required_covariance(absolute, is_whole, rows)
+        self._warn(found.remarks + self._doubts(), depth=4)
+        return found
+
+    def _required_covariance(self, absolute: bool, is_whole: bool, rows: Any) -> Covariance:
         found = self._fit.covariance(bool(absolute), is_whole, rows)
         if isinstance(found, str):
             raise InputError(found)
-        self._warn(self._remarks(found), depth=4)
         return found
 
     def _warn(self, remarks: list[str], depth: int) -> None:
@@ -134,9 +138,9 @@ class Result:
             if remark not in self.warnings:
                 self.warnings.append(remark)
 
-    def _remarks(self, found: Covariance) -> list[str]:
+    def _doubts(self) -> list[str]:
         doubt = f"The run ended as {self.status}, and standard errors hold only at a minimum."
-        return found.remarks + [doubt] * (self.status != Status.CONVERGED)
+        return [doubt] * (self.status != Status.CONVERGED)
 
     def standard_errors(self, absolute: bool = False) -> Any:
         """The roots of the covariance's diagonal, in the shape of x.
@@ -178,11 +182,9 @@ class Result:
         from ._profiles import profile_intervals  # which solves, and so stands above a result
 
         level, (places, rows) = checks.fraction("level", level), self._chosen(of)
-        found = self._fit.covariance(bool(absolute), self._fit.is_small and of is None, rows)
-        if isinstance(found, str):
-            raise InputError(found)
+        found = self._required_covariance(absolute, self._fit.is_small and of is None, rows)
         ends, remarks = profile_intervals(self._fit, self.objective, found, places, level)
-        self._warn(remarks + self._remarks(found._replace(remarks=[])), depth=3)
+        self._warn(remarks + self._doubts(), depth=3)
         return self._fit.variables.unravel(ends[0]), self._fit.variables.unravel(ends[1])
 
     def summary(self, absolute: bool = False) -> str:
@@ -196,9 +198,10 @@ class Result:
         if fit.is_small or absolute in fit.covariances:
             found = fit.covariance(absolute, is_whole=fit.is_small)
         variances, correlations = None, []
-        notes = [f"No standard errors: {found}"] if isinstance(found, str) else self._remarks(found)
-        if not isinstance(found, str):
-            variances = found.variances
+        if isinstance(found, str):
+            notes = [f"No standard errors: {found}"]
+        else:
+            notes, variances = found.remarks + self._doubts(), found.variances
             correlations = correlation_lines(fit.variables, found.matrix) if found.is_whole else []
         sizes = f"{residual_layout(fit.outputs).size - fit.left_out:,} residuals"
         sizes += f" and {fit.left_out:,} left out" * bool(fit.left_out)

@@ -17,7 +17,7 @@ from lmrun._sparse.cholesky import Cholesky
 from lmrun._sparse.shifts import with_enough_shift
 
 from .datasets.g2o import Graph
-from .datasets.g2o_lines import EDGES, PLANE
+from .datasets.g2o_lines import EDGES, PLANE, Kind
 from .graph_errors import (
     Terms,
     composed,
@@ -35,14 +35,14 @@ _MAX_OPERATIONS = 1e12
 def along_a_tree(graph: Graph) -> Graph:
     """With the vertices that lack a start placed by their edges, from those that have one."""
     origin, dim = graph.kind.origin, graph.kind.dim
-    vertices = np.vstack([graph.vertices, origin])
+    vertices = graph.with_origin()
     is_placed = ~np.isnan(vertices[:, 0])
     if is_placed.all():
         return graph
     neighbours: list[list[Any]] = [[] for _ in vertices]
     for tag, terms in terms_of(graph).items():
         motions, is_whole = _motions(tag, terms), EDGES[tag].measures == "pose"
-        undone = relative(motions, origin.repeat(len(motions), axis=0))
+        undone = _undone(motions, graph.kind)
         for edge, (i, j) in enumerate(terms.ends.tolist()):
             neighbours[i] += [(j, motions[edge])] * (is_whole or j >= graph.pose_count)
             neighbours[j] += [(i, undone[edge])] * is_whole
@@ -74,14 +74,18 @@ def _motions(tag: str, terms: Terms) -> np.ndarray:
     if first is not None:
         motions = composed(first, motions)
     if second is not None:
-        motions = composed(motions, relative(second, edge.kind.origin.repeat(len(second), axis=0)))
+        motions = composed(motions, _undone(second, edge.kind))
     return motions
+
+
+def _undone(motions: np.ndarray, kind: Kind) -> np.ndarray:
+    return relative(motions, kind.origin.repeat(len(motions), axis=0))
 
 
 @np.errstate(all="ignore")
 def chordal(graph: Graph, terms: dict[str, Terms], held: list[int]) -> Graph:
     """The vertices in the rows `held` stay where they are."""
-    vertices, dim = np.vstack([graph.vertices, graph.kind.origin]), graph.kind.dim
+    vertices, dim = graph.with_origin(), graph.kind.dim
     is_free = np.ones(len(vertices), bool)
     is_free[[*held, -1]] = False
     if turning := {tag: own for tag, own in terms.items() if EDGES[tag].measures == "pose"}:

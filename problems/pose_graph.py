@@ -84,7 +84,8 @@ class PoseGraph:
             return graph._replace(vertices=vertices)
 
         def metrics(x: Any) -> dict[str, float]:
-            own, by_g2o = (_flat(residuals(x, start, terms, form)) for form in (self.error, "g2o"))
+            own = _flat(residuals(x, start, terms, self.error))
+            by_g2o = own if self.error == "g2o" else _flat(residuals(x, start, terms, "g2o"))
             return {"chi2": by_g2o @ by_g2o, "rms_error": np.sqrt(np.mean(own**2))}
 
         return Problem(
@@ -142,7 +143,7 @@ def _variables(graph: g2o.Graph) -> tuple[Any, np.ndarray]:
     """x at the graph's vertices, and the `start` that goes with it."""
     vertices = graph.vertices
     rows = vertices if graph.kind == PLANE else np.pad(vertices[:, :3], ((0, 0), (0, 3)))
-    return _by_kind(graph, rows), np.vstack([vertices, graph.kind.origin])
+    return _by_kind(graph, rows), graph.with_origin()
 
 
 def _by_kind(graph: g2o.Graph, rows: np.ndarray) -> Any:

@@ -19,7 +19,7 @@ from .._fit.local_model import measured_at
 from .._fit.review import FEW_VARIABLES
 from .._jaxpr.execution import Computation, Engine, Use, choose_engine
 from .._model.arguments import cast_arguments
-from .._model.noise import Noise
+from .._model.noise import noise_of
 from .._model.repair import RepairedJacobian
 from .._model.variables import held_variables
 from .._support.cache import CACHE, Kind, Same
@@ -183,5 +183,6 @@ def _without_row(hook: Any) -> Any:
 
 def _with_most_left_out(rows: Rows) -> int:
     """What `sigma` leaves out may be NaN, and so spoil the gradient of that fit alone."""
-    own = rows.arrays_in(*(a.given for a in rows.args[-1:] if isinstance(a, Noise))).values()
+    noise = noise_of(rows.args)
+    own = rows.arrays_in(noise and noise.given).values()
     return int(np.argmax(sum(np.isinf(a).reshape(len(a), -1).sum(axis=1) for a in own)))

@@ -31,11 +31,11 @@ from .rows import Rows, filled
 
 def with_own_terms(problem: Problem, rows: Rows) -> Problem:
     """Move those arrays to `rows`, and leave slots in h and g. `sigma` becomes a part of c."""
-    variables, _ = flatten_start(rows.start(0))
+    variables, start = flatten_start(rows.start(0))
 
     @cache
     def outputs() -> Layout:
-        x0 = variables.unravel(np.nan_to_num(flatten_start(rows.start(0)).vector))
+        x0 = variables.unravel(np.nan_to_num(start))
         bare = Problem(c=problem.c, x0=x0, args=rows.arguments(0), jac=problem.jac)
         hooks = {"jvp": problem.jvp, "vjp": problem.vjp, "sparsity": problem.sparsity}
         return prepare(replace(bare, **hooks)).oracles.outputs

@@ -320,7 +320,9 @@ class Run:
             compile_seconds=self._compile_seconds,
             trace=later(lambda: as_table(rows)),
             warnings=[*self.setup.warnings, *remarks],
-            _fit=Fit.of(oracles, outcome.best.x, check.c, outcome.dual, noise_of(oracles.problem)),
+            _fit=Fit.of(
+                oracles, outcome.best.x, check.c, outcome.dual, noise_of(oracles.problem.args)
+            ),
         )
 
     @property

@@ -128,7 +128,7 @@ class SingleCall:
 
         def fit() -> Fit:
             oracles, _ = copied_problem()
-            return Fit.of(oracles, outcome.best.x, check.c, outcome.dual, noise_of(problem))
+            return Fit.of(oracles, outcome.best.x, check.c, outcome.dual, noise_of(problem.args))
 
         def trace() -> Any:
             oracles, _ = copied_problem()

@@ -123,7 +123,7 @@ class Model:
         given = self.problem.jac(self.variables.unravel(x.copy()), *self.problem.args)  # type: ignore[misc,operator]
         residuals, c = residual_layout(self.outputs), self.problem.c
         matrix = _as_matrix(given, self.variables, residuals)
-        if noise := noise_of(self.problem):
+        if noise := noise_of(self.problem.args):
             matrix = noise.whitened_rows(matrix, residuals)
         return c.with_rows(matrix, x, self.variables) if isinstance(c, Stacked) else matrix
 

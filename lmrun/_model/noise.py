@@ -1,6 +1,6 @@
 """`sigma` as a part of c, which then returns residuals that are independent and have variance 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -130,9 +130,9 @@ def with_sigma_in_c(problem: Problem, has_rows: bool = False) -> Problem:
     )
 
 
-def noise_of(problem: Problem) -> Noise | None:
-    """Of a problem that has been through `with_sigma_in_c`."""
-    return next((arg for arg in problem.args[-1:] if isinstance(arg, Noise)), None)
+def noise_of(args: Sequence[Any]) -> Noise | None:
+    """From the `args` of a problem that has been through `with_sigma_in_c`."""
+    return next((arg for arg in args[-1:] if isinstance(arg, Noise)), None)
 
 
 def _fault_of_deviations(given: Any) -> str:

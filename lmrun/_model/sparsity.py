@@ -57,7 +57,7 @@ def find_factors(jacobian: Jacobian, sparsity: Sparsity, blocks: Any) -> "Factor
     is_costly = colours * jacobian.c.summary.cost > _COSTLY_ENTRY * sparsity.pattern.nnz
     if is_plain() or not is_costly or type(jacobian) is not AutodiffJacobian:
         return None
-    from .._sparse.chain_rule import Factors  # which loads Numba
+    from .._sparse.chain_rule import Factors  # which loads its kernel
 
     with falling_back("the Jacobian by blocks"):
         if patterns := _patterns_of_stages(jacobian):

@@ -9,7 +9,6 @@ from scipy.sparse import csr_array
 from .._support.numba_kernels import in_parts, typed_kernel
 from ..checks import total_memory
 from .blocks import HOLDING, Block
-from .chain_rule import ChainRule, Factors
 from .cholesky import Cholesky
 from .gram import Gram
 from .patterns import pattern_of, rows_of
@@ -27,7 +26,7 @@ class Analysis:
         self,
         sparsity: Any,
         given: Callable[[np.ndarray], Any] | None = None,
-        factors: Factors | None = None,
+        factors: Any = None,
     ) -> None:
         """`given(x)` returns J, if that is a user's sparse array whose entries may move with x."""
         self._given, self.factors = given, factors
@@ -49,6 +48,8 @@ class Analysis:
         self._row_starts = pattern.indptr.astype(np.uint32)
         self._colours = colours[self.order][pattern.indices].astype(np.uint32)
         if self.factors:
+            from .chain_rule import ChainRule  # whose kernel no other problem has to load
+
             self._chain_rule = ChainRule(self.factors, pattern.indptr, self.order[pattern.indices])
 
     @property

@@ -48,6 +48,10 @@ class Graph(NamedTuple):
     def poses(self) -> np.ndarray:
         return self.vertices[: self.pose_count]
 
+    def with_origin(self) -> np.ndarray:
+        """A new array of all that the `ends` of edges refer to."""
+        return np.vstack([self.vertices, self.kind.origin])
+
     @property
     def points(self) -> np.ndarray:
         return self.vertices[self.pose_count :, : self.kind.dim]
