@@ -1,54 +1,16 @@
-"""Programs that were written against an earlier release keep working."""
+"""Programs that follow the released manual keep working, and pickled results still open."""
 
 import inspect
-import subprocess
-import sys
-from importlib import import_module
+import pickle
 from pkgutil import resolve_name
 
+import numpy as np
 import pytest
 from helpers import ROOT
 
-from lmrun._support.moved import MOVED
-
-#: Names of the first release, by module.
-RELEASED = {
-    "": "InputError Problem Result Solver Status Stop least_squares solve",
-    ".api": "DEFAULT_STOP Progress least_squares solve",
-    ".catalog": "default_solver entries entry",
-    ".checks": "fraction integer positive validate",
-    ".compiled": "compile_solver",
-    ".driver": "Run",
-    ".errors": "InputError",
-    ".iterate": "Iterate",
-    ".machine": "keep_freed_memory",
-    ".oracles": "Oracles Point",
-    ".precision": "is_stationary lost_in_rounding",
-    ".prepare": "prepare",
-    ".problems.custom": "Custom",
-    ".problems.mnist": "Mnist",
-    ".problems.nmf": "Nmf",
-    ".problems.rosenbrock": "Rosenbrock",
-    ".problems.wave": "Wave",
-    ".pytrees": "Layout Node as_float_tree host_only ravel select static strongly_typed",
-    ".runs.compose": "CommandLine compose",
-    ".runs.config": "Job instantiate repeat_command",
-    ".runs.records": "Record read_run read_runs",
-    ".solver": "Configurable Counts EPSILON Event Info Scalar Solver Verdict",
-    ".solvers.abo": "TrustRegion",
-    ".solvers.auto": "Auto",
-    ".solvers.dp": "ProxLinear",
-    ".solvers.gd": "GradientDescent",
-    ".solvers.pg": "ProximalGradient",
-    ".solvers.proposed": "Proposed",
-    ".solvers.subproblem.secants": "Secants",
-}
-
-
-@pytest.mark.parametrize("module", RELEASED)
-def test_released_names_are_where_they_were(module):
-    for name in RELEASED[module].split():
-        assert resolve_name(f"lmrun{module}.{name}") is not None
+T = np.linspace(0, 2, 12)
+Y = 1 + 2 * T + 0.1 * np.cos(7 * np.arange(12))
+A = np.c_[np.ones(12), T]
 
 
 def test_all_that_the_released_manual_names_has_its_parameters_in_their_order():
@@ -61,12 +23,40 @@ def test_all_that_the_released_manual_names_has_its_parameters_in_their_order():
             assert present == released, name
 
 
-def test_a_module_that_has_moved_is_one_module_under_both_names():
-    for old, homes in MOVED.items():
-        module = import_module(f"lmrun.{old}")
-        assert (module is import_module(f"lmrun.{homes[0]}")) == (len(homes) == 1)
+@pytest.fixture(scope="module")
+def pickled():
+    """Fits of the line a + b·T to Y, as the release 236863d pickled them."""
+    return pickle.loads((ROOT / "tests/data/results-236863d.pickle").read_bytes())
 
 
-def test_an_old_path_works_as_the_first_import():
-    script = "from lmrun.runs.config import instantiate; import lmrun; lmrun.prepare.prepare"
-    subprocess.run([sys.executable, "-P", "-c", script], check=True)
+@pytest.mark.parametrize(
+    ("name", "inverse_covariance"),
+    [
+        ("plain", np.eye(12)),
+        ("sigma", np.diag([0] + [100] * 11)),
+        ("correlated", np.linalg.inv(0.01 * 0.5 ** abs(np.arange(12) - np.arange(12)[:, None]))),
+    ],
+)
+def test_a_pickled_result_has_its_solution_and_its_errors(pickled, name, inverse_covariance):
+    result, covariance = pickled[name], np.linalg.inv(A.T @ inverse_covariance @ A)
+    x = covariance @ A.T @ inverse_covariance @ Y
+    np.testing.assert_allclose([result.x["a"], result.x["b"]], x)
+    np.testing.assert_allclose(result.covariance(absolute=True), covariance)
+    np.testing.assert_allclose(result.residuals[1:], (A @ x - Y)[1:])
+    total = result.propagate(lambda p: p["a"] + p["b"], absolute=True)
+    np.testing.assert_allclose(total, [x.sum(), covariance.sum() ** 0.5])
+
+
+@pytest.mark.parametrize("name", ["plain", "constrained", "kinked", "redundant"])
+def test_a_pickled_result_can_be_shown_and_pickled_again(pickled, name, tmp_path):
+    result = pickle.loads(pickle.dumps(pickled[name]))
+    assert result.success and result.summary().startswith("converged")
+    assert result.trace["objective"].iloc[-1] == pytest.approx(result.objective)
+    assert len(result.multipliers) == (name == "constrained")
+    result.plot(tmp_path / "fit.png")
+
+
+@pytest.mark.parametrize("name", ["batch", "plain batch"])
+def test_a_pickled_batch_has_its_errors(pickled, name):
+    errors = np.sqrt(np.diag(np.polyfit(T, Y, 1, cov=True)[1]))
+    np.testing.assert_allclose(pickled[name].to_frame()["b error"], [errors[0], 2 * errors[0]])

@@ -157,11 +157,12 @@ def test_released_folders_open_and_resume(cli, folder):
 
 
 def test_the_last_released_folders_cover_every_solver_and_subproblem_method():
-    folders = [*VERSION_1.parent.glob("version-4/*")]
+    folders = [*VERSION_1.parent.glob("version-5/*")]
     methods = " ".join(result_of(folder)["method"] for folder in folders)
-    assert {folder.name.partition("-")[0] for folder in folders} >= set(SOLVERS)
+    assert {folder.name.partition("-")[0] for folder in folders} >= {*SOLVERS, "stochastic"}
     for method in "dense", "banded", "sparse", "stored", "diagonal", "given", "with Algorithm 2":
         assert method in methods
+    assert "Gram" in methods and "rounds" in methods
 
 
 @pytest.mark.slow

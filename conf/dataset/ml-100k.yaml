@@ -1,3 +1,0 @@
-# Another name for movielens
-_target_: lmrun.problems.datasets.fetch
-name: movielens
