@@ -5,11 +5,8 @@ from importlib import import_module
 from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
-from ._support import moved as _moved
-
 # In a checkout this folder shadows an installed lmrun, which holds conf, problems and solvers.
 __path__ = extend_path(__path__, __name__)
-sys.meta_path.insert(0, _moved.MovedModules())
 
 if TYPE_CHECKING:
     from . import functional as functional
@@ -49,7 +46,7 @@ __all__ = [*_MODULES, *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES or name in _moved.MOVED:
+    if name in _MODULES:
         return import_module(f".{name}", __name__)
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._call import DEFAULT_STOP as DEFAULT_STOP
 from ._call import checked_call, terms_of
 from ._driver.routes import solve_unwatched, solve_watched
 from ._driver.run import Run

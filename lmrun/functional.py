@@ -6,7 +6,7 @@ clock, trace or review, and they raise no error for a value that is unknown whil
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,8 @@ class Solution(NamedTuple):
         iterations: Accepted outer iterations.
         status: Why the solve ended, as an index into `lmrun.functional.STATUSES`.
         success: The solve converged, or reached the objective that was asked for.
+        violation: The largest distance of a constraint from its bounds, or 0 without constraints.
+        multipliers: An array for each constraint, as in `Result`. They can be differentiated.
     """
 
     x: Any
@@ -62,42 +64,13 @@ class Solution(NamedTuple):
     iterations: Array
     status: Array
     success: Array
+    violation: Array
+    multipliers: list[Array]
 
     @property
     def route(self) -> str:
         """How the solver was run, as in `Result`."""
         return "functional"
-
-    @property
-    def violation(self) -> Array:
-        """The largest distance of a constraint from its bounds, or 0 without constraints."""
-        return jnp.zeros_like(self.objective)
-
-    @property
-    def multipliers(self) -> list[Array]:
-        """An array for each constraint, as in `Result`. They can be differentiated."""
-        return []
-
-
-@jax.tree_util.register_pytree_node_class
-class _AfterRounds(Solution):
-    """Its two further arrays are no entries of the tuple, which users may unpack."""
-
-    violation: Any = None
-    multipliers: Any = None
-
-    @classmethod
-    def of(cls, fields: Any, violation: Array, multipliers: list[Array]) -> Self:
-        solution = cls(*fields)
-        solution.violation, solution.multipliers = violation, multipliers
-        return solution
-
-    def tree_flatten(self) -> tuple[Any, None]:
-        return (tuple(self), self.violation, self.multipliers), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> Self:
-        return cls.of(*children)
 
 
 @standard_promotion()
@@ -146,10 +119,12 @@ def solve(
 
     status, success = _status(outcome.rule, agrees)
     numbers = reported(outcome)
-    violation, x = numbers.pop("violation"), _like_start(x, oracles.variables, problem.x0)
-    solution = Solution(x=x, status=status, success=success, **numbers)
-    if dual:
-        solution = _AfterRounds.of(solution, violation, multipliers_of(oracles.outputs, outcome))
+    numbers["violation"] = jnp.asarray(numbers["violation"], objective.dtype)
+    x, multipliers = (
+        _like_start(x, oracles.variables, problem.x0),
+        multipliers_of(oracles.outputs, outcome),
+    )
+    solution = Solution(x=x, status=status, success=success, multipliers=multipliers, **numbers)
     return revealed(solution, axes)
 
 

@@ -8,8 +8,6 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 from jax import Array
 
 from ._jaxpr.callbacks import call_on_host as call_on_host
-from ._jaxpr.execution import compiled_on_demand as compiled_on_demand
-from ._jaxpr.execution import on_demand as on_demand
 from .oracles import Oracles
 from .pytrees import Node
 

@@ -103,10 +103,6 @@ class Executables:
         return row_values(info, _measured_anywhere(oracles, info)), info.x
 
 
-def compile_solver(solver: Solver[Any], oracles: Oracles, x0: Any) -> Executables:
-    return Executables(solver, oracles, x0, Engine.XLA)
-
-
 def first_step(solver: Solver[Any], oracles: Oracles, x0: Array) -> tuple[Any, ...]:
     """A call of each of the solver's compiled methods."""
     state = strongly_typed(solver.step(oracles, _init(solver, oracles, x0), x0[0].astype(int)))

@@ -5,10 +5,8 @@ import signal
 import sys
 from typing import Any
 
-from ..errors import BAD_INPUT, INTERRUPTED, InputError
+from ..errors import BAD_INPUT, InputError
 from ..machine import collect_garbage_seldom, keep_freed_memory
-
-__all__ = ["BAD_INPUT", "INTERRUPTED", "main"]
 
 
 def main() -> None:

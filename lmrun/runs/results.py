@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 from .._support.files import atomic, write_text
-from ..machine import usable_cores as usable_cores
+from ..machine import usable_cores
 from ..result import Result
 from ..stop import Status
 from . import folder as names

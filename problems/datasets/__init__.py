@@ -6,7 +6,7 @@ from .mnist import MNIST
 from .movielens import MOVIELENS
 from .sources import cached, obtain, source_list
 
-_DATASETS = {"mnist": MNIST, "movielens": MOVIELENS, "ml-100k": MOVIELENS}
+_DATASETS = {"mnist": MNIST, "movielens": MOVIELENS}
 
 
 def fetch(name: str, sources: str | None = None) -> str:
