@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lmrun.problems.datasets import rating_files
-from lmrun.problems.datasets.rating_table import Columns
+from lmrun.problems.datasets.rating_columns import Columns
 
 USERS, ITEMS = 162_541, 59_047
 

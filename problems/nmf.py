@@ -18,8 +18,8 @@ from lmrun.losses import Squares
 from lmrun.preconditioners import RowWise
 from lmrun.regularizers import Ridge
 
-from .datasets import movielens, rating_files, ratings
-from .datasets.rating_table import Columns
+from .datasets import movielens, ratings
+from .datasets.rating_columns import Columns
 from .datasets.ratings import Ratings, RatingSet
 from .datasets.sources import source_list
 from .factor_products import Graph, Numba, PureJax
@@ -97,6 +97,8 @@ class Nmf:
         if self.data == "synthetic":
             return ratings.synthetic(self.users, self.items, self.ratings, self.fold, seed)
         if self.path:
+            from .datasets import rating_files  # which loads pyarrow
+
             columns = Columns(self.user_column, self.item_column, self.rating_column)
             return rating_files.read(Path(self.path), self.fold, seed, columns, self.encoding)
         return movielens.official(self.fold, self.sources)
@@ -127,6 +129,7 @@ class Nmf:
             },
             plot=partial(_plot, data),
             provenance=data.provenance,
+            warnings=data.warnings,
         )
 
 

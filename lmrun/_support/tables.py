@@ -1,6 +1,5 @@
 """Delimited text as people and spreadsheets save it: any usual encoding, separator and line end."""
 
-import codecs
 import csv
 import io
 import re
@@ -10,25 +9,23 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
+import chardet
+
 from ..errors import InputError
 
 #: In order of preference: a comma beside semicolons or tabs is a decimal comma.
 _SEPARATORS = ("\t", ";", "::", ",", "|", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def decode(name: object, content: bytes, encoding: str | None = None) -> str:
-    """Text by its byte-order mark, else in `encoding`, else in what it appears to be."""
-    marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    codec = marked or encoding or _guess(name, content)
+    """Text in `encoding`, or else in the usual one that it appears to have. Lines end in \\n."""
+    codec = encoding or chardet.detect(
+        content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS
+    ).get("encoding")
     try:
-        text = content.decode(codec)
+        text = content.decode(codec) if codec else "\0"
     except LookupError:
         raise InputError(f"unknown encoding {codec!r}.") from None
     except UnicodeError as error:
@@ -38,18 +35,10 @@ def decode(name: object, content: bytes, encoding: str | None = None) -> str:
             "ratings name its code page with problem.encoding."
         ) from None
     if "\0" in text:
-        raise InputError(f"{name} holds a zero byte, so it is not a text file.")
-    return text.lstrip("\ufeff").rstrip("\x1a")
-
-
-def _guess(name: object, content: bytes) -> str:
-    even, odd = content[:64:2].count(0), content[1:64:2].count(0)
-    if max(even, odd) > len(content[:64]) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if content.isascii() or not content.decode("utf-8", "ignore").isascii():
-        return "utf-8"  # a file that is so only in part must fail, since no code page would fit
-    print(f"warning: {name} is not UTF-8, and is read as Windows-1252.", file=sys.stderr)
-    return "cp1252"
+        raise InputError(f"{name} is not a text file, or is neither in UTF-8 nor in UTF-16.")
+    if codec == "Windows-1252" and not (encoding or text.isascii()):
+        print(f"warning: {name} is not UTF-8, and is read as Windows-1252.", file=sys.stderr)
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 class Line(NamedTuple):
@@ -57,31 +46,29 @@ class Line(NamedTuple):
     cells: list[str]
 
 
-def rows(name: object, text: str) -> Iterator[Line]:
-    """Those that are not blank, with trimmed cells."""
-    mark = separator(text)
-    if mark == "::":
-        text, mark = text.replace("::", "\t"), "\t"
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
-    try:
-        for raw in reader:
-            cells = [cell.strip() for cell in raw]
-            if any(cells):
-                yield Line(reader.line_num, cells)
-    except csv.Error as error:
-        raise InputError(f"{name}, line {reader.line_num}: {error}.") from None
+def delimited(text: str) -> tuple[str, str]:
+    """The text with a separator of one character, and that separator.
 
-
-def separator(text: str) -> str:
-    """The preferred separator among those that cut the most lines into three or more cells."""
-    lines = islice(filter(str.strip, io.StringIO(text[:200_000], newline=None)), 200)
+    It is the preferred one among those that cut the most lines into three or more cells.
+    """
+    lines = islice(filter(str.strip, text[:200_000].split("\n")), 200)
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
     votes = Counter(mark for line in unquoted for mark in _SEPARATORS if line.count(mark) >= 2)
-    most = max((votes[mark] for mark in _SEPARATORS[:-1]), default=0)
+    most = max(votes[mark] for mark in _SEPARATORS[:-1])
     if 2 * most < votes[" "] and most < 2:
-        return " "
-    return next(mark for mark in _SEPARATORS if votes[mark] == most) if most else ","
+        return text, " "
+    mark = next(mark for mark in _SEPARATORS if votes[mark] == most) if most else ","
+    return (text.replace("::", "\t"), "\t") if mark == "::" else (text, mark)
+
+
+def rows(name: object, text: str, separator: str) -> Iterator[Line]:
+    """With trimmed cells. A row has the number of the line on which it ends."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, strict=True)
+    try:
+        for cells in reader:
+            yield Line(reader.line_num, [cell.strip() for cell in cells])
+    except csv.Error as error:
+        raise InputError(f"{name}, line {reader.line_num}: {error}.") from None
 
 
 def number(cell: str) -> float | None:

@@ -1,7 +1,4 @@
-"""From traces to curves: which rows are drawn, and how seeds become a median and a band.
-
-Every run draws its convergence, so this does without pandas, which is slow to import.
-"""
+"""From traces to curves: which rows are drawn, and how seeds become a median and a band."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +8,7 @@ import numpy as np
 
 from .._support.style import AXIS_LABELS, Look, plain
 from ..runs.records import UNFINISHED, Record
-from ..runs.trace_file import Columns, column_name, cost_column
+from ..runs.trace_file import column_name, cost_column
 from ..stop import Status
 
 X_AXES = ("seconds", "iterations", "oracles")
@@ -22,18 +19,20 @@ _ERRORS = ("objective", "stationarity", GAP)
 _MAX_POINTS = 400
 
 
-def progress(record: Record, x_axis: str, *more: str) -> Columns:
+def progress(record: Record, x_axis: str, *more: str) -> dict[str, np.ndarray]:
     """The iterates, and after the last one the points that improve on it, with `more` columns."""
-    trace, names = record.columns, ["objective", "stationarity", *more]
-    if not trace:
+    trace, names = record.trace, ["objective", "stationarity", *more]
+    if trace.empty:
         return {name: np.empty(0) for name in (*names, x_axis)}
     objective, shown = trace["objective"], trace["accepted"]
     if x_axis != "iterations":
         tail = np.where(shown.cumsum() == shown.sum(), objective, np.nan)
         shown = shown | (tail <= np.fmin.accumulate(tail))
     rows = _thinned(np.flatnonzero(shown & (abs(objective) < 1e100)))
-    points = {name: trace.get(name, np.full(len(shown), np.nan))[rows] for name in names}
-    return points | {x_axis: cost_column(trace, x_axis)[rows]}
+    points = trace.reindex(columns=[*dict.fromkeys(names)]).assign(
+        **{x_axis: cost_column(trace, x_axis)}
+    )
+    return {name: column.to_numpy()[rows] for name, column in points.items()}
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:
@@ -46,13 +45,13 @@ def _thinned(values: np.ndarray) -> np.ndarray:
 
 def quantities(record: Record) -> list[str]:
     """The numeric columns of its trace, and the problem's metrics."""
-    columns = [name for name, values in record.columns.items() if values.dtype.kind in "if"]
+    columns = [name for name, values in record.trace.items() if values.dtype.kind in "if"]
     return [*columns, *_metrics(record)]
 
 
 def _metrics(record: Record) -> dict[str, float]:
     metrics = record.result.get("metrics")
-    named = metrics.items() if isinstance(metrics, dict) and record.columns else ()
+    named = metrics.items() if isinstance(metrics, dict) and len(record.trace) else ()
     return {column_name(name): value for name, value in named if isinstance(value, int | float)}
 
 
@@ -104,8 +103,9 @@ class Curve:
             return x, np.maximum(objective - self.minima[record], 0)
         if quantity not in quantities(record):
             return np.empty(0), np.empty(0)
-        if quantity not in record.columns:
-            return cost_column(record.columns, x_axis)[-1:], np.array([_metrics(record)[quantity]])
+        if quantity not in record.trace:
+            cost = cost_column(record.trace, x_axis).to_numpy()
+            return cost[-1:], np.array([_metrics(record)[quantity]])
         points = progress(record, x_axis, quantity)
         return points[x_axis].astype(float), points[quantity].astype(float)
 

@@ -118,10 +118,10 @@ def overlay(records: Sequence[Record], x_axis: str, y_axes: Sequence[str] = Y_AX
 def _curves_with(runs: Sequence[Record], y_axes: Sequence[str]) -> list[Curve]:
     """Without those that lack all of these quantities. A run that has crashed keeps its entry."""
     keys = _legend_keys(runs)
-    if GAP in y_axes and not all(GAP in run.columns for run in runs):  # a problem may track it
+    if GAP in y_axes and not all(GAP in run.trace for run in runs):  # a problem may track it
         lowest = minima(runs)
         return [replace(curve, minima=lowest) for curve in curves_of(runs, keys)]
-    shown = [run for run in runs if not run.columns or set(y_axes) & set(quantities(run))]
+    shown = [run for run in runs if run.trace.empty or set(y_axes) & set(quantities(run))]
     return curves_of(shown, keys) if shown else []
 
 

@@ -70,7 +70,7 @@ def minima(records: Sequence[Record]) -> dict[Record, float]:
     found: dict[Record, float] = {}
     for runs in grouped(records, instance):
         known = [low for run in runs if isinstance(low := run.result.get("minimum"), int | float)]
-        seen = (low for run in runs if run.columns for low in trusted_rows(run)["objective"])
+        seen = (low for run in runs if len(run.trace) for low in trusted_rows(run)["objective"])
         found |= dict.fromkeys(runs, min(known or seen, default=math.nan))
     return found
 

@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..stop import Status
 from . import folder as names
 from .job_config import Config, flatten, from_yaml
-from .trace_file import COUNTS, Columns, as_frame, read_columns
+from .trace_file import COUNTS, read_trace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,15 +41,12 @@ class Record:
 
     @cached_property
     def trace(self) -> "pd.DataFrame":
-        return as_frame(self.columns)
+        import pandas as pd  # which a run without pictures does without
 
-    @cached_property
-    def columns(self) -> Columns:
-        """The trace, as arrays."""
         path = self.folder / names.TRACE
         if not (self.has_trace and (self.result or path.exists())):
-            return {}
-        return _parsed(path, lambda path: read_columns(path, finished=bool(self.result)))
+            return pd.DataFrame()
+        return _parsed(path, lambda path: read_trace(path, finished=bool(self.result)))
 
     @property
     def status(self) -> str:

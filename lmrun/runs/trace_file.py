@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,6 @@ from ..errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-Columns = dict[str, np.ndarray]
 COUNTS = ("iteration", "inner_iterations", "c_evals", "jvps", "vjps", "proxes")
 _REQUIRED = (*COUNTS, "seconds", "objective", "stationarity", "accepted")
 _TRUE = ("true", "1", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "истина")
@@ -57,41 +57,33 @@ def column_name(text: str) -> str:
 
 
 def read_trace(path: Path, finished: bool = True) -> "pd.DataFrame":
-    return as_frame(read_columns(path, finished))
-
-
-def as_frame(columns: Columns) -> "pd.DataFrame":
-    import pandas as pd  # which a single run does without
-
-    return pd.DataFrame(columns)
-
-
-def read_columns(path: Path, finished: bool = True) -> Columns:
     """In a run that is not `finished`, a last line without its end may be torn, and is dropped."""
-    text = tables.decode(path, path.read_bytes())
+    import pandas as pd  # which a run without pictures does without
+
+    text, separator = tables.delimited(tables.decode(path, path.read_bytes()))
     if not finished and "\n" in text:
         text = text[: text.rindex("\n") + 1]
-    rows = tables.rows(path, text)
-    for _, cells in rows:  # skip whatever stands above the header
-        header = [column_name(cell) for cell in cells]
-        if "objective" in header:
-            break
-    else:
-        raise InputError(f"{path} has no header with the column objective.")
-    if missing := [name for name in _REQUIRED if name not in header]:
+    if not (found := re.search(r"(?im)^(?=.*\bobjective\b).*\bseconds\b", text)):
+        raise InputError(f"{path} has no header with the columns seconds and objective.")
+    first_line, text = text.count("\n", 0, found.start()) + 1, text[found.start() :]
+    widest = 1 + max(line.count(separator) for line in text.split("\n"))
+    as_written = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
+    grid = pd.read_csv(
+        io.StringIO(text), sep=separator, names=range(widest), skipinitialspace=True, **as_written
+    ).map(str.strip)
+    grid.index += first_line
+    header, body = grid.iloc[0].map(column_name), grid.iloc[1:]
+    if missing := [name for name in _REQUIRED if name not in set(header)]:
         raise InputError(f"{path} lacks the columns {', '.join(missing)}.")
-
-    width = 1 + max(at for at, name in enumerate(header) if name)
-    body = list(rows)
-    if not body:
+    if (body := body[(body != "").any(axis=1)]).empty:
         raise InputError(f"{path} has no rows.")
-    for line, cells in body:
-        if len(cells) < width or any(cells[width:]):
-            raise InputError(f"{path}, line {line}: {len(cells)} cells under {width} columns.")
-    return {name: _column(path, name, at, body) for at, name in enumerate(header) if name}
+    width = 1 + header.index[header != ""][-1]
+    if len(long := body.index[(body.iloc[:, width:] != "").any(axis=1)]):
+        raise InputError(f"{path}, line {long[0]}: more cells than the {width} columns.")
+    return pd.DataFrame({n: _column(path, n, body[at]) for at, n in header.items() if n})
 
 
-def _column(path: Path, name: str, at: int, body: list[tables.Line]) -> np.ndarray:
+def _column(path: Path, name: str, cells: "pd.Series") -> np.ndarray:
     def truth(cell: str) -> bool:
         return (*_FALSE, *_TRUE).index(cell.lower()) >= len(_FALSE)
 
@@ -106,19 +98,17 @@ def _column(path: Path, name: str, at: int, body: list[tables.Line]) -> np.ndarr
 
     convert = truth if name == "accepted" else count if name in COUNTS else real
     values = []
-    for line, cells in body:
+    for line, cell in cells.items():
         try:
-            values.append(convert(cells[at]))
+            values.append(convert(cell))
         except ValueError:
             if name not in _REQUIRED:  # a column of the user's own notes
-                return np.array([cells[at] for _, cells in body])
-            raise InputError(
-                f"{path}, line {line}: {cells[at]!r} is no value for {name}."
-            ) from None
+                return cells.to_numpy()
+            raise InputError(f"{path}, line {line}: {cell!r} is no value for {name}.") from None
     return np.array(values)
 
 
-def cost_column(trace: "Columns | pd.DataFrame", unit: str) -> Any:
+def cost_column(trace: "pd.DataFrame", unit: str) -> Any:
     """What each row has cost since the start, in seconds, iterations or oracle calls."""
     if unit == "oracles":
         return trace["c_evals"] + trace["jvps"] + trace["vjps"]

@@ -31,7 +31,7 @@ class TextFile(NamedTuple):
         )
         content = read_file(path)
         checks.require_memory(f"{path} is too large: reading it", _MEMORY_PER_BYTE * len(content))
-        text = tables.decode(path, content).replace("\r\n", "\n").replace("\r", "\n")
+        text = tables.decode(path, content)
         return cls(path, text, {"source": str(path), "sha256": sha256(content).hexdigest()})
 
     def lines(self) -> Iterator[tuple[int, list[str]]]:

@@ -3,9 +3,7 @@
 import re
 import zipfile
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +11,8 @@ from lmrun.errors import InputError
 
 from .archives import read_file, read_member, zip_members
 from .dataset import Contents, digest
-from .rating_columns import Coded, read_table
-from .rating_table import Columns
+from .rating_columns import Columns
+from .rating_table import Coded, read_table
 from .ratings import Ratings, RatingSet, held_out
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".txt", ".inter")
@@ -23,14 +21,9 @@ _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})([.,]00?)?")
 
 def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | None) -> RatingSet:
     contents, in_blocks = _choose_files(path, fold)
-    helpers = ThreadPoolExecutor(2)  # the long loops of NumPy and hashlib run beside Python
-    sha256 = helpers.submit(digest, contents)
     read = {
         name: read_table(name, content, encoding, columns) for name, content in contents.items()
     }
-    count = sum(len(table.lines) for table in read.values())
-    is_drawn = len(read) == 1 and not in_blocks
-    drawn = helpers.submit(_drawn_for_testing, count, fold, seed) if is_drawn else None
 
     def place(row: int) -> str:
         for name, table in read.items():
@@ -43,39 +36,27 @@ def read(path: Path, fold: int, seed: int, columns: Columns, encoding: str | Non
     item_ids, items = _numbered("item", [table.items for table in read.values()], place)
     ratings = Ratings(users, items, _joined([table.scores for table in read.values()]))
 
-    # MovieLens's files are sorted by pair already, and then have no repeat.
-    is_rising = (users[1:] > users[:-1]) | ((users[1:] == users[:-1]) & (items[1:] > items[:-1]))
-    by_pair: Any = slice(None)
-    if not is_rising.all():
-        pairs = users.astype(np.int64) * len(item_ids) + items
-        by_pair = np.argsort(pairs, kind="stable")
-        if (repeats := np.diff(pairs[by_pair]) == 0).any():
-            second, first = min(zip(by_pair[1:][repeats], by_pair[:-1][repeats], strict=True))
-            user, item = user_ids[users[second]], item_ids[items[second]]
-            raise InputError(
-                f"{place(second)}: a repeated pair: user {user} rates item {item} "
-                f"also in {place(first)}."
-            )
+    pairs = users.astype(np.int64) * len(item_ids) + items
+    by_pair = np.argsort(pairs, kind="stable")
+    is_last = np.append(np.diff(pairs[by_pair]) != 0, True)
+    warnings = []
+    if len(replaced := by_pair[~is_last]):
+        warnings.append(
+            f"Pairs of a user and an item that are rated more than once "
+            f"({len(np.unique(pairs[replaced])):,} here) keep their last rating. The first of "
+            f"them is in {place(replaced.min())}."
+        )
+    by_pair = by_pair[is_last]
 
-    # Both parts are sorted by pair, so `is_test` is in that order.
-    if drawn:
-        is_test = drawn.result()
-    elif len(read) == 2:
-        is_test = np.arange(count)[by_pair] >= len(next(iter(read.values())).lines)
+    if len(read) == 2:
+        is_test = by_pair >= len(next(iter(read.values())).lines)
+    elif in_blocks:
+        is_test = held_out(np.arange(len(pairs)), fold)[by_pair]
     else:
-        is_test = held_out(np.arange(count), fold)[by_pair]
-    columns_by_pair = [column[by_pair] for column in ratings]
-    train, test = helpers.map(
-        lambda rows: Ratings(*(column.take(rows) for column in columns_by_pair)),
-        map(np.flatnonzero, (~is_test, is_test)),
-    )
-    return RatingSet(
-        train, test, user_ids, item_ids, {"source": str(path), "sha256": sha256.result()}
-    )
-
-
-def _drawn_for_testing(count: int, fold: int, seed: int) -> np.ndarray:
-    return held_out(np.random.default_rng([seed, 2]).permutation(count), fold)
+        is_test = held_out(np.random.default_rng([seed, 2]).permutation(len(by_pair)), fold)
+    train, test = (Ratings(*(c[by_pair[rows]] for c in ratings)) for rows in (~is_test, is_test))
+    provenance = {"source": str(path), "sha256": digest(contents)}
+    return RatingSet(train, test, user_ids, item_ids, provenance, warnings)
 
 
 def _numbered(

@@ -1,152 +1,145 @@
-"""One table of ratings: which column is which, and what is wrong with a row."""
+"""One table of ratings as arrays, with errors that name the line."""
 
 import math
 import re
-from collections.abc import Iterator
-from itertools import chain, islice
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute, csv
 
 from lmrun._support import tables
 from lmrun.errors import InputError
 
-_ROLES = ("user", "item", "rating")
-_USUAL_NAMES = (
-    "user|u|uid|customer|cust|reviewer|member|person|viewer|reader",
-    "item|i|iid|movie|film|product|book|song|track|anime|game|business|asin|isbn|title",
-    "ratings?|score|stars?|value|overall|rate|vote|r|(book|movie|user|item|star)rating",
-)
-_PATTERNS = [
-    re.compile(f"(?:{names})(?P<id>id|no|number|index|idx)?(?:name)?") for names in _USUAL_NAMES
-]
-MAX_TITLE_ROWS = 20
+from .rating_columns import MATRIX_ADVICE, ROLES, Columns, find_columns
+
+#: The header and the first row of data must be among so many rows and characters.
+_TOP_ROWS, _TOP_CHARACTERS = 20, 2**22
 #: A score this large, in a column that the user has not named, is taken for a timestamp.
-LEAST_TIMESTAMP = 1e8
+_LEAST_TIMESTAMP = 1e8
 
 
-class Columns(NamedTuple):
-    """The user's choice for each: a name, a number from 1, or None."""
+class Coded(NamedTuple):
+    """A column of text: its distinct cells in order of appearance, and each row's place in them."""
 
-    user: str | None = None
-    item: str | None = None
-    rating: str | None = None
+    cells: list[str]
+    codes: np.ndarray
 
-
-class Rating(NamedTuple):
-    line: int
-    user: str
-    item: str
-    score: float
+    @classmethod
+    def of(cls, column: Any) -> Self:
+        coded = compute.utf8_trim_whitespace(column).dictionary_encode().combine_chunks()
+        return cls(coded.dictionary.to_pylist(), coded.indices.to_numpy())
 
 
-def ratings_in(name: str, text: str, columns: Columns) -> Iterator[Rating]:
-    rows = tables.rows(name, text)
-    top = list(islice(rows, MAX_TITLE_ROWS))
+class Table(NamedTuple):
+    users: Coded
+    items: Coded
+    scores: np.ndarray
+    lines: np.ndarray
+
+
+def read_table(name: str, content: bytes, encoding: str | None, columns: Columns) -> Table:
+    text, separator = tables.delimited(tables.decode(name, content, encoding))
+    text = _without_padding(text, separator)
+    head = text[: text.rfind("\n", 0, _TOP_CHARACTERS)] if len(text) > _TOP_CHARACTERS else text
+    top = list(islice((r for r in tables.rows(name, head, separator) if any(r.cells)), _TOP_ROWS))
     places, start, has_header = find_columns(name, top, columns)
-    first_line, first_cells = top[start - has_header]
-    width = len(first_cells)
-    unclear: Rating | None = None
-    comma_is_decimal = found = False
-
-    for line, cells in chain(top[start:], rows):
-        where = f"{name}, line {line}"
-        if any(cells[width:]) or (not has_header and max(places) < len(cells) < width):
-            raise InputError(
-                f"{where}: {len(cells)} cells, where line {first_line} has {width}. "
-                "A decimal comma needs quotes, or semicolons between the cells."
-            )
-        user, item, cell = values = [cells[at] if at < len(cells) else "" for at in places]
-        if not all(values):
-            raise InputError(f"{where}: the {_ROLES[values.index('')]} is missing.")
-        score = tables.number(cell)
-        if score is None or not math.isfinite(score):
-            raise InputError(f"{where}: the rating {cell!r} is not a number.")
-        if abs(score) >= LEAST_TIMESTAMP and columns.rating is None:
-            raise InputError(
-                f"{where}: the rating {cell} looks like a timestamp. "
-                "Name the column with problem.rating_column."
-            )
-        rating, found = Rating(line, user, item, score), True
-        if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell):
-            unclear = unclear or rating
-        elif "," in cell:
-            comma_is_decimal = True
-        yield rating
-
-    if not found:
+    first = top[start - has_header]
+    cells, lines = _cells(name, text, separator, first, has_header, places)
+    if not len(lines):
         raise InputError(f"{name} has no rows of ratings.")
-    if unclear and not comma_is_decimal:
+    users, items, ratings = coded = [Coded.of(column) for column in cells]
+    if not (has_header or any(columns)) and _is_matrix(items, ratings, top[start:]):
         raise InputError(
-            f"{name}, line {unclear.line}: the comma in the rating may mark decimals or "
-            "thousands. Write the ratings with a decimal point and no other mark."
+            f"{name}, line {first.number}: the {len(first.cells)} columns all look like ratings. "
+            f"{MATRIX_ADVICE} If each row is one rating, set problem.rating_column."
         )
+    for role, column in zip(ROLES, coded, strict=True):
+        if "" in column.cells:
+            line = lines[np.argmax(column.codes == column.cells.index(""))]
+            raise InputError(f"{name}, line {line}: the {role} is missing.")
+    return Table(users, items, _scores(name, ratings, lines, columns.rating is not None), lines)
 
 
-def find_columns(
-    name: str, top: list[tables.Line], columns: Columns
-) -> tuple[list[int], int, bool]:
-    """The places of the three columns, the first row of data, and whether a header precedes it."""
-    tabular = [at for at, (_, cells) in enumerate(top) if sum(map(bool, cells)) > 1]
-    if not tabular:
-        raise InputError(f"{name} has no rows with a user, an item and a rating.")
-    for at in tabular:
-        line, cells = top[at]
-        found = [_matches(cells, role, choice) for role, choice in enumerate(columns)]
-        *_, ratings = found
-        if all(found) and tables.number(cells[ratings[0]]) is None and cells[ratings[0]]:
-            for role, matches in zip(_ROLES, found, strict=True):
-                if len(matches) > 1:
-                    raise InputError(
-                        f"{name}, line {line}: {' and '.join(repr(cells[m]) for m in matches)} "
-                        f"could each be the {role}. Choose with problem.{role}_column."
-                    )
-            if not all(_is_position(choice) for choice in columns) or not _has_number(cells):
-                return _distinct([matches[0] for matches in found]), at + 1, True
-        if sum(map(bool, cells)) > 2 and _has_number(cells):
-            break  # this is data, so there is no header
+def _without_padding(text: str, separator: str) -> str:
+    """pyarrow would read the spaces that align columns as empty cells, or as part of a quote."""
+    if not (separator + " " in text or "\n " in text or text.startswith(" ")):
+        return text
+    return re.sub(rf'(?m)("[^"\n]*")|(?<![^\n{separator}]) +', r"\1", text)
 
-    line, cells = top[tabular[0]]
-    named = [choice for choice in columns if choice and not _is_position(choice)]
-    if named or not _has_number(cells):
-        line, cells = next((top[at] for at in tabular if len(top[at].cells) > 2), (line, cells))
-        role = next(
-            (r for i, r in enumerate(_ROLES) if not _matches(cells, i, columns[i])), "rating"
+
+def _cells(
+    name: str, text: str, separator: str, first: tables.Line, has_header: bool, places: list[int]
+) -> tuple[list[Any], np.ndarray]:
+    """The columns at `places` and the line of each row, from the line `first` on."""
+    width, uneven = len(first.cells), []
+    names = [str(place) for place in range(max(width, max(places) + 1))]
+    used = [names[place] for place in places]
+    table = csv.read_csv(
+        pa.BufferReader(text.encode()),
+        csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+        csv.ParseOptions(
+            delimiter=separator,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=lambda row: uneven.append(row) or "skip",  # type: ignore[func-returns-value]
+        ),
+        csv.ConvertOptions(column_types=dict.fromkeys(used, pa.string()), include_columns=used),
+    )
+    lines = np.arange(1, 1 + len(table) + len(uneven))
+    if len(lines) != text.count("\n") + (not text.endswith("\n")):
+        # A cell spans lines. pyarrow would also allow that for a quote that is never closed.
+        lines = np.array([row.number for row in tables.rows(name, text, separator)])
+    first_data = first.number + has_header
+    if uneven:
+        at = np.array([row.number - 1 for row in uneven])
+        rows = [next(tables.rows(name, row.text, separator)).cells for row in uneven]
+        for line, cells in zip(lines[at], rows, strict=True):
+            is_short = not has_header and max(places) < len(cells) < width and any(cells)
+            if line >= first_data and (any(cells[width:]) or is_short):
+                raise InputError(
+                    f"{name}, line {line}: {len(cells)} cells, where line {first.number} has "
+                    f"{width}. A decimal comma needs quotes, or semicolons between the cells."
+                )
+        padded = {names[p]: ["".join(cells[p : p + 1]) for cells in rows] for p in places}
+        order = np.argsort(np.r_[np.delete(np.arange(len(lines)), at), at], kind="stable")
+        table = pa.concat_tables([table, pa.table(padded)]).take(order)
+    is_blank = [compute.match_substring_regex(c, r"^\s*$").to_numpy() for c in table.columns]
+    is_data = (lines >= first_data) & ~np.all(is_blank, axis=0)
+    return table.filter(is_data).columns, lines[is_data]
+
+
+def _is_matrix(items: Coded, ratings: Coded, top: list[tables.Line]) -> bool:
+    """Whether the supposed item ids and some further cells are numbers like the ratings."""
+
+    def numbers(cells: Any) -> list[float]:
+        return [value for cell in cells if (value := tables.number(cell)) is not None]
+
+    further = numbers(cell for row in top for cell in row.cells[3:])
+    ids, scores = numbers(items.cells), numbers(ratings.cells)
+    if not (further and ids and scores):
+        return False
+    low, high = min(scores), max(scores)
+    return low <= np.median(ids) <= high and any(low <= value <= high for value in further)
+
+
+def _scores(name: str, ratings: Coded, lines: np.ndarray, is_named: bool) -> np.ndarray:
+    def refusal(code: int, cause: str) -> InputError:
+        return InputError(f"{name}, line {lines[np.argmax(ratings.codes == code)]}: {cause}")
+
+    values = [tables.number(cell) for cell in ratings.cells]
+    for code, (cell, value) in enumerate(zip(ratings.cells, values, strict=True)):
+        if value is None or not math.isfinite(value):
+            raise refusal(code, f"the rating {cell!r} is not a number.")
+        if abs(value) >= _LEAST_TIMESTAMP and not is_named:
+            advice = "Name the column with problem.rating_column."
+            raise refusal(code, f"the rating {cell} looks like a timestamp. {advice}")
+    with_comma = {code: cell for code, cell in enumerate(ratings.cells) if "," in cell}
+    if with_comma and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", c) for c in with_comma.values()):
+        raise refusal(
+            min(with_comma),
+            "the comma in the rating may mark decimals or thousands. Write the ratings with a "
+            "decimal point and no other mark.",
         )
-        raise InputError(
-            f"{name}, line {line}: found no {role} column among {', '.join(map(repr, cells))}. "
-            f"Name it, or give its number, with problem.{role}_column."
-        )
-    for line, cells in top[: tabular[0]]:
-        if _has_number(cells):
-            raise InputError(f"{name}, line {line}: a row needs a user, an item and a rating.")
-    places = [int(choice) - 1 if choice else at for at, choice in enumerate(columns)]
-    return _distinct(places), tabular[0], False
-
-
-def _is_position(choice: str | None) -> bool:
-    return bool(choice and re.fullmatch("[1-9][0-9]*", choice))
-
-
-def _has_number(cells: list[str]) -> bool:
-    return any(tables.number(cell) is not None for cell in cells)
-
-
-def _distinct(places: list[int]) -> list[int]:
-    if len(set(places)) < 3:
-        raise InputError("the user, the item and the rating must be three different columns.")
-    return places
-
-
-def _matches(header: list[str], role: int, choice: str | None) -> list[int]:
-    if choice and _is_position(choice):
-        return [int(choice) - 1] if int(choice) <= len(header) else []
-    if choice:
-        return [at for at, cell in enumerate(header) if _plain(cell) == _plain(choice)]
-    found = {
-        at: m for at, cell in enumerate(header) if (m := _PATTERNS[role].fullmatch(_plain(cell)))
-    }
-    return [at for at, match in found.items() if match["id"]] or list(found)  # movieId beats title
-
-
-def _plain(name: str) -> str:
-    """`User ID`, `user_id` and `user_id:token` are one name."""
-    return re.sub(r"[\W_]", "", name.partition(":")[0].casefold())
+    return np.array(values)[ratings.codes]

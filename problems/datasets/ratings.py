@@ -1,5 +1,6 @@
 """Ratings, as the factorisation problem takes them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class RatingSet(NamedTuple):
     user_ids: np.ndarray
     item_ids: np.ndarray
     provenance: dict[str, str]
+    warnings: Sequence[str] = ()
 
 
 def held_out(order: np.ndarray, fold: int) -> np.ndarray:

@@ -13,8 +13,6 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from lmrun.errors import InputError
 from lmrun.problems.datasets import archives, idx
-from lmrun.problems.datasets.rating_columns import clean_table, table_by_rows
-from lmrun.problems.datasets.rating_table import Columns
 from lmrun.problems.mnist import Mnist
 from lmrun.problems.nmf import Nmf
 
@@ -84,7 +82,7 @@ def test_garbage_is_read_or_refused_but_never_crashes(tmp_path_factory, content)
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("user,item,rating\n1,2,3\n4,5,1\n1,2,4\n", "line 4: a repeated pair.*line 2"),
+        ('Title\n\nuser,item,rating,text\n1,2,3,"a\nb"\n,,,\n1,3,x,c\n', "line 7: the rating 'x'"),
         ("1,2,3\n1,3,\n", "line 2: the rating is missing"),
         ("1,2,\n1,3,4\n", "line 1: the rating is missing"),
         ("1,2,good\n1,3,4\n", "line 1: the rating 'good' is not a number"),
@@ -108,13 +106,12 @@ def test_what_is_wrong_is_named(tmp_path, text, message):
         load(tmp_path / "r.csv")
 
 
-def test_a_guessed_code_page_is_announced_and_a_mixed_file_refused(tmp_path, capsys):
-    (tmp_path / "r.csv").write_bytes("Zoë,1,2\n".encode("cp1252"))
-    assert list(load(tmp_path / "r.csv").user_ids) == ["Zoë"]
+def test_a_guessed_code_page_is_announced_and_a_wrong_one_refused(tmp_path, capsys):
+    (tmp_path / "r.csv").write_bytes("bob,1,2\nZoë,1,2\n".encode("cp1252"))
+    assert list(load(tmp_path / "r.csv").user_ids) == ["bob", "Zoë"]
     assert "Windows-1252" in capsys.readouterr().err
-    (tmp_path / "r.csv").write_bytes("Zoë,1,2\n".encode() + "Zoë,2,2\n".encode("cp1252"))
     with pytest.raises(InputError, match="line 2: a byte"):
-        load(tmp_path / "r.csv")
+        load(tmp_path / "r.csv", encoding="utf-8")
 
 
 def test_columns_and_encoding_by_option(tmp_path):
@@ -189,68 +186,54 @@ def test_any_idx_set(tmp_path):
             Mnist(samples=4, path=str(tmp_path)).build(0)
 
 
-CELLS = [
-    "1",
-    "2",
-    "30",
-    "007",
-    "4.5",
-    "123456789",
-    "123456780",
-    "4,5",
-    "1e9",
-    " 2",
-    "",
-    "é",
-    "NA",
-    "#",
-    '"',
-    "\r",
-    "\ufeff1",
-]
-
-
-@settings(max_examples=1500, derandomize=True, deadline=None)
-@given(
-    rows=st.lists(
-        st.lists(st.sampled_from(CELLS[:6] * 12 + CELLS), min_size=4, max_size=4), max_size=5
-    ),
-    title=st.sampled_from([[], ["My ratings"], ["user{0}item{0}rating{0}time"], ["a\r", ""]]),
-    extra=st.sampled_from([[], [], [], [""], ["1"], ["1{0}2{0}3"], ["1{0}2{0}3{0}4{0}5"]]),
-    at=st.integers(0, 5),
-    separator=st.sampled_from([",", ";", "\t", "::", " "]),
-    newline=st.sampled_from(["\n", "\r\n"]),
-    ends=st.integers(0, 2),
-)
-def test_the_quick_reader_agrees_with_the_careful_one(
-    rows, title, extra, at, separator, newline, ends
-):
-    def outcome(reader, content):
-        try:
-            table = reader("f", content, Columns())
-        except InputError as error:
-            return str(error)
-        if table is None:
-            return None
-        ids = ([part.cells[code] for code in part.codes] for part in (table.users, table.items))
-        return table.users.cells, table.items.cells, *ids, list(table.scores), list(table.lines)
-
-    lines = [separator.join(row) for row in rows]
-    lines = [line.format(separator) for line in (*title, *lines[:at], *extra, *lines[at:])]
-    text = (newline.join(lines) + newline * ends).lstrip("\ufeff")
-    assert outcome(clean_table, text.encode()) in (None, outcome(table_by_rows, text))
-
-
 @pytest.mark.parametrize(
-    "content",
-    [b"userId,movieId,rating,timestamp\r\n1,2,3.5,9\r\n", b"1::2::3.5::9", b"a b 3.5\n\n"],
+    "text",
+    [
+        "  1   2  3.5\n 10   2  4 \n",
+        'user, item, rating, note\n1, 2, 3.5, "good, but long"\n10, 2, 4\n',
+        "user;item;rating;\n1;2;3,5\n;;;\n   \n10;2;4;;;\n",
+        'user,item,rating,review\r1,2,3.5,"two\rlines"\r10,2,4,a 5" disk',
+    ],
 )
-def test_a_clean_table_takes_the_quick_reader(content):
-    assert list(clean_table("f", content, Columns()).scores) == [3.5]
+def test_rows_need_not_be_aligned_or_of_one_length(tmp_path, text):
+    (tmp_path / "r.txt").write_bytes(text.encode())
+    assert everything(load(tmp_path / "r.txt")) == [(1, 2, 3.5), (10, 2, 4)]
+
+
+@pytest.mark.parametrize("name", ["r.csv", "u.data"])
+def test_the_last_rating_of_a_pair_counts(tmp_path, name):
+    rows = np.random.default_rng(0).integers(1, 9, (60, 3)).tolist()
+    (tmp_path / name).write_text("".join(f"{u} {i} {s}\n" for u, i, s in rows))
+    assert everything(load(tmp_path)) == sorted(
+        (*pair, score) for pair, score in {(u, i): s for u, i, s in rows}.items()
+    )
+    repeated = (pd.DataFrame(rows).value_counts([0, 1]) > 1).sum()
+    (warning,) = Nmf(rank=2, path=str(tmp_path)).build(0).warnings
+    assert f"({repeated} here)" in warning
+
+
+@pytest.mark.parametrize("unrated", [0, 99, np.nan])
+@pytest.mark.parametrize("items", [4, 30])
+@pytest.mark.parametrize("header", [None, "numbers", "names"])
+@pytest.mark.parametrize("has_ids", [False, True])
+def test_a_matrix_of_users_by_items_is_refused(tmp_path, unrated, items, header, has_ids):
+    random = np.random.default_rng(0)
+    scores = random.integers(1, 6, (40, items))
+    matrix = pd.DataFrame(np.where(random.random(scores.shape) < 0.4, unrated, scores))
+    matrix.columns = [f"film {k}" if header == "names" else 101 + k for k in range(items)]
+    matrix.rename_axis("userId").to_csv(tmp_path / "r.csv", index=has_ids, header=bool(header))
+    with pytest.raises(InputError, match=r"line \d.*matrix of users by items"):
+        load(tmp_path / "r.csv")
+
+
+def test_further_columns_like_the_ratings_do_not_make_a_matrix(tmp_path):
+    rows = [(u, i, 1 + i % 5, u % 5, i % 3) for i in range(1, 30) for u in range(1, 30)]
+    pd.DataFrame(rows).to_csv(tmp_path / "r.csv", index=False, header=False)
+    assert everything(load(tmp_path / "r.csv")) == sorted(row[:3] for row in rows)
 
 
 def test_the_split_of_a_large_table_is_that_of_numpys_permutation(tmp_path):
-    count = 500_000  # which takes the quick reader
+    count = 500_000
     users, items = np.divmod(np.arange(count), 1000)
     pd.DataFrame({"user": users, "item": items, "rating": 3.5}).to_csv(
         tmp_path / "r.csv", index=False
