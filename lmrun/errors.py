@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from importlib.util import find_spec
 from pathlib import Path
 
 #: The exit statuses of a process.
@@ -66,3 +67,9 @@ def installed_folders() -> tuple[str, ...]:
     folders = [folder for module in ours if module for folder in module.__path__]
     folders += [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     return tuple(folder + os.sep for folder in folders)
+
+
+def plug_in_folders() -> dict[str, Path]:
+    """Where lmrun's `problems` and `solvers` lie. In a clone, users add to them and edit them."""
+    specs = {name: find_spec(f"lmrun.{name}") for name in ("problems", "solvers")}
+    return {name: Path(spec.origin).parent for name, spec in specs.items() if spec and spec.origin}

@@ -1,5 +1,6 @@
 """Where lmrun caches things, and how it writes files without ever leaving half of one."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,12 +10,31 @@ from uuid import uuid4
 
 import platformdirs
 
+from .cache import Kind, cached
+
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def cache_dir() -> Path:
     return Path(os.environ.get("LMRUN_CACHE_DIR") or platformdirs.user_cache_path("lmrun"))
+
+
+def digest(path: Path) -> str | None:
+    """None unless `path` is an ordinary file that can be read."""
+    try:
+        status = path.stat()
+        stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return _digest(path, stamp) if path.is_file() else None
+    except (OSError, ValueError):
+        return None
+
+
+@cached(Kind.NOTE)
+def _digest(path: Path, stamp: object) -> str:
+    """All jobs of a sweep may ask about the same large file."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager

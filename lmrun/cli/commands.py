@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -167,12 +168,12 @@ def plot(
     from ..plots.overlay import Y_AXES, checked_quantities, draw_overlay
 
     checks.one_of(*X_AXES)("axis", by)
-    out = _picture_path(out, folders, "plot.png")
+    _check_picture_type(out)
     records, _ = _read(folders)
     y_axes = checked_quantities(records, y) if y else Y_AXES
-    out.parent.mkdir(parents=True, exist_ok=True)
-    draw_overlay(records, by, out, y_axes)
-    print(out)
+    with _output(out, folders, "plot.png") as path:
+        draw_overlay(records, by, path, y_axes)
+    print(path)
 
 
 @app.command()
@@ -229,25 +230,38 @@ def profile(
 ) -> None:
     """Draw performance profiles and data profiles, and save their table as CSV."""
     from .. import checks
+    from .._support.files import write_csv
     from ..plots.profiles import draw_profiles
+    from ..runs.own_files import own_path
     from ..runs.profiles import COSTS, TOLERANCES, tally
 
     checks.one_of(*COSTS)("cost", by)
     levels = checks.several(checks.fraction)("--tolerance", tolerance or TOLERANCES)
-    out = _picture_path(out, folders, "profile.png")
+    _check_picture_type(out)
     records, _ = _read(folders)
-    out.parent.mkdir(parents=True, exist_ok=True)
-    table = draw_profiles(records, by, out, list(dict.fromkeys(levels)))
+    with _output(out, folders, "profile.png") as path:
+        table = draw_profiles(records, by, path, list(dict.fromkeys(levels)))
+    with own_path(path.with_suffix(".csv")) as table_path:
+        write_csv(table_path, table)
     print(tally(table).to_string(index=False, float_format="{:g}".format))
-    print(out, out.with_suffix(".csv"), sep="\n")
+    print(path, table_path, sep="\n")
 
 
-def _picture_path(out: Path | None, folders: list[Path], default: str) -> Path:
+def _check_picture_type(out: Path | None) -> None:
     from .. import checks
 
-    out = out or (folders[0] if len(folders) == 1 else Path()) / default
-    checks.one_of(".png", ".pdf", ".svg")("picture type", out.suffix.lower())
-    return out
+    if out:
+        checks.one_of(".png", ".pdf", ".svg")("picture type", out.suffix.lower())
+
+
+def _output(out: Path | None, folders: list[Path], default: str) -> AbstractContextManager[Path]:
+    """The file that the user has named, or else one that is not the user's."""
+    from ..runs.own_files import own_path
+
+    if out is None:
+        return own_path((folders[0] if len(folders) == 1 else Path()) / default)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    return nullcontext(out)
 
 
 @app.command()
@@ -258,11 +272,10 @@ def report(
     """Write one self-contained HTML page about a run or a sweep."""
     from ..plots.report import write_report
 
-    out = out or folder / "report.html"
     records, damage = _read([folder])
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_report(folder.resolve().name, records, damage, out)
-    print(out)
+    with _output(out, [folder], "report.html") as path:
+        write_report(folder.resolve().name, records, damage, path)
+    print(path)
 
 
 def _read(folders: list[Path]) -> tuple[list["Record"], list[str]]:

@@ -6,7 +6,8 @@ from .._driver.progress import say
 from ..errors import InputError, unknown
 from ..experiments.compose import CommandLine, key_of, value_of
 from ..experiments.instantiation import instantiate
-from ..experiments.job import require_same_sources
+from ..experiments.job import refuse_change
+from ..experiments.outdated import why_outdated
 from ..experiments.sweep import Sweep
 from ..runs import folder as names
 from ..runs.job_config import Job
@@ -34,7 +35,7 @@ def resume_folder(path: Path, arguments: list[str]) -> int:
 def _resume_run(folder: Path, line: CommandLine) -> int:
     record = read_run(folder)
     job = Job(record.config, record.result.get("arguments") or [])
-    require_same_sources(folder, job.config)
+    refuse_change(folder, why_outdated(folder, job.config, record.is_finished))
     instantiate(job.config)
     keys = [f"stop.{name}" for name in job.config["stop"]]
     for word in line.overrides:

@@ -3,15 +3,15 @@
 from pathlib import Path
 
 from .._driver.progress import run_progress, say
-from ..errors import INTERRUPTED
+from ..errors import INTERRUPTED, UnusableCheckpoint
 from ..experiments.instantiation import instantiate
 from ..experiments.job import execute, execute_apart, holds_same_run, limits_of, record_crash
 from ..experiments.limits import WorkerEnded
+from ..experiments.outdated import set_aside, why_outdated
 from ..runs.folder import claim
 from ..runs.job_config import Job
 from ..runs.ranking import cell_text
 from ..runs.records import CRASHED, Record
-from ..runs.sources import change_since
 from ..stop import Status
 
 
@@ -20,13 +20,18 @@ def run_one(job: Job) -> int:
     problem, solver = (job.config[group]["_name_"] for group in ("problem", "solver"))
     with claim(job.config["out"], f"{problem}_{solver}") as folder:
         record = holds_same_run(folder, job)
-        if record and (change := change_since(folder, job.config)):
-            say(f"{change} since this run began, so it starts anew.")
+        if record and (change := why_outdated(folder, job.config, record.is_finished)):
+            say(f"{change}, so this run starts anew. The old one is kept in {set_aside(folder)}")
             return run_in(folder, job, resume=False)
         if record and record.is_finished:
             say("This run is finished already. Pass overwrite=true to run it again.")
             return report_run(record)
-        return run_in(folder, job, resume=record is not None)
+        if record:
+            try:
+                return run_in(folder, job, resume=True)
+            except UnusableCheckpoint as error:
+                say(f"{str(error).partition('. ')[0]}. This run starts anew.")
+        return run_in(folder, job, resume=False)
 
 
 def run_in(folder: Path, job: Job, resume: bool) -> int:

@@ -11,8 +11,9 @@ from .._driver.progress import say
 from ..errors import INTERRUPTED
 from ..experiments.compose import CommandLine
 from ..experiments.figures import Figures
+from ..experiments.outdated import set_aside
 from ..experiments.slurm import await_earlier_jobs
-from ..experiments.sweep import OVERLAY, SUMMARY, Sweep, validated
+from ..experiments.sweep import Sweep, validated
 from ..runs.claims import by_claim
 from ..runs.folder import claim
 from ..runs.job_config import Job
@@ -30,12 +31,16 @@ def run_sweep(jobs: Sequence[Job], line: CommandLine, label: str) -> int:
 def run_pending(sweep: Sweep, line: CommandLine) -> None:
     await_earlier_jobs(sweep.folder)
     outdated = sweep.outdated()
+    kept = {name: set_aside(sweep.folder / name) for name in outdated}
     for change, count in Counter(outdated.values()).items():
-        say(f"{change}, so {count} {'job starts' if count == 1 else 'jobs start'} anew.")
-    if not (pending := sweep.pending(outdated)):
+        place = next(kept[name] for name in outdated if outdated[name] == change)
+        jobs = "1 job starts" if count == 1 else f"{count} jobs start"
+        others = ", and likewise for the others" * (count > 1)
+        say(f"{change}, so {jobs} anew. The old run is kept in {place}{others}")
+    if not (pending := sweep.pending()):
         return
     with sweep_progress(len(sweep.jobs), len(pending)) as job_ended:
-        sweep.run(pending, outdated, line, job_ended)
+        sweep.run(pending, line, job_ended)
 
 
 def finish_sweep(sweep: Sweep, line: CommandLine) -> int:
@@ -44,14 +49,14 @@ def finish_sweep(sweep: Sweep, line: CommandLine) -> int:
     except KeyboardInterrupt:
         say(f"Interrupted. `lmrun resume` goes on with {sweep.folder}")
         return INTERRUPTED
-    records = sweep.summarise()
+    records, summary, overlay = sweep.summarise()
     ranking = table(records)
     shown = ranking.loc[:, :"iterations"].map(cell_text)
     print(shown.to_string(index=False))
     unfinished = [record for record in records if not record.is_finished]
     for record in unfinished:
         print(f"{record.status}: {record.folder.name}: {record.message}")
-    print(f"{SUMMARY}, {OVERLAY} and the runs are in {sweep.folder}")
+    print(f"{summary.name}, {overlay.name} and the runs are in {sweep.folder}")
     if spans_problems(records):
         print(f"To compare the solvers: lmrun profile {shlex.quote(str(sweep.folder))}")
     return int(bool(unfinished))

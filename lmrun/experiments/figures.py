@@ -19,6 +19,7 @@ from ..plots.theory import draw_theory
 from ..runs.claims import CLAIMS, arrivals, by_claim, findings
 from ..runs.folder import claim
 from ..runs.job_config import Job, varied_keys
+from ..runs.own_files import own_path
 from ..runs.ranking import best_settings
 from ..runs.records import Record
 from .compose import CommandLine, compose, count_jobs, key_of
@@ -133,30 +134,37 @@ class Figures:
             raise unknown("claim", claim_name, CLAIMS)
         usual = _USUAL_AXES.get(figure["kind"], "seconds")
         x_axis = usual if figure["kind"] == "theory" else self.by or usual
-        stem = self.folder / (name if x_axis == usual else f"{name}-by-{x_axis}")
+        stem = name if x_axis == usual else f"{name}-by-{x_axis}"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with own_path(self.folder / f"{stem}.png", ".pdf", ".csv") as path:
+            self._draw(name, figure, path.with_suffix(""), x_axis)
+        return path.with_suffix("")
+
+    def _draw(self, name: str, figure: dict[str, Any], stem: Path, x_axis: str) -> None:
         if figure["kind"] == "theory":
             draw_theory(self._panels(name, figure), stem)
-            return stem
+            return
         if figure["kind"] == "paths":
             jobs = self._jobs(figure["overrides"])
             draw_paths(self._run(name, jobs), _landscape(jobs[0], **figure["plane"]), stem, x_axis)
-            return stem
+            return
         if figure["kind"] == "columns":
             row = Row(figure["title"], self._run(name, self._listed_jobs(figure)), [], [])
             draw_columns(row, figure["panels"], stem, x_axis)
-            return stem
+            return
         make_row = self._repeats if figure["kind"] == "repeats" else self._row
         made = [make_row(figure, problem, x_axis) for problem in self._problems(figure)]
         draw_rows([row for row, _ in made], stem, x_axis)
         runs = [record for _, records in made for record in records]
         self.claims += findings(figure.get("claims", ()), runs, x_axis)
         if "level" in figure:
-            write_csv(self.folder / f"{name}-table.csv", arrivals(runs, figure["level"]))
-        return stem
+            with own_path(self.folder / f"{name}-table.csv") as path:
+                write_csv(path, arrivals(runs, figure["level"]))
 
     def save_claims(self) -> Path:
-        path = self.folder / ("claims-by-oracles.csv" if self.by == "oracles" else "claims.csv")
-        write_csv(path, pd.DataFrame(by_claim(self.claims)))
+        name = "claims-by-oracles.csv" if self.by == "oracles" else "claims.csv"
+        with own_path(self.folder / name) as path:
+            write_csv(path, pd.DataFrame(by_claim(self.claims)))
         return path
 
     def _panels(self, name: str, figure: dict[str, Any]) -> dict[str, list[Record]]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from .. import checks
 from .._support.cache import CACHE, Kind
 from ..errors import InputError, unknown, users_code
-from ..runs.job_config import Config, with_later_keys
+from ..runs.job_config import Config, has_users_code, with_later_keys
 from ..runs.sources import Sources, changed
 from ..stop import Stop
 from . import users_files
@@ -50,18 +50,28 @@ def instantiate(config: Config) -> Parts:
     if not hasattr(_create("problem", config["problem"]), "build"):
         raise InputError(f"{config['problem']['_target_']} must have a method build(seed).")
     stop = _call("stop", Stop, config["stop"])
-    return Parts(lambda: built_problem(config)[0], solver, stop)
+    return Parts(lambda: built_problem(config).problem, solver, stop)
 
 
-def built_problem(config: Config) -> tuple["Problem", Sources]:
-    """With the user's files that made it. Consecutive jobs of a sweep share their problem."""
+class Built(NamedTuple):
+    problem: "Problem"
+    #: The files that made it, and the checksum of its data.
+    sources: Sources
+    checksum: float
+
+
+def built_problem(config: Config) -> Built:
+    """Consecutive jobs of a sweep share their problem."""
+    from .data_checksum import data_checksum  # which loads JAX
+
     node = json.dumps(config["problem"])
     built = CACHE.get(Kind.PROBLEM, (node, config["seed"]))
-    if built is None or changed(built[1]):
+    if built is None or changed(built.sources):
         CACHE.clear(Kind.PROBLEM)
         with users_code():
             problem = _create("problem", json.loads(node)).build(config["seed"])
-        built = problem, users_files.used_by(config["problem"])
+            checksum = data_checksum(problem, has_users_code(config["problem"]))
+        built = Built(problem, users_files.used_by(config["problem"]), checksum)
     return CACHE.put(Kind.PROBLEM, (node, config["seed"]), built)
 
 

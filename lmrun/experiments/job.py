@@ -3,7 +3,7 @@
 import signal
 import traceback
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
 from time import monotonic
@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from .._driver.progress import say
 from .._driver.run import Run
 from .._support.files import write_text
 from .._support.interrupts import handling
@@ -19,6 +20,7 @@ from ..problem import Problem
 from ..runs import checkpoint
 from ..runs import folder as names
 from ..runs.job_config import Config, Job, identity, to_yaml, with_later_keys
+from ..runs.own_files import start_list
 from ..runs.records import Record, read_run
 from ..runs.results import write_summary
 from ..runs.sources import Sources, change_since, read_sources, write_sources
@@ -28,10 +30,12 @@ from . import preemption, users_files
 from .compilation_cache import replacing_torn_entries, use_compilation_cache
 from .instantiation import built_problem, instantiate
 from .limits import Limits, supervise
+from .outdated import change_of_data, files_of_run, set_aside
 from .outputs import write_results
 
 Monitor = Callable[[Run], None]
 _FLUSH_SECONDS = 0.25
+_OF_A_CRASH = {names.CONFIG, names.ERROR}
 #: It ends a suspension, by Slurm or by Ctrl-Z. Windows has none.
 _CONTINUED = getattr(signal, "SIGCONT", None)
 
@@ -65,9 +69,11 @@ def execute(
     resume = resume and (folder / names.CHECKPOINT).exists()
     with preemption.held_warning() as is_warned, jax.enable_x64(True), replacing_torn_entries():
         if resume:
-            require_same_sources(folder, config)
+            refuse_change(folder, change_since(folder, config)[0])
         _, solver, stop = instantiate(config)
-        problem, sources = built_problem(config)
+        problem, sources, checksum = built_problem(config)
+        if resume:
+            refuse_change(folder, change_of_data(folder, config, checksum))
         with users_code():
             run = Run(_with_tracking(problem, config), solver, stop)
         if resume:
@@ -77,9 +83,11 @@ def execute(
         # Up to here nothing has been written, so bad input has cost nothing.
         with _interruptible(run):
             if not resume:
-                _remove(folder, *names.RUN_FILES)
+                _make_room(folder, job.config["overwrite"])
+            elif problem.export and (folder / names.RESULT).exists():
+                start_list(folder, folder.glob("solution.*"))
             sources = _with_later_files(config, sources)
-            write_sources(folder, config, sources)
+            write_sources(folder, config, sources, checksum)
             write_text(folder / names.CONFIG, to_yaml(config))
             _remove(folder, names.RESULT, names.ERROR)
             keeper = _Keeper(folder, run, config["checkpoint"]["seconds"], monitor)
@@ -96,7 +104,7 @@ def execute(
             circumstances = {"arguments": job.arguments, "concurrency": concurrency}
             circumstances["variables"] = run.oracles.variables.size
             summary = write_results(folder, config, problem, result, circumstances)
-            write_sources(folder, config, _with_later_files(config, sources))
+            write_sources(folder, config, _with_later_files(config, sources), checksum)
             write_summary(folder, summary)  # last, since it marks the run as finished
             if not keep:
                 _remove(folder, names.CHECKPOINT)
@@ -105,12 +113,24 @@ def execute(
     return read_run(folder)
 
 
-def require_same_sources(folder: Path, config: Config) -> None:
-    if change := change_since(folder, config):
+def refuse_change(folder: Path, change: str) -> None:
+    if change:
         raise UnusableCheckpoint(
-            f"{change} since this run began. `lmrun solve` runs it anew. If the change does not "
-            f"matter, delete {folder / names.SOURCES}."
+            f"{change} since this run began. `lmrun solve` sets it aside and runs it anew. If the "
+            f"change does not matter, delete {folder / names.SOURCES}."
         )
+
+
+def _make_room(folder: Path, overwrite: bool) -> None:
+    """Only `overwrite` deletes more than the record of a crash, and only what lmrun has written."""
+    files, is_ours = files_of_run(folder), False
+    with suppress(InputError):
+        is_ours = bool(read_run(folder))
+    if is_ours and (overwrite or {file.name for file in files} <= _OF_A_CRASH):
+        for file in files:
+            file.unlink()
+    elif files:
+        say(f"What {folder} held is kept in {set_aside(folder)}")
 
 
 def _with_later_files(config: Config, sources: Sources) -> Sources:
@@ -159,6 +179,8 @@ def crash_report(error: Exception) -> str:
 
 def record_crash(job: Job, folder: Path, error: Exception) -> None:
     folder.mkdir(exist_ok=True)
+    if job.config["overwrite"] and (folder / names.RESULT).exists():
+        set_aside(folder)  # or the old result would pass for that of this job
     if not (folder / names.CONFIG).exists():
         write_text(folder / names.CONFIG, to_yaml(job.config | {"out": str(folder)}))
     write_text(folder / names.ERROR, crash_report(error) + "\n")

@@ -1,7 +1,7 @@
 """Many jobs in one folder, started through a Hydra launcher."""
 
 import json
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -15,9 +15,9 @@ from ..errors import InputError
 from ..plots.overlay import draw_overlay
 from ..runs import folder as names
 from ..runs.job_config import Job, flatten, identity, instance_of, varied_keys, with_problem_keys
+from ..runs.own_files import own_path, start_list
 from ..runs.ranking import cell_text, table
 from ..runs.records import Record, read_json
-from ..runs.sources import change_since
 from . import preemption
 from .compose import CommandLine, quiet
 from .hydra_app import JOB_KEY, run_hydra
@@ -27,6 +27,7 @@ from .launchers import Launcher
 from .limits import WorkerEnded
 from .news import News
 from .orders import Order, record_of
+from .outdated import why_outdated
 
 SUMMARY, OVERLAY = "summary.csv", "overlay.png"
 
@@ -83,25 +84,23 @@ class Sweep:
         return record_of(self.jobs[name], self.folder / name)
 
     def outdated(self) -> dict[str, str]:
-        """The jobs that were made from other files than today's, each with the change."""
-        changes = {n: change_since(self.folder / n, job.config) for n, job in self.jobs.items()}
+        """The jobs that were made from other code or data than today's, each with the change."""
+        changes = {
+            name: why_outdated(self.folder / name, job.config, self.record(name).is_finished)
+            for name, job in self.jobs.items()
+            if not job.config["overwrite"]
+        }
         return {name: change for name, change in changes.items() if change}
 
-    def pending(self, outdated: Container[str]) -> list[str]:
+    def pending(self) -> list[str]:
         return [
             name
             for name, job in self.jobs.items()
-            if job.config["overwrite"] or name in outdated or not self.record(name).is_finished
+            if job.config["overwrite"] or not self.record(name).is_finished
         ]
 
-    def run(
-        self,
-        pending: list[str],
-        outdated: Iterable[str],
-        line: CommandLine,
-        on_end: Callable[[Record], None],
-    ) -> None:
-        """Run the `pending` jobs, the `outdated` among them, with the launcher of `line`."""
+    def run(self, pending: list[str], line: CommandLine, on_end: Callable[[Record], None]) -> None:
+        """Run the `pending` jobs with the launcher of `line`."""
         if not pending:
             return
         launcher = Launcher(_launcher_settings(line), limits_of(self.jobs[pending[0]]).memory_gb)
@@ -110,10 +109,9 @@ class Sweep:
             for name, job in self.jobs.items()
         }
         manifest = {"format_version": names.FORMAT_VERSION, "jobs": stored}
+        self._start_list_of_own_files()
         write_text(self.folder / names.SWEEP, json.dumps(manifest, indent=1))
-        # If its new run crashed or never started, a job would show its old result.
-        for name in outdated:
-            (self.folder / name / names.RESULT).unlink(missing_ok=True)
+
         orders = [Order.of(self.jobs[name], self.folder / name) for name in pending]
         news = News(orders, on_end)
         after_job = news.look_at if launcher.is_in_process else None
@@ -171,11 +169,19 @@ class Sweep:
             return error
         return None
 
-    def summarise(self) -> list[Record]:
+    def summarise(self) -> tuple[list[Record], Path, Path]:
+        """The records, and the table and the picture that have been made of them."""
         records = [self.record(name) for name in self.jobs]
-        write_csv(self.folder / SUMMARY, table(records))
-        draw_overlay(records, "seconds", self.folder / OVERLAY)
-        return records
+        self._start_list_of_own_files()
+        with own_path(self.folder / SUMMARY) as summary:
+            write_csv(summary, table(records))
+        with own_path(self.folder / OVERLAY) as overlay:
+            draw_overlay(records, "seconds", overlay)
+        return records, summary, overlay
+
+    def _start_list_of_own_files(self) -> None:
+        is_stored = (self.folder / names.SWEEP).exists()
+        start_list(self.folder, [self.folder / SUMMARY, self.folder / OVERLAY] * is_stored)
 
 
 def _short(value: Any) -> str:

@@ -1,6 +1,7 @@
 """Which of the user's files a job depends on, and what they held when they were read.
 
     code    the modules that the config names, and those that they import from the user's folders
+            or from lmrun's `problems` and `solvers`
     data    the files that the config names, and those that this code opens through Python
 
 An audit hook sees each module run and each file opened. So an edit during a sweep is not credited
@@ -20,9 +21,10 @@ from time import time
 from types import FrameType
 from typing import Any
 
-from ..errors import installed_folders
-from ..runs.job_config import Config
-from ..runs.sources import Sources, digest
+from .._support.files import digest
+from ..errors import installed_folders, plug_in_folders
+from ..runs.job_config import Config, has_users_code
+from ..runs.sources import Sources
 
 #: What these open on behalf of the user's code is no data: sources, caches and fonts.
 _HOUSEKEEPERS = (
@@ -98,29 +100,56 @@ def _observer() -> _Observer:
 
 def watch(config: Config) -> None:
     """Call for each job, before any of its code is imported."""
-    if any(_entry_points(config[group]) for group in ("problem", "solver")):
+    if any(has_users_code(config[group]) for group in ("problem", "solver")):
         _observer().start_job()
 
 
 def used_by(node: Config) -> Sources:
     """The files that the problem or the solver with this config has used so far."""
     named = {path: digest(path) for path in _named_files(node)}
-    if not (entry_points := _entry_points(node)):
-        return {path: value for path, value in named.items() if value}
-    observer, files = _observer(), dict(named)
-    for module in _modules(entry_points, observer):
+    files = named | _plug_in_sources(str(node.get("_target_")))
+    if not has_users_code(node):
+        return {path: value for path, value in files.items() if value}
+    observer = _observer()
+    for module in _modules(_entry_point(node), observer):
+        for name in _imports(module, ""):
+            files |= _plug_in_sources(name)
         files |= observer.read[module] | {module: observer.loaded.get(module) or digest(module)}
         for path in named:  # another job names its own, and does not depend on these
             observer.read[module].pop(path, None)
     return {path: value for path, value in files.items() if value and path not in observer.written}
 
 
-def _entry_points(node: Config) -> list[str]:
-    """The dotted names or the file of the user's code in this config."""
+def _entry_point(node: Config) -> str:
+    """The dotted name or the file of the user's code in this config."""
     target = str(node.get("_target_"))
-    if not target.startswith("lmrun."):
-        return [target.replace(":", ".")]
-    return [str(node["source"]).rpartition(":")[0]] if node.get("source") else []
+    is_ours = target.startswith("lmrun.")
+    return str(node["source"]).rpartition(":")[0] if is_ours else target.replace(":", ".")
+
+
+@cache
+def _plug_in_sources(name: str) -> dict[Path, str | None]:
+    """The module in `problems` or `solvers` that has this dotted name, and those that it imports.
+
+    They are hashed once, since the process goes on running the code that it has loaded.
+    """
+    hashes: dict[Path, str | None] = {}
+    waiting, folders = [name], plug_in_folders()
+    while waiting:
+        top, package, *parts = f"{waiting.pop()}..".split(".")
+        if top != "lmrun" or package not in folders:
+            continue
+        folder, dotted = folders[package], f"lmrun.{package}"
+        if home := getattr(getattr(sys.modules.get(dotted), parts[0], None), "__module__", None):
+            parts = home.split(".")[2:]  # a class that the package offers
+        for part in filter(None, parts):
+            module, folder, parent = folder / f"{part}.py", folder / part, dotted
+            dotted += f".{part}"
+            for path, base in ((module, parent), (folder / "__init__.py", dotted)):
+                if path not in hashes and path.is_file():
+                    hashes[path] = digest(path)
+                    waiting += _imports(path, base)
+    return hashes
 
 
 def _named_files(node: Any, key: str = "") -> Iterator[Path]:
@@ -137,17 +166,14 @@ def _named_files(node: Any, key: str = "") -> Iterator[Path]:
             yield from path.glob("[!.]*") if is_data_folder else [path]
 
 
-def _modules(entry_points: list[str], observer: _Observer) -> set[Path]:
-    """Their files, and all of the user's that these import, directly or not.
+def _modules(entry_point: str, observer: _Observer) -> set[Path]:
+    """Its files, and all of the user's that these import, directly or not.
 
     The hook sees only the first import of a module, so the import statements are read too.
     """
     found: set[Path] = set()
-    waiting = [
-        module
-        for name in entry_points
-        for module in ([(_absolute(name), "")] if name.endswith(".py") else _loaded(name))
-    ]
+    is_file = entry_point.endswith(".py")
+    waiting = [(_absolute(entry_point), "")] if is_file else [*_loaded(entry_point)]
     packages = {
         path: package
         for name in list(sys.modules)

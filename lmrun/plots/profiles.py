@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .._support.files import write_csv
 from .._support.style import Look, new_figure, plain, save_figure, solver_looks, styled
 from ..errors import InputError
 from ..runs.profiles import TOLERANCES, profiles
@@ -23,12 +22,11 @@ _DASHES = ("--", ":", "-.", "-", (0, (5, 1, 1, 1, 1, 1)))
 def draw_profiles(
     records: Sequence[Record], by: str, path: Path, tolerances: Sequence[float] = TOLERANCES
 ) -> pd.DataFrame:
-    """Save the picture, and beside it the table that it shows, which is also returned."""
+    """Save the picture, and return the table that it shows."""
     table = profiles(records, by, tolerances)
     if table.empty:
         raise InputError("no run has lowered its objective, so there is nothing to compare.")
     styled(save_figure)(profile_figure(table, by, concurrency_note(records, by)), path)
-    write_csv(path.with_suffix(".csv"), table)
     return table
 
 

@@ -26,6 +26,8 @@ SOURCES = "sources.json"
 #: What the built-in problems export.
 EXPORTS = "solution.bal", "solution.g2o"
 SWEEP = "sweep.json"
+#: In the folder of a run, this one keeps the runs that it has replaced.
+OUTDATED = "outdated"
 
 #: The result comes first, so that a folder that is being cleared never looks finished.
 RUN_FILES = (
@@ -78,7 +80,7 @@ def claim(out: object, label: str) -> Iterator[Path]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if is_new:
-            folder = _new_folder(folder, f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(label)}")
+            folder = new_folder(folder, f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(label)}")
             made.insert(0, folder)
         lock = FileLock(folder / ".lock", timeout=0)
         lock.acquire()
@@ -99,7 +101,8 @@ def claim(out: object, label: str) -> Iterator[Path]:
                 path.rmdir()
 
 
-def _new_folder(parent: Path, name: str) -> Path:
+def new_folder(parent: Path, name: str) -> Path:
+    """Make a folder of this name, with a number added if the name is taken."""
     for number in count(1):
         with suppress(FileExistsError):
             folder = parent / (name if number == 1 else f"{name}_{number}")

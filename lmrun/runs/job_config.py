@@ -47,6 +47,11 @@ def with_problem_keys(config: Config) -> Config:
     return config | {"problem": problem | {k: v for k, v in values.items() if k not in problem}}
 
 
+def has_users_code(node: Config) -> bool:
+    """Whether the problem or the solver with this config runs code from outside lmrun."""
+    return bool(node.get("source")) or not str(node.get("_target_")).startswith("lmrun.")
+
+
 def repeat_command(arguments: Any, folder: Path) -> str:
     """A shell command that runs the job again, in a new folder."""
     if not (isinstance(arguments, list) and arguments):

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -122,6 +123,7 @@ def read_runs(paths: Iterable[Path]) -> tuple[list[Record], list[str]]:
             raise InputError(f"{path} is not a folder.")
         markers = names.TRACE, names.RESULT, names.ERROR
         found = sorted({file.parent.absolute() for name in markers for file in path.rglob(name)})
+        found = [folder for folder in found if not _is_set_aside(folder, path.absolute())]
         if not found:
             raise InputError(f"{path} holds no run.")
         folders |= dict.fromkeys(found)
@@ -136,3 +138,10 @@ def read_runs(paths: Iterable[Path]) -> tuple[list[Record], list[str]]:
     if not records:
         raise InputError("\n".join(damage))
     return records, damage
+
+
+def _is_set_aside(folder: Path, searched: Path) -> bool:
+    """An outdated run counts only for a user who names it, or the `outdated` folder that has it."""
+    is_below = folder.parent.parent.is_relative_to(searched)
+    is_dated = re.match(r"\d{4}-\d\d-\d\d_[\d_-]+$", folder.name) is not None
+    return is_below and is_dated and folder.parent.name == names.OUTDATED

@@ -20,6 +20,7 @@ from ..machine import usable_cores
 from ..result import Result
 from ..stop import Status
 from . import folder as names
+from .own_files import own_path
 
 #: The fields of a `Result` that have these types go into `result.json`.
 _PLAIN_TYPES = Status, str, float, int
@@ -40,7 +41,8 @@ def write_exports(folder: Path, texts: Mapping[str, str]) -> None:
         name = f"solution{suffix}"
         if not re.fullmatch(r"\.\w+", suffix) or name in (names.SOLUTION, names.SOLUTION_PICTURE):
             raise ValueError(f"{suffix!r} is no suffix such as '.csv', or it is taken.")
-        write_text(folder / name, text)
+        with own_path(folder / name) as path:
+            write_text(path, text)
 
 
 def summary_of(

@@ -49,9 +49,8 @@ def test_a_run_writes_its_folder(cli, tmp_path):
     assert out.startswith("converged")
     assert str(folder) in out
     assert "\x1b" not in err
-    files = (
-        "checkpoint.npz config.yaml convergence.png result.json solution.npz solution.png trace.csv"
-    )
+    files = "checkpoint.npz config.yaml convergence.png result.json solution.npz solution.png "
+    files += "sources.json trace.csv"
     assert sorted(path.name for path in folder.iterdir()) == files.split()
 
     trace, result = (

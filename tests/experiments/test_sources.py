@@ -2,7 +2,9 @@
 
 import json
 import shutil
+import sqlite3
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +12,13 @@ import pytest
 from helpers import ROOT, SMALL_WAVE, forget_modules, in_subprocess, result_of
 
 from lmrun._support.cache import CACHE, Kind
+from lmrun._support.files import digest
 from lmrun.experiments import users_files
 from lmrun.experiments.compose import CommandLine, compose
+from lmrun.experiments.data_checksum import is_same_checksum
 from lmrun.experiments.instantiation import built_problem, instantiate
-from lmrun.runs.sources import change_since, digest, write_sources
+from lmrun.runs.records import read_runs
+from lmrun.runs.sources import change_since, write_sources
 from lmrun.runs.trace_file import read_trace
 
 MODEL = """import lmrun, jax, numpy as np
@@ -58,6 +63,7 @@ def anew(cli, tmp_path, monkeypatch):
         forget_modules(ROOT / "examples")
         CACHE.clear(Kind.NOTE, Kind.PROBLEM)
         users_files._observer().__init__()
+        users_files._plug_in_sources.cache_clear()
         return cli(*arguments)
 
     return run
@@ -72,7 +78,8 @@ def edit(name, old, new):
 def sources_of(*overrides):
     config = compose(CommandLine.parse(overrides))[0].config
     instantiate(config)
-    return {path.relative_to(Path.cwd()).as_posix() for path in built_problem(config)[1]}
+    paths = [path for path in built_problem(config).sources if not path.is_relative_to(ROOT)]
+    return {path.relative_to(Path.cwd()).as_posix() for path in paths}
 
 
 def stamps(folder):
@@ -192,12 +199,12 @@ def test_the_same_command_from_another_folder_watches_the_same_files(anew, tmp_p
         return compose(CommandLine.parse([*CUSTOM, source]))[0].config
 
     model = tmp_path / "model.py"
-    write_sources(tmp_path, config(), {model: digest(model)})
+    write_sources(tmp_path, config(), {model: digest(model)}, 0.0)
     monkeypatch.chdir("package")
-    assert change_since(tmp_path, config()) == ""
+    assert change_since(tmp_path, config()) == ("", False)
     shutil.copy(model, ".")
     edit(model, "a.txt", "b.txt")
-    assert change_since(tmp_path, config()) == f"{model} has changed"
+    assert change_since(tmp_path, config()) == (f"{model} has changed", False)
 
 
 def test_patterns(anew):
@@ -254,3 +261,126 @@ def test_a_random_solver_gets_the_seed_and_resumes_with_its_key(anew, key):
     )
     assert pieces == whole != other
     assert [*json.loads(Path("whole/sources.json").read_text())["files"]] == ["random_steps.py"]
+
+
+@pytest.mark.parametrize("command", [["solve"], ["solve", "-m"]], ids=["run", "sweep"])
+def test_an_outdated_run_moves_aside_whole_and_is_not_mixed_with_the_new_one(anew, command):
+    job = *command, *CUSTOM, "stop.iterations=2", "out=out"
+    anew(*job)
+    (run,) = (path.parent for path in Path("out").rglob("result.json"))
+    before = {path.name: path.read_bytes() for path in run.iterdir()}
+    edit("helper.py", "def", "# a remark\ndef")
+    said = anew(*job).err
+    (aside,) = (run / "outdated").iterdir()
+    assert str(aside) in said and (run / "result.json").exists()
+    assert {path.name: path.read_bytes() for path in aside.iterdir()} == before
+    for folder, shown in (("out", run), (".", run), (aside, aside), (aside.parent, aside)):
+        assert [record.folder for record in read_runs([Path(folder)])[0]] == [shown.absolute()]
+    anew(*job, "overwrite=true")
+    assert [*(run / "outdated").iterdir()] == [aside]
+
+
+@pytest.mark.parametrize("command", [["solve"], ["solve", "-m"]], ids=["run", "sweep"])
+def test_a_run_stays_in_place_while_its_data_are_away(anew, command):
+    job = *command, *CUSTOM, "stop.iterations=2", "out=out"
+    anew(*job)
+    before = {path: path.read_bytes() for path in Path("out").rglob("*.*")}
+    Path("a.txt").rename("away.txt")
+    for again in (job, ("resume", "out")):
+        status, _, err = anew(*again)
+        assert (status, "cannot be checked" in err) == (2, True)
+    assert {path: path.read_bytes() for path in Path("out").rglob("*.*")} == before
+    Path("away.txt").rename("a.txt")
+    assert anew(*job).status == 0 and not [*Path("out").rglob("outdated")]
+
+
+UNSEEN = """import lmrun, os, jax.numpy as jnp, numpy as np
+from scipy.optimize import LinearConstraint
+def read():
+    return float(os.environ["MEASURED"])
+AT_IMPORT = np.array([read(), 1e20])
+def build():
+    v = read()
+    return lmrun.Problem(x0=np.zeros(2), {})
+"""
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "c=lambda x: x - v",
+        "c=lambda x: AT_IMPORT * x - 1",
+        "c=lambda x: jnp.maximum(x - v, 0) + x - 1",
+        "c=lambda x: x - read(), jac='2-point'",
+        "c=lambda x, y: x - y, args=(np.full(2, v),)",
+        "c=lambda x: x - 1, sigma=v",
+        "c=lambda x: x - 1, h=lmrun.losses.Huber(v)",
+        "c=lambda x: x - 1, g=lmrun.regularizers.Box(upper=v)",
+        "c=lambda x: x - 1, constraints=LinearConstraint([1, 1], ub=v)",
+        "c=lambda x: x - 1, metrics=lambda x: {'test': x[0] - v}",
+    ],
+)
+def test_data_that_no_file_reveals_are_noticed(anew, monkeypatch, arguments):
+    Path("model.py").write_text(UNSEEN.format(arguments))
+
+    def checksum(value):
+        monkeypatch.setenv("MEASURED", value)
+        anew("list")
+        return built_problem(compose(CommandLine.parse(CUSTOM))[0].config).checksum
+
+    assert is_same_checksum(checksum("3"), checksum("3.0000000000000004"))
+    assert not is_same_checksum(checksum("3"), checksum("3.000001"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [["solve"], ["solve", "-m"]], ids=["run", "sweep"])
+def test_a_run_starts_anew_when_its_database_changes(anew, command):
+    Path("model.py").write_text(
+        "import lmrun, sqlite3\ndef build():\n"
+        "    (y,), = sqlite3.connect('d.db').execute('select y from t')\n"
+        "    return lmrun.Problem(c=lambda x: x - y, x0=0.0)"
+    )
+    for y, is_new in ((1, False), (1, False), (7, True)):
+        with closing(sqlite3.connect("d.db")) as db:
+            db.executescript(f"drop table if exists t; create table t as select {y} as y")
+        assert ("data have changed" in anew(*command, *CUSTOM, "out=out").err) == is_new
+        (record,), _ = read_runs([Path("out")])
+        assert np.load(record.folder / "solution.npz")["x"] == pytest.approx(y)
+
+
+def test_a_change_to_a_solver_of_lmrun_is_noticed_within_one_release(anew, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "solvers", "solvers")
+    for module in ("experiments.users_files", "runs.sources"):
+        monkeypatch.setattr(
+            f"lmrun.{module}.plug_in_folders", lambda: {"solvers": tmp_path / "solvers"}
+        )
+    job = "solve", "problem.dim=3", "solver=proposed", "stop.iterations=1", "pictures=false"
+    anew(*job, "out=run")
+    edit("solvers/pg.py", "import", "import ")
+    assert "finished already" in anew(*job, "out=run").err
+    edit("solvers/subproblem/apg.py", "import", "import ")
+    assert "apg.py has changed" in anew(*job, "out=run").err
+    edit("solvers/proposed.py", "import", "import ")
+    monkeypatch.setattr("lmrun.runs.sources.version", lambda name: "a later one")
+    assert anew("resume", "run", "stop.iterations=2").status == 0
+
+
+@pytest.mark.slow
+def test_no_file_of_the_user_is_overwritten_or_deleted(anew):
+    edit("model.py", "args=(y,)", "args=(y,), export=lambda x: {'.csv': 'ours'}")
+    names = "summary.csv overlay.png plot.png report.html profile.png profile.csv".split()
+    mine = [*(Path("grid", name) for name in names), Path("run/solution.csv")]
+    for path in (*mine, Path("project/config.yaml")):
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    for _ in range(2):
+        for out in (["out=run"], ["out=project"], ["-m", "out=grid"]):
+            assert anew("solve", *CUSTOM, *out, "overwrite=true").status == 0
+        for command in ("plot", "report", "profile"):
+            assert "-2." in anew(command, "grid").out
+    assert {path.read_text() for path in (*mine, *Path().glob("project/*/*/config.yaml"))} == {
+        "mine"
+    }
+    assert len([*Path("project/outdated").iterdir()]) == 1
+    assert all(path.with_stem(f"{path.stem}-2").exists() for path in mine)
+    assert not [*Path().rglob("*-3.*")]
