@@ -26,6 +26,7 @@ _TARGET, _ACCEPTED = 1e-13, 1e-5
 _NULL_ERRORS = 8
 #: or in an iteration if its curvature is under this share of a single variable's.
 _NULL_CURVATURE = 1e-20
+_MAX_COSTLY_STEPS = 100
 _COLUMNS_AT_ONCE, _GMRES_VECTORS, _GMRES_RESTARTS = 32, 50, 200
 
 
@@ -47,6 +48,18 @@ def checked_solve(
         return jnp.where(size == 0, 0, size * found)
 
     return lax.custom_linear_solve(times, right, solve, solve, symmetric=is_symmetric)
+
+
+def checked_iteration(times: Operator, right: Array) -> Array:
+    """For a symmetric operator that is costly, and close to the identity in most directions."""
+
+    def solve(times: Operator, right: Array) -> Array:
+        size = jnp.abs(right).max()
+        unit_right = right / jnp.where(size > 0, size, 1)
+        last = _cg_state(times, unit_right, _ACCEPTED**2, _MAX_COSTLY_STEPS)
+        return jnp.where(size == 0, 0, size * _unless_wrong(*last[:2], unit_right))
+
+    return lax.custom_linear_solve(times, right, solve, symmetric=True)
 
 
 def _units(diagonal: Array) -> Array:
@@ -126,6 +139,10 @@ class _CgState(NamedTuple):
 
 
 def _cg(times: Operator, right: Array, share: float = _TARGET) -> Array:
+    return _cg_state(times, right, share, 10 * right.size).solution
+
+
+def _cg_state(times: Operator, right: Array, share: float, max_steps: int) -> _CgState:
     """Unlike JAX's, it ends at a direction without curvature, and does not leap along it."""
     target = tolerance(share) ** 2 * (right @ right)
 
@@ -137,9 +154,9 @@ def _cg(times: Operator, right: Array, share: float = _TARGET) -> Array:
         length = jnp.where(is_curved, before / curvature, 0)
         solution, residual = solution + length * direction, residual - length * image
         after = residual @ residual
-        goes_on = is_curved & (after > target) & (steps < 10 * right.size)
+        goes_on = is_curved & (after > target) & (steps < max_steps)
         direction = residual + after / before * direction
         return _CgState(solution, residual, direction, steps + 1, goes_on)
 
     start = strongly_typed(_CgState(0 * right, right, right, 0, target > 0))
-    return lax.while_loop(lambda state: state.goes_on, step, start).solution
+    return lax.while_loop(lambda state: state.goes_on, step, start)

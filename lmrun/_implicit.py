@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._checked_solve import checked_solve
+from ._checked_solve import checked_iteration, checked_solve
 from ._jaxpr.context import standard_promotion
 from ._jaxpr.varying_axes import Axes, hidden, with_closure_hidden
 from ._model.curvature import sampled_diagonal
@@ -24,9 +24,9 @@ from .oracles import Operator
 from .regularizers import Regularizer
 from .solver import Dual
 
-#: A derivative goes through so many rounds, with this multiple of the natural penalties at least.
-#: Each round cuts its error by about that factor.
-_ROUNDS, _PENALTY = 4, 1e4
+#: The penalties of a derivative stay between these multiples of the natural ones. With more, the
+#: rounding errors of c would decide which kinks and constraints are active.
+_LEAST_PENALTY, _MOST_PENALTY = 1e4, 1e6
 
 
 class Terms(NamedTuple):
@@ -53,7 +53,7 @@ def as_minimiser(axes: Axes, terms: Terms, x: Array, is_sound: Array) -> tuple[A
     """x, which must minimise `terms`, and F there, with the derivatives that this gives them.
 
     `axes` are those along which the problem's variation between devices is hidden. `is_sound` is
-    false for a solve that has met a NaN, or whose Hessian cannot be trusted.
+    false for a solve without success.
     """
     return x, terms.objective(x)
 
@@ -63,51 +63,94 @@ def as_minimiser(axes: Axes, terms: Terms, x: Array, is_sound: Array) -> tuple[A
 def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     terms, _, is_sound = primals
     x, objective = as_minimiser(axes, *primals)  # for higher derivatives
-    leaves, structure = jax.tree.flatten(terms)
-    # Only what is perturbed: the derivative by an array of data may be infinite, and 0·∞ is NaN.
-    given = {
-        at: change
-        for at, change in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(change, SymbolicZero) and jax.typeof(change).dtype != jax.dtypes.float0
-    }
-    if not given:
+    if not (given := _perturbed(tangents[0])):
         return (x, objective), (jnp.zeros_like(x), jnp.zeros_like(objective))
     # In reverse mode, this keeps the NaN of a failed solve from what it shares with others.
     changes = {at: jnp.where(is_sound, change, 0) for at, change in given.items()}
-
-    def with_leaves(moved: dict[int, Array]) -> Terms:
-        return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values())
-
-    here = {at: leaves[at] for at in changes}
-
-    def change_of(function: Callable[[Terms], Array]) -> Array:
-        return jax.jvp(lambda moved: function(with_leaves(moved)), (here,), (changes,))[1]
-
+    change_of = partial(_change_of, terms, changes)
     rule = _on_a_face if terms.g.is_separable else _at_a_fixed_point
     step = rule(terms, x, change_of, axes)
-    _, rise = jax.jvp(lambda moved, z: with_leaves(moved).objective(z), (here, x), (changes, step))
+    rise = change_of(Terms.objective, (x, step))
     any_change = sum(hidden(jnp.sum(change.real), axes) for change in given.values())
     lacking = _nan_if_used(is_sound, any_change)
     return (x, objective), (step + lacking, rise + lacking)
 
 
+def _perturbed(tangents: Terms) -> dict[int, Array]:
+    """By their places. The derivative by other data may be infinite, and 0·∞ is NaN."""
+    return {
+        at: change
+        for at, change in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(change, SymbolicZero) and jax.typeof(change).dtype != jax.dtypes.float0
+    }
+
+
+def _change_of(
+    terms: Terms, changes: dict[int, Array], function: Callable[..., Array], *others: Any
+) -> Array:
+    """The JVP of `function(terms, …)`. Each further argument comes paired with its own change."""
+    leaves, structure = jax.tree.flatten(terms)
+
+    def moved(new: dict[int, Array], *arguments: Any) -> Array:
+        values = (dict(enumerate(leaves)) | new).values()
+        return function(jax.tree.unflatten(structure, values), *arguments)
+
+    here = {at: leaves[at] for at in changes}
+    primals, tangents = zip((here, changes), *others, strict=True)
+    return jax.jvp(moved, primals, tangents)[1]
+
+
+class _Round(NamedTuple):
+    """A further round from the solution. It changes the derivatives of x and of the multipliers."""
+
+    x: Array
+    penalties: Array
+    is_sound: Array
+
+    def after(self, axes: Axes, terms: Terms, multipliers: Array) -> tuple[Array, Array]:
+        smooth = terms._replace(h=terms.h.moreau_envelope(multipliers, self.penalties))
+        x, _ = as_minimiser(axes, smooth, self.x, self.is_sound)
+        return x, _with_derivative(multipliers, smooth.h.gradient(terms.c(x)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_fixed_point(axes: Axes, terms: Terms, multipliers: Array, round: _Round) -> Array:
+    """The multipliers, with the derivative that a further round leaves as it is."""
+    return multipliers
+
+
+@partial(_as_fixed_point.defjvp, symbolic_zeros=True)
+@standard_promotion()
+def _with_fixed_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    terms, _, round = primals
+    multipliers = _as_fixed_point(axes, *primals)  # for higher derivatives
+    if not (changes := _perturbed(tangents[0])):
+        return multipliers, jnp.zeros_like(multipliers)
+
+    def following(terms: Terms, multipliers: Array = multipliers) -> Array:
+        return round.after(axes, terms, multipliers)[1]
+
+    # In these units a round is a symmetric contraction. A smooth term has no penalty.
+    roots = jnp.sqrt(round.penalties)
+    inverses = jnp.where(roots > 0, 1 / roots, 0)
+    one_round = jax.linearize(partial(following, terms), multipliers)[1]
+
+    def times(v: Array) -> Array:
+        return v - inverses * one_round(roots * v)
+
+    right = inverses * _change_of(terms, changes, following)
+    operator = with_closure_hidden(times, right) if axes else times
+    return multipliers, roots * checked_iteration(operator, right)
+
+
 def through_rounds(
     axes: Axes, terms: Terms, x: Array, dual: Dual, is_sound: Array
 ) -> tuple[Array, Array, Array]:
-    """x, F and the multipliers, for a loss with kinks or constraints.
-
-    A further round from the solution would change none of them. It does change their derivatives,
-    which converge as the rounds do, and which each round gets from its smooth problem.
-    """
-    penalties = jnp.maximum(dual.penalties, tolerance(_PENALTY) * dual.natural_penalties)
-
-    def one_round(last: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], None]:
-        _, multipliers = last
-        smooth = terms._replace(h=terms.h.moreau_envelope(multipliers, penalties))
-        moved, _ = as_minimiser(axes, smooth, x, is_sound)
-        return (moved, _with_derivative(multipliers, smooth.h.gradient(terms.c(moved)))), None
-
-    (x, multipliers), _ = lax.scan(one_round, (x, dual.multipliers), length=_ROUNDS)
+    """x, F and the multipliers, with their derivatives, for a loss with kinks or constraints."""
+    limits = (tolerance(k) * dual.natural_penalties for k in (_LEAST_PENALTY, _MOST_PENALTY))
+    penalties = jnp.clip(dual.penalties, *limits)
+    round = _Round(x, penalties, is_sound)
+    x, multipliers = round.after(axes, terms, _as_fixed_point(axes, terms, dual.multipliers, round))
     # At a kink F has no derivative by c. The Lagrangian has, and it has the same value.
     c = terms.c(x)
     point, _ = terms.h.proximal_split(c, multipliers, penalties)

@@ -15,7 +15,8 @@ from ._batch.rows import Rows
 from ._batch.terms import with_own_terms
 from ._batch.work import Work
 from ._fit.covariance import Covariance
-from ._fit.fit import Fit
+from ._fit.fit import DATA_CHANGED, Fit
+from ._fit.local_model import anchored_at, on_host, values_at
 from ._jaxpr.context import host_settings
 from ._model.constraints import Outputs, has_constraints, residual_layout
 from ._model.jacobian import AutodiffJacobian
@@ -114,29 +115,26 @@ class Side:
 
 
 def profile_intervals(
-    fit: Fit, objective: float, covariance: Covariance, places: np.ndarray, level: float
+    fit: Fit, covariance: Covariance, places: np.ndarray, level: float
 ) -> tuple[np.ndarray, list[str]]:
     """The lower and the upper ends, flat, and remarks. `covariance` is of the `places`."""
     if fit.oracles is None:
         raise InputError("intervals need the model, which a pickled result does not hold.")
+    if fit.has_other_data():
+        raise InputError(DATA_CHANGED)
     (freedom, is_estimated, rise), tail = covariance.scale, (1 + level) / 2
-    if rise is None:
-        raise InputError(
-            "intervals need a sum of squares, a robust loss or a likelihood. If your loss is a "
-            "negative log-likelihood, pass absolute=True."
-        )
     ends = np.full((2, fit.x.size), np.nan)
-    if np.isnan(rise):
+    if np.isnan(rise).any():
         return ends, covariance.remarks
     ends[:, places], quantile = (
         fit.x[places],
         stdtrit(freedom, tail) if is_estimated else ndtri(tail),
     )
     bounds = np.array([np.broadcast_to(b, fit.x.shape) for b in fit.oracles.g.enclosing_box()])
+    rises = np.broadcast_to(quantile**2 * rise, fit.x.shape)
     with host_settings(), np.errstate(all="ignore"):
-        sides = _first_trials(fit, covariance, places, bounds, quantile) if rise else []
-        _search(fit, sides, bounds, objective, quantile**2 * rise)
-
+        sides = _first_trials(fit, covariance, places, bounds, quantile) if np.any(rise) else []
+        _search(fit, sides, bounds, rises)
     for side in sides:
         end, is_upper = fit.x[side.index] + side.sign * side.distance, int(side.sign > 0)
         ends[is_upper, side.index] = (
@@ -154,7 +152,7 @@ def _first_trials(
     for k, index in enumerate(places.tolist()):
         course, distance = np.zeros(x.size), quantile * np.sqrt(variances[k])
         if not 0 < distance < np.inf:
-            distance = 0.1 * abs(x[index]) or 1e-3
+            distance = quantile * _error_alone(fit, covariance, index)
         elif covariance.is_whole:
             course[places] = covariance.values[k] / variances[k]
         for sign, bound in zip((-1, 1), bounds[:, index], strict=True):
@@ -163,9 +161,20 @@ def _first_trials(
     return sides
 
 
-def _search(fit: Fit, sides: list[Side], bounds: np.ndarray, least: float, rise: float) -> None:
+def _error_alone(fit: Fit, covariance: Covariance, index: int) -> float:
+    """The error of a variable while all others are held, or else a share of its size."""
     assert fit.oracles
-    problem = _on_vectors(fit.oracles, fit.x)
+    zero, unit = np.zeros(fit.outputs.size), np.arange(fit.x.size) == index
+    smooth, size = fit.oracles.with_envelope(zero, zero + 1e-300), abs(fit.x[index])
+    curvature = smooth.probe(fit.x, unit).gauss_newton[index]
+    error = np.sqrt(2 * np.mean(covariance.scale.rise) / curvature)
+    return error if 0 < error < 1e3 * max(size, 1) else 0.1 * size or 1e-3
+
+
+def _search(fit: Fit, sides: list[Side], bounds: np.ndarray, rises: np.ndarray) -> None:
+    assert fit.oracles
+    oracles = anchored_at(fit.oracles, fit.x)
+    problem, least = _on_vectors(oracles, fit.x), on_host(oracles, values_at, fit.x).objective
     for _ in range(_MAX_ROUNDS):
         if not (going := [side for side in sides if not side.is_over]):
             return
@@ -178,10 +187,11 @@ def _search(fit: Fit, sides: list[Side], bounds: np.ndarray, least: float, rise:
         fit.oracles.raise_failure()
 
         objectives = work.reported["objective"].copy()
-        objectives[np.isnan(objectives) | (work.status == Status.INFEASIBLE)] = np.inf
+        is_outside = (work.reported["violation"] > 0) & (work.status != Status.CONVERGED)
+        objectives[np.isnan(objectives) | is_outside] = np.inf
         best = 2 * np.arange(len(going)) + objectives.reshape(-1, 2).argmin(axis=1)
         for side, row in zip(going, best, strict=True):
-            share = (objectives[row] - least) / rise
+            share = (objectives[row] - least) / rises[side.index]
             if share < -1e-3 and least - objectives[row] > 1e-9 * abs(least):
                 side.findings.add("lower")
             is_minimum = work.status[row] in (Status.CONVERGED, Status.STALLED)
@@ -220,8 +230,8 @@ def _on_vectors(oracles: Oracles, x: np.ndarray) -> Problem:
     def shaped(c: Any) -> Any:
         return Outputs(c[:count], [c[count:]]) if has_constraints(oracles.outputs) else c
 
-    problem = Problem(c=lambda x: shaped(jacobian.c(x)), x0=x, h=_Bound(oracles.h))
-    if type(jacobian) is AutodiffJacobian:
+    problem = Problem(c=lambda x: shaped(values_at(oracles, x).c), x0=x, h=_Bound(oracles.h))
+    if type(jacobian) is AutodiffJacobian and not oracles.anchor:
         return problem
     return replace(
         problem,

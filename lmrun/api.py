@@ -118,7 +118,7 @@ def least_squares(
             one that is left out. Or the residuals' covariance matrix. The loss acts on r/sigma. The
             statistics of a result take these as relative, unless they get `absolute=True`.
         constraints: SciPy's `LinearConstraint` on the flattened x, its `NonlinearConstraint` with a
-            JAX function of x, or a list of them.
+            JAX function of x, one of SLSQP's dicts, or a list of them.
         solver, stop, callback, verbose: As for `solve`.
         preconditioner: For large problems; see `lmrun.preconditioners`.
         jac: For a `residual` that JAX cannot trace: "2-point", "3-point", "cs", or a function
@@ -134,7 +134,7 @@ def least_squares(
     Raises:
         InputError: For bad input. The message names the cause.
     """
-    h, g = terms_of(bounds, loss, regularizer, f_scale)
+    h, g = terms_of(x0, bounds, loss, regularizer, f_scale)
     terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints}
     structure = {"fixed": fixed, "sparsity": sparsity, "preconditioner": preconditioner}
     problem = Problem(c=residual, x0=x0, args=args, jac=jac, **terms, **structure)

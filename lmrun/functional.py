@@ -1,9 +1,10 @@
 """Solves as pure functions, for `jit`, `vmap`, `scan`, `shard_map` and differentiation.
 
 They compute in JAX's own precision, which is float32 unless `jax_enable_x64` is on. They have no
-clock, trace or review, and they raise no error for a value that is unknown while JAX traces.
+clock, trace or warnings, and they raise no error for a value that is unknown while JAX traces.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -35,13 +36,20 @@ from ._support.cache import Kind
 from .errors import InputError
 from .oracles import Oracles
 from .problem import Problem
-from .pytrees import Layout
+from .pytrees import Layout, has_tracers
 from .solver import Configurable, Solver
 from .stop import Status, Stop
 
 #: `STATUSES[code]` is the `Status` for which a number in `Solution.status` stands.
 STATUSES = tuple(Status)
 _CODES = np.array([STATUSES.index(status_of(rule)) for rule in Rule], np.int32)
+_MESSAGES = {
+    Status.NON_FINITE: "F or its derivative is not finite, or F has failed the final check. A pure "
+    "solve cannot replace a derivative by differences. Look for NaN in the data, and for a norm, a "
+    "root or a logarithm at 0. Rotation.from_rotvec has such a norm: start it at 1e-6, not at 0.",
+    Status.STALLED: "No step lowers the objective, but the point could not be shown to be a "
+    "minimum. Try a less symmetric start, or jax_enable_x64. lmrun.least_squares says more.",
+}
 
 
 class Solution(NamedTuple):
@@ -72,6 +80,12 @@ class Solution(NamedTuple):
         """How the solver was run, as in `Result`."""
         return "functional"
 
+    @property
+    def message(self) -> str:
+        """The status of one solve in words, with advice where there is any. It cannot be traced."""
+        status = STATUSES[int(self.status)]
+        return _MESSAGES.get(status, f"The solve has ended as {status}.")
+
 
 @standard_promotion()
 @explaining_callback_errors()
@@ -86,7 +100,7 @@ def solve(
         stop: Targets and a limit on iterations. It can have no `seconds`.
 
     Returns:
-        A `Solution`. Its derivatives hold where `solution.success` is true.
+        A `Solution`. Its derivatives are NaN where `solution.success` is false.
 
     Raises:
         InputError: For bad input that can be seen without the values of traced arrays.
@@ -101,30 +115,25 @@ def solve(
     oracles, x0 = prepare_traced(with_variation_hidden(problem, axes))
     configured, goals = configure(choice, oracles, x0), hidden(Goals.of(stop), axes)
     inputs = lax.stop_gradient((configured, oracles, x0, goals))
-    outcome, has_model = _minimise(*inputs, key=own_code_of(configured, oracles, x0))
-    best = outcome.best
-    agrees = agrees_when_traced(
-        oracles, best.x, best.objective, outcome.first_objective, outcome.dual
-    )
+    outcome = _minimise(*inputs, key=own_code_of(configured, oracles, x0))
+    best, dual = outcome.best, outcome.dual
+    agrees = agrees_when_traced(oracles, best.x, best.objective, outcome.first_objective, dual)
+    status, success = _status(outcome.rule, agrees)
+    if not has_tracers(outcome.rule) and outcome.rule == Rule.NON_FINITE_DERIVATIVE:
+        warnings.warn(_MESSAGES[Status.NON_FINITE], RuntimeWarning, stacklevel=2)
 
     terms = Terms(oracles.jacobian.c, oracles.h, oracles.g)
-    is_finite = jnp.isfinite(best.objective) & jnp.isfinite(best.stationarity)
-    is_sound, dual = is_finite & agrees & has_model, outcome.dual
     if dual:
-        x, objective, multipliers = through_rounds(axes, terms, best.x, dual, is_sound)
+        x, objective, multipliers = through_rounds(axes, terms, best.x, dual, success)
         dual = dual._replace(multipliers=multipliers)
     else:
-        x, objective = as_minimiser(axes, terms, best.x, is_sound)
+        x, objective = as_minimiser(axes, terms, best.x, success)
     outcome = outcome._replace(best=best._replace(objective=objective), dual=dual)
 
-    status, success = _status(outcome.rule, agrees)
-    numbers = reported(outcome)
+    numbers, of_constraints = reported(outcome), multipliers_of(oracles.outputs, outcome)
     numbers["violation"] = jnp.asarray(numbers["violation"], objective.dtype)
-    x, multipliers = (
-        _like_start(x, oracles.variables, problem.x0),
-        multipliers_of(oracles.outputs, outcome),
-    )
-    solution = Solution(x=x, status=status, success=success, multipliers=multipliers, **numbers)
+    x = _like_start(x, oracles.variables, problem.x0)
+    solution = Solution(x=x, status=status, success=success, multipliers=of_constraints, **numbers)
     return revealed(solution, axes)
 
 
@@ -153,23 +162,21 @@ def least_squares(
         solver, stop: As for `solve`.
 
     Returns:
-        A `Solution`. Its derivatives hold where `solution.success` is true.
+        A `Solution`. Its derivatives are NaN where `solution.success` is false.
 
     Raises:
         InputError: For bad input that can be seen without the values of traced arrays.
     """
-    h, g = terms_of(bounds, loss, regularizer, f_scale)
+    h, g = terms_of(x0, bounds, loss, regularizer, f_scale)
     terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints, "fixed": fixed}
     problem = Problem(c=residual, x0=x0, args=args, preconditioner=preconditioner, **terms)
     return solve(problem, solver, stop)
 
 
 @partial(cached_jit, kind=Kind.SOLVER)
-def _minimise(
-    solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals
-) -> tuple[Outcome, Array]:
-    def run() -> tuple[Outcome, Array]:
-        return certified(oracles, run_to_end(solver, oracles, x0, goals))
+def _minimise(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Outcome:
+    def run() -> Outcome:
+        return certified(oracles, x0, run_to_end(solver, oracles, x0, goals))
 
     has_callbacks = oracles.jacobian.c.summary.has_callbacks
     return with_wide_callbacks(run)() if has_callbacks else run()

@@ -91,8 +91,8 @@ class Fits:
         if lacking := np.sum(self.success & ~np.isfinite(variances).all(axis=1)):
             warnings.warn(
                 f"In {lacking:,} of the fits a variable lies on a bound or is not determined by "
-                "the data, or too few residuals lie within the scale of the loss. Its standard "
-                "error is NaN or infinite.",
+                "the data, too few residuals lie within the scale of the loss, or that scale is "
+                "unknown. Its standard error is NaN or infinite, and a single solve says more.",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -205,7 +205,7 @@ def least_squares_many(
     Raises:
         InputError: For input that is bad for every fit. The message names the cause.
     """
-    h, g = terms_of(bounds, loss, regularizer, f_scale)
+    h, g = terms_of(x0, bounds, loss, regularizer, f_scale)
     terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints}
     problem = Problem(c=residual, x0=x0, args=args, jac=jac, fixed=fixed, **terms)
     choice, stop = checked_call(problem, solver, stop)

@@ -22,12 +22,13 @@ from ._model.operators import CgOperators as CgOperators
 from ._model.operators import Operator as Operator
 from ._model.probing import has_diagonal_hessian as has_diagonal_hessian
 from ._model.probing import near as near
+from ._model.remote_outliers import Anchor
 from ._model.sums import Batch as Batch
 from ._model.sums import ExampleSum as ExampleSum
 from ._model.sums import with_same_curvature as with_same_curvature
 from .losses import Loss
 from .problem import Problem
-from .pytrees import Layout, Node, has_tracers, host_only, numpy_for, static
+from .pytrees import Layout, Node, has_tracers, host_only, numpy_for, once_if, static
 from .regularizers import Regularizer
 
 if TYPE_CHECKING:
@@ -81,11 +82,35 @@ class Oracles(Node):
     #: What the host has worked out for these very data. It is None where the compiled code may run
     #: on other data or outlive the oracles: in a batch of fits, and in `lmrun.functional`.
     findings: dict[Any, Any] | None = host_only()
+    #: Only the result of `anchored` has one.
+    anchor: Anchor | None = None
 
     def evaluate(self, x: Array) -> Point:
         """F(x) and the linearisation at x: one evaluation of c."""
         c, tape = self.jacobian.linearize(x)
+        c = self.anchor.nearby(self.jacobian, x, c) if self.anchor else c
         return Point(x, c, self.g.value(x) + self.h.value(c), tape)
+
+    def anchored(self, point: Point, is_tight: bool = False) -> tuple[Self, Point]:
+        """The problem near this point, and the point, without the bulk of any remote outlier."""
+        if not self.h.has_linear_tails:
+            return self, point
+        anchor = Anchor.at(self.jacobian, self.h, point.x, point.c, point.tape, is_tight)
+        near = self.replace(anchor=anchor)
+        return near, near._with_values(point, anchor.drawn_in)
+
+    def unanchored(self, point: Point) -> Point:
+        """A point of the anchored problem, with the true c and F."""
+        return self._with_values(point, self.anchor.restored(point.c)) if self.anchor else point
+
+    def _with_values(self, point: Point, c: Array) -> Point:
+        assert self.anchor
+
+        def objective() -> Array:
+            return self.g.value(point.x) + self.h.value(c)
+
+        is_changed = self.anchor.is_remote.any()
+        return point._replace(c=c, objective=once_if(is_changed, objective, point.objective))
 
     def jvp(self, point: Point, u: Array) -> Array:
         """∇c(x)u: one JVP."""

@@ -1,5 +1,6 @@
 """The description of a problem, as users and plug-ins write it."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +29,7 @@ class Problem:
             c(x). The default is the sum of squares, also for a branch that is left out.
         g: A `Regularizer`, or a dict or a tuple with one for each branch of x. The default is zero.
         constraints: SciPy's `LinearConstraint` on the flattened x, its `NonlinearConstraint` with a
-            JAX function of x, or a list of them.
+            JAX function of x, one of SLSQP's dicts, or a list of them.
         sigma: The standard deviation of each value of c: a number, or in the shape of c(x), with
             inf for one that is left out. Or their covariance matrix. h then acts on c/sigma.
         args: Extra arguments of `c` and of the hooks, such as data.
@@ -134,6 +135,7 @@ def is_constraint(value: Any) -> bool:
 
 def _as_constraints(given: Any) -> tuple[Any, ...]:
     listed = () if given is None else given if isinstance(given, tuple | list) else (given,)
+    listed = [_from_dict(c) if isinstance(c, dict) else c for c in listed]
     for constraint in listed:
         if not is_constraint(constraint):
             raise InputError(
@@ -143,3 +145,15 @@ def _as_constraints(given: Any) -> tuple[Any, ...]:
                 * hasattr(constraint, "lb")
             )
     return tuple(listed)
+
+
+def _from_dict(constraint: dict[str, Any]) -> Any:
+    """The form that SciPy's SLSQP takes, in which an inequality is fun(x) ≥ 0."""
+    from scipy.optimize import NonlinearConstraint
+
+    kind, args = str(constraint.get("type")).lower(), constraint.get("args", ())
+    if kind not in ("eq", "ineq") or not callable(fun := constraint.get("fun")):
+        raise InputError('a dict in constraints needs a "type", "eq" or "ineq", and a "fun".')
+    jac = constraint.get("jac")
+    given = {"jac": lambda x: jac(x, *args)} if callable(jac) else {}
+    return NonlinearConstraint(lambda x: fun(x, *args), 0, 0 if kind == "eq" else math.inf, **given)

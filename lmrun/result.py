@@ -183,7 +183,7 @@ class Result:
 
         level, (places, rows) = checks.fraction("level", level), self._chosen(of)
         found = self._required_covariance(absolute, self._fit.is_small and of is None, rows)
-        ends, remarks = profile_intervals(self._fit, self.objective, found, places, level)
+        ends, remarks = profile_intervals(self._fit, found, places, level)
         self._warn(remarks + self._doubts(), depth=3)
         return self._fit.variables.unravel(ends[0]), self._fit.variables.unravel(ends[1])
 

@@ -87,7 +87,8 @@ class Chunks:
         has_numbers = all(a.dtype.kind in "biufc" and not np.ma.is_masked(a) for a in data.values())
         if problem.jac or is_plain() or not has_numbers:
             return None
-        row, slots = [jax.device_put(np.array(array[0])) for array in data.values()], list(data)
+        first_rows = (np.array(a[0], a.dtype.newbyteorder("=")) for a in data.values())
+        row, slots = [*map(jax.device_put, first_rows)], list(data)
 
         def with_shared_data(x: Any, row: list[Any], *args: Any) -> Any:
             return residual(x, *filled(args, dict(zip(slots, row, strict=True))))
@@ -173,7 +174,7 @@ class Chunks:
 
 
 def _fit(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Found:
-    return reviewed(oracles, run_to_end(solver, oracles, x0, goals))
+    return reviewed(oracles, x0, run_to_end(solver, oracles, x0, goals))
 
 
 def _without_row(hook: Any) -> Any:

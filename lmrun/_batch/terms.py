@@ -17,7 +17,7 @@ from .._driver.prepare import prepare, with_terms_of
 from .._driver.rounds import configure
 from .._driver.setup import configured
 from .._jaxpr.programs import own_copy
-from .._model.noise import as_covariance, entries_of, with_sigma_in_c
+from .._model.noise import as_covariance, entries_of, with_sigma_in_c, with_sigma_in_h
 from .._model.variables import flatten_start
 from ..errors import InputError
 from ..losses import Loss
@@ -48,7 +48,7 @@ def with_own_terms(problem: Problem, rows: Rows) -> Problem:
 
     g = with_slots("bounds or the regularizer", problem.g, lambda: variables)
     _require_room(g, rows, variables)
-    h = with_slots("the loss", problem.h, outputs)
+    h = with_slots("the loss", with_sigma_in_h(problem).h, outputs)
     problem = replace(problem, h=h, g=g)
     return problem if problem.sigma is None else _with_sigma(problem, rows, entries_of(outputs()))
 

@@ -16,7 +16,7 @@ from .._driver.prepare import require_finite
 from .._driver.results import multipliers_of, reported
 from .._driver.routes import solve_unwatched, solve_watched
 from .._driver.stopping import Outcome, Rule
-from .._fit.covariance import require_formula
+from .._fit.covariance import has_closed_form, require_formula
 from .._fit.fit import Fit
 from .._fit.review import FEW_VARIABLES
 from .._fit.verification import Verifier, engine_for_many_checks
@@ -140,7 +140,7 @@ class Work:
         is_settled = is_beyond_doubt(outcome.rule, found.is_regular) | ~has_begun
         for rule in np.unique(outcome.rule[is_settled]):
             self._end(indices[is_settled & (outcome.rule == rule)], ending_of(rule, self.stop))
-        has_variances = is_settled & found.is_regular & (not self.multipliers)
+        has_variances = is_settled & found.is_regular & has_closed_form(chunks.oracles.h)
         for place in np.flatnonzero(has_begun & ~has_variances):
             index, (oracles, x0) = int(indices[place]), chunks.one_problem(indices[place])
             one = jax.tree.map(itemgetter(place), outcome)
@@ -169,7 +169,7 @@ class Work:
         if len(left) < is_settled.sum():
             is_settled[left] = False
         verifier = Verifier.of(chunks.oracles, engine_for_many_checks(chunks.oracles))
-        for place, index in enumerate(self.rows.sample(is_settled, objectives)):
+        for index in self.rows.sample(is_settled, objectives):
             oracles, x = chunks.as_the_user_calls_it(index), self.x[index]
             verifier = verifier.with_terms_of(oracles)  # g holds a fixed variable at its own start
             dual = self.irregular[index].dual if index in self.irregular else None
@@ -179,11 +179,10 @@ class Work:
             if not check.agrees:
                 raise ArithmeticError(f"the function gives another F for fit {index}")
             self.warnings = self.warnings or check.warnings
-            for absolute in () if place else (False, True):
-                try:
-                    require_formula(oracles, x, absolute)
-                except InputError as error:
-                    self.refusals[absolute] = str(error)
+        try:
+            require_formula(chunks.oracles)
+        except InputError as error:
+            self.refusals = dict.fromkeys((False, True), str(error))
 
     def _solve_alone(self, index: int, are_all_alone: bool) -> Exception | None:
         """Whatever goes wrong here is this fit's outcome, and must not end the others."""

@@ -4,32 +4,35 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._fit.certificate import Examination, Finding, examine
-from .._fit.feasibility import violation_problem
-from .._fit.local_model import on_host, values_at
+from .._fit.certificate import Finding, examine, has_underflowed
+from .._fit.descent import model_if_small
+from .._fit.local_model import anchored_at, on_host, values_at
 from .._fit.regularity import regularity
-from .._fit.review import FEW_VARIABLES, Review
+from .._fit.review import FEW_VARIABLES, Review, runs_along_an_open_valley
+from .._fit.saddles import Saddle, saddle_at
 from .._fit.singularities import kink_ending
 from .._fit.stationarity import is_stationary
 from .._jaxpr.context import host_settings
 from .._jaxpr.execution import on_demand
+from ..floats import float_type, tolerance
 from ..oracles import Oracles
-from ..pytrees import first_of, once_if
+from ..pytrees import first_of, numpy_for, once_if
+from ..solver import Dual
 from ..stop import Ending, Status, Stop
 from . import endings
 from .stopping import Outcome, Rule, is_success
 
-_AT_A_SADDLE = (
-    "The point is a saddle or a plateau, and no minimum: the objective is lower nearby. "
-    "Try a start that is less symmetric."
-)
 _REVIEWED = Status.CONVERGED, Status.STALLED
+#: A saddle along a constraint is sought with at least this multiple of the natural penalties. With
+#: less, the envelope may curve downwards across the constraint at a true minimum.
+_STIFF = 1e3
 _is_stationary = on_demand(is_stationary)
 
 
@@ -47,9 +50,8 @@ class Conclusion(NamedTuple):
         return self.restart is None and not self.needs_repair
 
     def warnings(self) -> list[str]:
-        return [_AT_A_SADDLE] * self.is_at_a_saddle + (
-            self.review.warnings() if self.review else []
-        )
+        found = self.review.warnings() if self.review else []
+        return [endings.AT_A_SADDLE] * self.is_at_a_saddle + found
 
 
 def conclude(
@@ -62,90 +64,89 @@ def conclude(
 ) -> Conclusion:
     """`reason_to_end` says whether the time is up or a signal has come."""
     best, rule, iterations = outcome.best, outcome.rule, outcome.counts.iteration
-    x, products = np.asarray(best.x), outcome.counts.jvps + outcome.counts.vjps
-    if outcome.dual:
-        return _after_rounds(oracles, x0, outcome, stop, may_restart, reason_to_end)
-    if rule == Rule.STALLED and on_host(oracles, _is_stationary, x):
-        rule = Rule.STATIONARY
-    ending = endings.ending_of(rule, stop)
+    x, dual, smooth = np.asarray(best.x), outcome.dual, None
+    if rule == Rule.STALLED and not dual:
+        smooth = _smooth_problem(oracles, outcome)
+        rule = Rule.STATIONARY if on_host(smooth.oracles, _is_stationary, x) else rule
+    has_given_up = bool(dual) and rule == Rule.STALLED
+    ending = endings.ROUNDS_STALLED if has_given_up else endings.ending_of(rule, stop)
     assert ending
-    if ending.status not in _REVIEWED:
+    if has_given_up or not (ending.status in _REVIEWED or rule == Rule.INFEASIBLE):
         return Conclusion(ending)
     is_repaired = oracles.jacobian.is_repaired
-    if is_repaired and (kink := kink_ending(oracles, x, best.objective, iterations)):
+    if is_repaired and not dual and (kink := kink_ending(oracles, x, best.objective, iterations)):
         return Conclusion(kink)
 
     def cut_short() -> Ending | None:
         return reason_to_end() or stop.budget_spent(iterations, -np.inf)
 
-    review, lower = None, None
-    if oracles.g.is_separable:
-        review = _review(oracles, x0, outcome)
+    def may_go_on() -> bool:
+        return not reason_to_end()
+
+    smooth, review = smooth or _smooth_problem(oracles, outcome, rule == Rule.INFEASIBLE), None
+    if oracles.g.is_separable and rule != Rule.INFEASIBLE:
+        review = _review(smooth, x0, outcome)
         if not (review.is_finite or is_repaired):
             goes_on = rule == Rule.STALLED and not cut_short()
             return Conclusion(ending, restart=x if goes_on else None, needs_repair=True)
-        lower = review.lower_point()
-        if lower is not None and may_restart and not cut_short():
-            return Conclusion(ending, restart=lower)
-        has_met_goal = stop.goal_met(best.objective, best.stationarity)
-        if lower is None and review.is_in_an_open_valley and not has_met_goal:
-            return Conclusion(endings.OPEN_VALLEY, review)
+    model, saddle = review.model if review else None, Saddle(False, x)
+    if rule not in (Rule.OPTIMAL, Rule.ZERO):
+        stiff = _smooth_problem(oracles, outcome, is_stiff=True) if dual else smooth
+        saddle = saddle_at(stiff.oracles, x, stiff.first, None if dual else model, may_go_on)
+    has_met_goal = rule != Rule.INFEASIBLE and stop.goal_met(best.objective, best.stationarity)
+    if saddle.is_found and may_restart and not cut_short():
+        return Conclusion(ending, restart=saddle.lower_point)
+    if saddle.is_found:
+        failure = cut_short() or endings.not_stationary(Finding.SADDLE, False)
+        return Conclusion(ending if has_met_goal else failure, review, is_at_a_saddle=True)
+    if review and review.is_in_an_open_valley and not has_met_goal:
+        return Conclusion(endings.OPEN_VALLEY, review)
+    if not _is_claimed(rule, bool(dual)):
+        return Conclusion(ending, review)
 
-    if rule in (Rule.STATIONARY, Rule.STALLED):  # the other rules rest on a goal or on a bound
-        model, first = review.model if review else None, outcome.first_objective
-        found = examine(oracles, x, first, products, model, lambda: not reason_to_end())
-        if found.lower_point and may_restart and not cut_short():
-            return Conclusion(ending, restart=found.lower_point())
-        if found.finding != Finding.STATIONARY:
-            ending = cut_short() or endings.not_stationary(found.finding, oracles.h.may_have_kinks)
-        elif rule == Rule.STALLED and review and review.is_within_noise():
-            ending = endings.WITHIN_NOISE
-    return Conclusion(ending, review, is_at_a_saddle=lower is not None)
-
-
-def _after_rounds(
-    oracles: Oracles,
-    x0: Any,
-    outcome: Outcome,
-    stop: Stop,
-    may_restart: bool,
-    reason_to_end: Callable[[], Ending | None],
-) -> Conclusion:
-    """The rounds have vouched for the constraints, and a smooth problem shows the rest."""
-    rule, dual, x = outcome.rule, outcome.dual, np.asarray(outcome.best.x)
-    ending = endings.ROUNDS_STALLED if rule == Rule.STALLED else endings.ending_of(rule, stop)
-    assert ending and dual
-    if rule not in (Rule.MULTIPLIERS, Rule.EXACTLY_STATIONARY, Rule.INFEASIBLE):
-        return Conclusion(ending)
-    is_infeasible, lower = rule == Rule.INFEASIBLE, None
-    cut_short = reason_to_end() or stop.budget_spent(outcome.counts.iteration, -np.inf)
-    if oracles.g.is_separable:
-        smooth = oracles.with_envelope(dual.multipliers, dual.penalties)
-        smooth = violation_problem(oracles, dual.penalties) if is_infeasible else smooth
-        value, products = on_host(smooth, values_at, x).objective, outcome.counts.jvps
-        lower = Review(smooth, np.asarray(x0), x, value, value, products).lower_point()
-    if lower is not None and may_restart and not cut_short:
-        return Conclusion(ending, restart=lower)
-    finding, lower_point = _examine(
-        oracles, outcome, not is_infeasible, lambda: not reason_to_end()
-    )
-    if lower_point and may_restart and not (cut_short or is_infeasible):
-        return Conclusion(ending, restart=lower_point())
-    # Constraints in conflict have dependent gradients, which may leave the search unresolved.
-    if finding == Finding.DESCENT if is_infeasible else finding != Finding.STATIONARY:
-        ending = cut_short or reason_to_end() or endings.ROUNDS_STALLED
-    return Conclusion(ending, is_at_a_saddle=lower is not None and not is_infeasible)
+    found = examine(smooth.oracles, x, smooth.first, _products(outcome), model, may_go_on)
+    if found.lower_point and may_restart and not cut_short():
+        return Conclusion(ending, restart=found.lower_point())
+    if found.finding != Finding.STATIONARY:
+        failure = endings.not_stationary(found.finding, oracles.h.may_have_kinks)
+        is_vague = dual and found.finding != Finding.EDGE
+        ending = cut_short() or (endings.ROUNDS_STALLED if is_vague else failure)
+    elif rule == Rule.STALLED and review and review.is_within_noise():
+        ending = endings.WITHIN_NOISE
+    return Conclusion(ending, review)
 
 
-def _examine(
-    oracles: Oracles, outcome: Outcome, is_solution: bool = True, may_go_on: Any = lambda: True
-) -> Examination:
-    """At a solution, large penalties would hide a gain along a kink. The natural ones do not."""
-    first, products = outcome.first_objective, outcome.counts.jvps + outcome.counts.vjps
-    if dual := outcome.dual:
-        penalties = dual.natural_penalties if is_solution else dual.penalties
-        oracles, first = oracles.with_envelope(dual.multipliers, penalties), dual.first_value
-    return examine(oracles, outcome.best.x, first, products, None, may_go_on)
+def _is_claimed(rule: Any, is_after_rounds: bool) -> Any:
+    """Whether the certificate decides. The other rules rest on a goal, a bound or a zero slope."""
+    if is_after_rounds:
+        return (rule == Rule.MULTIPLIERS) | (rule == Rule.EXACTLY_STATIONARY)
+    return (rule == Rule.STATIONARY) | (rule == Rule.STALLED)
+
+
+class _Smooth(NamedTuple):
+    """The smooth problem on which a point is judged, and its F at the start."""
+
+    oracles: Oracles
+    first: Any
+
+
+def _smooth_problem(oracles: Oracles, outcome: Outcome, is_stiff: bool = False) -> _Smooth:
+    first = outcome.dual.first_value if outcome.dual else outcome.first_objective
+    return _Smooth(anchored_at(_envelope(oracles, outcome.dual, is_stiff), outcome.best.x), first)
+
+
+def _envelope(oracles: Oracles, dual: Dual | None, is_stiff: bool) -> Oracles:
+    """With the natural penalties unless `is_stiff`, since large ones hide a gain along a kink."""
+    if not dual:
+        return oracles
+    penalties = dual.natural_penalties
+    if is_stiff:
+        penalties = numpy_for(dual).maximum(dual.penalties, tolerance(_STIFF) * penalties)
+    return oracles.with_envelope(dual.multipliers, penalties)
+
+
+def _products(outcome: Outcome) -> Any:
+    return outcome.counts.jvps + outcome.counts.vjps
 
 
 def ending_without_driver(oracles: Oracles, x0: Any, outcome: Outcome, stop: Stop) -> Ending | None:
@@ -162,14 +163,18 @@ def ending_without_driver(oracles: Oracles, x0: Any, outcome: Outcome, stop: Sto
 
 def warnings_about(oracles: Oracles, x0: Any, outcome: Outcome) -> list[str]:
     """Those that `conclude` would give, for an ending that stands already."""
-    is_reviewed = endings.status_of(Rule(outcome.rule)) in _REVIEWED and not outcome.dual
-    return _review(oracles, x0, outcome).warnings() if is_reviewed else []
+    if endings.status_of(Rule(outcome.rule)) not in _REVIEWED:
+        return []
+    return _review(_smooth_problem(oracles, outcome), x0, outcome).warnings()
 
 
-def _review(oracles: Oracles, x0: Any, outcome: Outcome) -> Review:
-    best, products = outcome.best, outcome.counts.jvps + outcome.counts.vjps
-    points = np.asarray(x0), np.asarray(best.x)
-    return Review(oracles, *points, outcome.first_objective, best.objective, products)
+def _review(smooth: _Smooth, x0: Any, outcome: Outcome) -> Review:
+    (oracles, first), objective = smooth, outcome.best.objective
+    points = np.asarray(x0), np.asarray(outcome.best.x)
+    if outcome.dual or oracles.anchor:
+        objective = on_host(oracles, values_at, points[1]).objective
+    first = objective if oracles.anchor else first  # which would count the remote outliers
+    return Review(oracles, *points, first, objective, _products(outcome))
 
 
 def is_beyond_doubt(rule: Any, is_regular: Any) -> Any:
@@ -177,22 +182,31 @@ def is_beyond_doubt(rule: Any, is_regular: Any) -> Any:
     return (rule == Rule.TARGET) | (rule == Rule.ITERATION_LIMIT) | (is_success(rule) & is_regular)
 
 
-def certified(oracles: Oracles, outcome: Outcome) -> tuple[Outcome, Array]:
-    """With the certificate's rule, and whether a quadratic model of F can be trusted there."""
-    x = outcome.best.x
-    has_stalled = outcome.rule == Rule.STALLED
-    is_claimed = (outcome.rule == Rule.STATIONARY) | (outcome.rule == Rule.MULTIPLIERS)
-    finding = once_if(
-        has_stalled | is_claimed,
-        lambda: _examine(oracles, outcome).finding.astype(int),
-        jnp.array(Finding.STATIONARY, int),
-    )
-    turns_upwards = jnp.array(False)
-    if not outcome.dual:
-        turns_upwards = once_if(has_stalled, lambda: is_stationary(oracles, x), turns_upwards)
-    rules = [(finding != Finding.STATIONARY, Rule.STALLED), (turns_upwards, Rule.STATIONARY)]
-    has_model = (finding != Finding.KINK) & (finding != Finding.HIDDEN)
-    return outcome._replace(rule=first_of(rules, outcome.rule)), has_model
+def certified(oracles: Oracles, x0: Array, outcome: Outcome) -> Outcome:
+    """With the rule that the certificate and the search for a saddle leave."""
+    x, rule, dual = outcome.best.x, outcome.rule, outcome.dual
+    smooth, is_claimed = _smooth_problem(oracles, outcome), _is_claimed(rule, bool(dual))
+    stiff = _smooth_problem(oracles, outcome, is_stiff=True) if dual else smooth
+
+    def fails() -> Array:
+        model = model_if_small(smooth.oracles, x)
+        found = examine(smooth.oracles, x, smooth.first, _products(outcome), model)
+        saddle = saddle_at(stiff.oracles, x, stiff.first, None if dual else model)
+        assert found.searched
+        is_open = runs_along_an_open_valley(x0, *found.searched)
+        return (is_claimed & (found.finding != Finding.STATIONARY)) | saddle.is_found | is_open
+
+    is_tested = is_claimed | (rule == Rule.EXACTLY_STATIONARY) | (rule == Rule.INFEASIBLE)
+    turns_upwards = no = jnp.array(False)
+    if not dual:
+        turns_upwards = once_if(rule == Rule.STALLED, partial(is_stationary, smooth.oracles, x), no)
+    has_failed = once_if(is_tested, fails, no)
+    if float_type() == np.float32:
+        is_by_goal = (rule == Rule.TARGET) | (rule == Rule.STATIONARITY)
+        is_at_stake = (is_success(rule) & ~is_by_goal) | turns_upwards
+        has_failed |= is_at_stake & has_underflowed(smooth.oracles, x, smooth.first)
+    rules = [(has_failed, Rule.STALLED), (turns_upwards, Rule.STATIONARY)]
+    return outcome._replace(rule=first_of(rules, rule))
 
 
 class Found(NamedTuple):
@@ -205,14 +219,13 @@ class Found(NamedTuple):
     covariances: Any
 
 
-def reviewed(oracles: Oracles, outcome: Outcome) -> Found:
+def reviewed(oracles: Oracles, x0: Array, outcome: Outcome) -> Found:
     x, dual = outcome.best.x, outcome.dual
     unknown = jnp.full((2, 1), jnp.nan)
-    if not oracles.g.is_separable:  # which has no review
-        return Found(certified(oracles, outcome)[0], jnp.array(True), unknown)
+    if not oracles.g.is_separable:  # which has no warnings
+        return Found(certified(oracles, x0, outcome), jnp.array(True), unknown)
     if x.size > FEW_VARIABLES:
         return Found(outcome, jnp.array(False), unknown)
-    if not dual:
-        return Found(outcome, *regularity(oracles, x))
-    smooth = oracles.with_envelope(dual.multipliers, dual.natural_penalties)
-    return Found(outcome, regularity(smooth, x).is_regular, unknown)
+    smooth, stiff = _smooth_problem(oracles, outcome).oracles, _envelope(oracles, dual, True)
+    is_regular, covariances = regularity(smooth, stiff, x)
+    return Found(outcome, is_regular, unknown if dual else covariances)

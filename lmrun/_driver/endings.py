@@ -111,7 +111,14 @@ ROUNDS_STALLED = Ending(
     "be stationary. Check that c is smooth and that the active constraints have independent "
     "gradients, or rescale the variables.",
 )
+AT_A_SADDLE = (
+    "The point is a saddle or a plateau, and no minimum: the objective is lower nearby. "
+    "Try a start that is less symmetric."
+)
 _FINDINGS = {
+    Finding.SADDLE: AT_A_SADDLE,
+    Finding.EDGE: "The run has ended at the edge of where the objective is finite, and the point "
+    "may be no minimum. Keep the model within its domain by bounds, or by other variables.",
     Finding.DESCENT: "The solver finds no further step, but the objective is lower nearby: the "
     "problem is too ill-conditioned for it. Rescale the problem, or try the solver auto.",
     Finding.KINK: "The loss h has a kink here, and a function counts as smooth. The point may be "
@@ -137,7 +144,7 @@ def with_kink_hint(ending: Ending, iterations: int) -> Ending:
 
 def not_stationary(finding: Finding, may_have_kinks: bool) -> Ending:
     """The ending of a run whose point has failed its certificate."""
-    hint = _KINK_HINT * (may_have_kinks and finding != Finding.KINK)
+    hint = _KINK_HINT * (may_have_kinks and finding not in (Finding.KINK, Finding.EDGE))
     return Ending(Status.STALLED, _FINDINGS[finding] + hint)
 
 

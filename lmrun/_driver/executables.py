@@ -65,7 +65,8 @@ class Executables:
             init = pool.submit(start.prepared(engine))
             observe = pool.submit(traced(self._observe, start.outputs).prepared(engine))
 
-            outcome = Outcome.before_start(x0) if self.makes_bursts else None
+            in_rounds = not oracles.h.is_smooth
+            outcome = Outcome.before_start(x0, in_rounds) if self.makes_bursts else None
             self._orders = Packing((Goals(), Limits(), outcome), is_scalar)
             orders = self._orders.pack((Goals(), Limits(), outcome))
             steps = traced(self._advance, start.outputs, orders)

@@ -54,7 +54,8 @@ def start(
 ) -> Carry:
     state = strongly_typed(solver.init(oracles, x0))
     log = Log.empty(solver.info(oracles, state), log_length, with_points=True)
-    return _judged(solver, oracles, goals, Carry(state, Outcome.before_start(x0), log))
+    outcome = Outcome.before_start(x0, not oracles.h.is_smooth)
+    return _judged(solver, oracles, goals, Carry(state, outcome, log))
 
 
 def advance(

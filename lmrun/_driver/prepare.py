@@ -18,7 +18,7 @@ from .._model.conversion import TracedModel, check_signature, trace_model
 from .._model.differences import typical_sizes
 from .._model.explanations import explaining_trace_errors
 from .._model.signatures import loss_signature, regularizer_signature
-from .._model.variables import flatten_start, held_variables, order_warnings
+from .._model.variables import flatten_start, held_variables, refuse_lists_beside_unsorted_keys
 from .._support.argument_trees import leaves_of
 from ..errors import NonFiniteStart
 from ..floats import float_type
@@ -47,7 +47,8 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
     refuse_tracers([problem.x0, leaves_of(problem.args), problem.h, problem.g])
     variables, given_start = flatten_start(problem.x0)
     require_finite("x0", given_start, variables)
-    warnings = [*problem.warnings, *order_warnings(problem, variables)]
+    refuse_lists_beside_unsorted_keys(problem)
+    warnings = [*problem.warnings]
 
     g, signature = _bind_regularizer(problem, variables, given_start)
     refuse_tracers(g)
@@ -61,10 +62,7 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
         jacobian = jacobian.replace(model=model.jacobian.model)  # type: ignore[attr-defined]
 
     if (x0 != given_start).any():
-        hint = problem.g.pairs_hint() if problem.g and problem.g.is_separable else ""
-        warnings.append(
-            f"x0 violates the bounds or constraints, and was projected onto them.{hint}"
-        )
+        warnings.append("x0 violates the bounds or constraints, and was projected onto them.")
     oracles = oracles.replace(jacobian=jacobian, h=h, g=g, findings={})
     return Prepared(oracles, own_copy(x0), (*warnings, *_precision_warnings(model)))
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from .._model.curvature import noise_like, sampled_diagonal
 from ..errors import InputError
-from ..floats import epsilon, tolerance
+from ..floats import epsilon, float_type, tolerance
 from ..iterate import Iterate
 from ..oracles import Oracles, Point
 from ..pytrees import first_of, strongly_typed
@@ -29,6 +29,8 @@ from .stopping import Goals, Rule
 FIRST_PENALTY = 10.0
 #: The factor on the penalties after a round that has not cut the mismatch to `FAST` times its size.
 GROWTH, FAST = 10.0, 0.03
+#: They stop growing once the rounding errors of c make up this share of the multipliers.
+MAX_NOISE = 3e-3
 #: A new estimate of the natural penalties may raise them by at most this factor.
 MAX_JUMP = 1e3
 #: A round may end once a step gains this share of what the next multipliers will add to F,
@@ -37,6 +39,10 @@ SMALL_GAIN, SMALL_SLOPE = 0.01, 0.1
 #: A round is idle if it leaves this share of the mismatch. The run ends after so many in a row,
 #: or after two if its point is acceptable.
 IDLE, MAX_IDLE_ROUNDS, MAX_ROUNDS = 0.9, 10, 100
+#: A point that is not feasible gets this many, since a proof of a conflict needs large penalties.
+MAX_IDLE_ROUNDS_OUTSIDE = 20
+#: By the multipliers, a feasible point must be this many large changes of F or sizes of x away.
+CONFLICT = 10.0
 _SAMPLES = 8
 
 
@@ -47,12 +53,20 @@ class Accuracy(NamedTuple):
     objective: float
     #: The violation of each constraint, as a share of the terms that it is made of.
     violation: float
-    #: The rounding errors of those terms that do not count.
+    #: The rounding errors of those terms that do not count in F,
     last_digits: float
+    #: and those that do not count in a constraint.
+    last_digits_of_c: float
+    #: The same for the distance from a kink, in float32, where F is too coarse to vouch for that.
+    last_digits_at_kinks: float
+
+    @property
+    def share_of_terms(self) -> float:
+        return max(self.violation, self.last_digits_of_c * epsilon())
 
 
 #: The rounds end at the first, or at the second if they get no further.
-AIM, ACCEPTABLE = Accuracy(1e-11, 1e-12, 16), Accuracy(1e-8, 1e-8, 1024)
+AIM, ACCEPTABLE = Accuracy(1e-11, 1e-12, 16, 4, 4), Accuracy(1e-8, 1e-8, 1024, 16, 64)
 
 
 class Round(NamedTuple):
@@ -110,11 +124,13 @@ class Rounds(Solver[State]):
 
     def init(self, oracles: Oracles, x0: Array) -> State:
         point = oracles.evaluate(x0)
-        natural, scale = _natural_penalties(oracles, point, 0.0)
+        # Kinks that are rounded off as widely as an outlier is large would let it drag x away.
+        natural, scale = _natural_penalties(oracles, oracles.anchored(point, is_tight=True)[1], 0.0)
+        terms = jnp.sqrt(_mean_squares(oracles, point, jnp.abs(x0))) + jnp.abs(point.c)
         zero, largest = jnp.zeros_like(point.c), tolerance(1e-8) * jnp.abs(x0)
-        first = strongly_typed(Round(zero, FIRST_PENALTY * natural, natural, scale, largest, zero))
+        first = strongly_typed(Round(zero, FIRST_PENALTY * natural, natural, scale, largest, terms))
         inner = start(self.solver, _smoothed(oracles, first), x0, Goals())
-        inner = _spent(inner, c_evals=1, jvps=_SAMPLES, vjps=_SAMPLES)
+        inner = _spent(inner, c_evals=1, jvps=2 * _SAMPLES, vjps=_SAMPLES)
         return State(inner, first, first, inner.state.iterate.point.objective)
 
     def step(self, oracles: Oracles, state: State, budget: Array) -> State:
@@ -142,7 +158,7 @@ class Rounds(Solver[State]):
         proximal, slopes = oracles.h.proximal_split(c, now.multipliers, now.penalties)
         violations = jnp.abs(c - oracles.h.nearest_feasible(c))
         violation = violations.max()
-        allowed = tolerance(ACCEPTABLE.violation) * state.following.terms
+        allowed = ACCEPTABLE.share_of_terms * state.following.terms
         is_feasible = jnp.all(violations <= allowed)
         dual = Dual(
             multipliers=slopes,
@@ -201,11 +217,14 @@ def _after_round(oracles: Oracles, state: State) -> State:
     progress = jnp.sqrt(now.penalties @ squares / now.last_mismatch)
     idle = jnp.where(progress < IDLE, 0, now.idle + 1)
     largest = jnp.maximum(now.largest, jnp.abs(point.x))
-    errors = _Errors.at(oracles, point, proximal, slopes, jnp.abs(point.x) + 1e-4 * largest)
+    sizes = jnp.abs(point.x) + 1e-4 * largest
+    errors = _Errors.at(oracles, _smoothed(oracles, now).anchored(point)[1], now, sizes)
 
     natural, scale = _natural_penalties(oracles, point, now.scale)
     meets_aim, is_acceptable = errors.are_within(AIM), errors.are_within(ACCEPTABLE)
-    grown = jnp.where(meets_aim | (progress < FAST), 1, GROWTH) * now.penalties
+    noise = (squares > 0) * now.penalties @ (epsilon() * errors.terms) ** 2
+    is_noisy = noise > MAX_NOISE**2 * jnp.sum(slopes**2 / now.penalties, where=squares > 0)
+    grown = jnp.where(meets_aim | (progress < FAST) | is_noisy, 1, GROWTH) * now.penalties
     penalties = jnp.clip(natural, grown, jnp.where(meets_aim, 1, MAX_JUMP) * now.penalties)
     following = Round(
         multipliers=slopes,
@@ -222,11 +241,16 @@ def _after_round(oracles: Oracles, state: State) -> State:
 
     has_ended = _has_ended(state)
     is_hopeless = (idle >= MAX_IDLE_ROUNDS) & has_ended
+    # By weak duality, for a convex problem, as far as x minimises the envelope.
+    slope = oracles.g.residual(point.x, _iterate(state).gradient)
+    has_conflict = errors.pull > CONFLICT * (scale + jnp.abs(slope) @ sizes)
+    is_outside = ~errors.is_feasible(AIM)
+    may_grow = is_outside & (idle < MAX_IDLE_ROUNDS_OUTSIDE)
     verdicts = [
         (outcome.rule == Rule.BELOW_BOUND, Verdict.BELOW_BOUND),
         (has_ended & (meets_aim | (is_acceptable & (idle >= 2))), Verdict.STATIONARY),
-        (is_hopeless & ~errors.is_feasible(AIM), Verdict.INFEASIBLE),
-        (is_hopeless | (now.number >= MAX_ROUNDS), Verdict.STALLED),
+        (is_hopeless & is_outside & has_conflict, Verdict.INFEASIBLE),
+        ((is_hopeless & ~may_grow) | (now.number >= MAX_ROUNDS), Verdict.STALLED),
     ]
     inner = _spent(state.inner, jvps=2 * _SAMPLES, vjps=_SAMPLES)
     verdict = first_of(verdicts, Verdict.CONTINUE)
@@ -240,6 +264,10 @@ class _Errors(NamedTuple):
     duality_gap: Array
     #: The largest violation of a constraint, as a share of its terms.
     violation: Array
+    #: The same for the distance of any value from its kink.
+    mismatch: Array
+    #: The sum of the violations times their multipliers.
+    pull: Array
     terms: Array
     #: The change of F by a change in the last digit of every term of c.
     rounding: Array
@@ -247,10 +275,9 @@ class _Errors(NamedTuple):
     stake: Array
 
     @classmethod
-    def at(
-        cls, oracles: Oracles, point: Point, proximal: Array, slopes: Array, sizes: Array
-    ) -> Any:
+    def at(cls, oracles: Oracles, point: Point, now: Round, sizes: Array) -> Any:
         h, c, bound = oracles.h, point.c, oracles.lower_bound()
+        proximal, slopes = h.proximal_split(c, now.multipliers, now.penalties)
         feasible, effects = h.nearest_feasible(c), jnp.sqrt(_mean_squares(oracles, point, sizes))
         violations, terms = jnp.abs(c - feasible), effects + jnp.abs(c)
         above_tangent = h.value(feasible) - h.value(proximal) - slopes @ (feasible - proximal)
@@ -258,20 +285,25 @@ class _Errors(NamedTuple):
         gap = jnp.abs(objective if bound is None else objective - bound)
         digit = tolerance(1e-12) if oracles.jacobian.is_inexact else epsilon()
         rounding = digit * (jnp.abs(objective) + jnp.abs(slopes) @ terms) + h.resolution
+        pull, mismatch = jnp.abs(slopes) @ violations, jnp.abs(c - proximal)
         return cls(
-            duality_gap=above_tangent + jnp.abs(slopes) @ violations,
+            duality_gap=above_tangent + pull,
             violation=jnp.max(jnp.where(violations == 0, 0, violations / terms)),
+            mismatch=jnp.max(jnp.where(mismatch == 0, 0, mismatch / (terms + terms.mean()))),
+            pull=pull,
             terms=terms,
             rounding=rounding,
             stake=jnp.minimum(gap, jnp.abs(slopes) @ effects),
         )
 
     def is_feasible(self, accuracy: Accuracy) -> Array:
-        return self.violation <= tolerance(accuracy.violation)
+        return self.violation <= accuracy.share_of_terms
 
     def are_within(self, accuracy: Accuracy) -> Array:
         allowed = tolerance(accuracy.objective) * self.stake + accuracy.last_digits * self.rounding
-        return self.is_feasible(accuracy) & (self.duality_gap <= allowed)
+        nearest = accuracy.last_digits_at_kinks * epsilon()
+        is_at_kinks = float_type() == np.float64 or self.mismatch <= nearest
+        return self.is_feasible(accuracy) & (self.duality_gap <= allowed) & is_at_kinks
 
 
 def _natural_penalties(oracles: Oracles, point: Point, last_scale: Scalar) -> tuple[Array, Array]:

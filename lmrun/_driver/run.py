@@ -153,8 +153,9 @@ class Run:
         if saved.is_repaired and not self.oracles.jacobian.is_repaired:
             self._repair()
         iterates = [row for row in saved.rows if row["accepted"]]
-        self.outcome = Outcome.before_start(None)
-        for row in (iterates[0], *iterates[-max(ITERATES_BELOW.values()) :]):
+        self.outcome = Outcome.before_start(None, not self.oracles.h.is_smooth)
+        feasible = [row for row in saved.rows if row.get("feasible")][:1]
+        for row in (iterates[0], *feasible, *iterates[-max(ITERATES_BELOW.values()) :]):
             self._judge(step_of(row))
         self.outcome, self._best_trial = self.outcome._replace(best=saved.best_iterate), saved.best
         self.state, self.pacer, self._restarts = saved.state, saved.pacer, saved.restarts
@@ -166,7 +167,8 @@ class Run:
     def _start(self) -> None:
         limit = math.inf if self.stop.seconds is None else self.stop.seconds
         self.clock = Clock(limit, self._agreed)
-        self.outcome, self._restarts = Outcome.before_start(self.setup.x0), 0
+        self.outcome = Outcome.before_start(self.setup.x0, not self.oracles.h.is_smooth)
+        self._restarts = 0
         self.rows, self._best_trial, self._cut_short = [], None, None
         self.state = self._on_clock(partial(self._code.init, self._inputs, self.setup.x0))
         self.pacer = Pacer.after_start(self.setup.solver.trials_per_sample, self.clock.seconds)

@@ -76,7 +76,7 @@ class SingleCall:
             first = start(solver, oracles, x0, goals, _MAX_ROWS)
             last = advance(solver, oracles, goals, first, Limits(steps=_MAX_ROWS - 1))
             assert last.log
-            outcome, is_regular, _ = reviewed(oracles, final_outcome(solver, oracles, last))
+            outcome, is_regular, _ = reviewed(oracles, x0, final_outcome(solver, oracles, last))
             returned = _Returned(is_regular, outcome, last.log)
             packings.append(Packing(returned))
             return packings[0].pack(returned).vector

@@ -100,11 +100,14 @@ class Outcome(NamedTuple):
     negligible_since: tuple[Scalar, ...]
     #: After rounds, the multipliers at the end. `judge` leaves it out.
     dual: Dual | None = None
+    #: In rounds, whether any iterate has met the constraints.
+    was_feasible: Scalar = None
 
     @classmethod
-    def before_start(cls, x0: Any) -> Self:
+    def before_start(cls, x0: Any, in_rounds: bool = False) -> Self:
         unknown, never = np.float64(np.nan), (np.float64(np.inf),) * len(ITERATES_BELOW)
-        return cls(Candidate(x0, unknown, unknown), Counts(), 0, unknown, unknown, never)
+        start, was_feasible = Candidate(x0, unknown, unknown), np.False_ if in_rounds else None
+        return cls(start, Counts(), 0, unknown, unknown, never, None, was_feasible)
 
 
 def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcome:
@@ -139,6 +142,7 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
 
     is_far = best.stationarity > tolerance(STATIONARY_ENOUGH) * first_stationarity
     has_no_infimum = oracles.g.infimum is None or oracles.h.infimum is None
+    was_feasible = None if is_smooth else before.was_feasible | step.is_feasible
     rules = [
         (~numpy.isfinite(first), Rule.NON_FINITE_START),
         (is_accepted & is_diverging, Rule.DIVERGED),
@@ -152,12 +156,14 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
         (verdict == Verdict.STATIONARY, Rule.STATIONARY if is_smooth else Rule.MULTIPLIERS),
         ((verdict == Verdict.STALLED) & (best.objective <= levels[0]), Rule.ZERO),
         (verdict == Verdict.STALLED, Rule.STALLED),
+        ((verdict == Verdict.INFEASIBLE) & (is_smooth or was_feasible), Rule.STALLED),
         (verdict == Verdict.INFEASIBLE, Rule.INFEASIBLE),
         (has_stayed_zero, Rule.ZERO),
         (iteration >= goals.iterations, Rule.ITERATION_LIMIT),
     ]
     rule = _first_that_holds(rules)
-    return Outcome(best, step.counts, rule, first, first_stationarity, tuple(negligible_since))
+    firsts, since = (first, first_stationarity), tuple(negligible_since)
+    return Outcome(best, step.counts, rule, *firsts, since, None, was_feasible)
 
 
 def has_diverged(first: Scalar, objective: Scalar) -> Scalar:

@@ -13,11 +13,13 @@ from enum import IntEnum
 from itertools import chain
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._jaxpr.execution import on_demand
+from .._model.curvature import weighted_noise
 from ..floats import epsilon, tolerance
 from ..losses import Loss
 from ..oracles import Oracles
@@ -35,6 +37,9 @@ _EXACT_FIT_ROUNDING = 1e6
 #: F bears the model out if it falls by between these multiples of what was predicted.
 _LEAST_RATIO, _MOST_RATIO = 0.5, 2.0
 _LENGTHS = 1, 0.3, 0.1, 1e-2, 1e-3, 1e-4
+_CORRECTIONS = 3
+#: x is at the edge of the domain if F is not finite within this share of its size.
+_NEAR_EDGE = 1e-6
 #: A singular value of J is close to rounding within this factor of the errors of a product.
 _NEAR_ROUNDING = 100
 #: A system with at most this many more residuals than variables, as for its ends, counts as square.
@@ -49,12 +54,16 @@ class Finding(IntEnum):
     KINK = 2  # the gradient of h jumps here, so that the model says nothing
     UNRESOLVED = 3  # the search did not settle
     HIDDEN = 4  # rounding may hide a gain from it
+    EDGE = 5  # F is not finite where the model expects the gain
+    SADDLE = 6  # F curves downwards; `saddles.py` looks for that
 
 
 class Examination(NamedTuple):
     finding: Any
     #: After `DESCENT`, on the host: computes a point with a lower F, as far on as the model holds.
     lower_point: Callable[[], np.ndarray] | None = None
+    #: In traced code: the model's system, and the step that the search has found.
+    searched: tuple[Slope, System, Array] | None = None
 
 
 class _Point(NamedTuple):
@@ -86,7 +95,7 @@ def examine(
     slope = slope_at(oracles, x, model)
     remaining = systems(oracles, slope, model, products)
     for system in remaining:
-        threshold = _threshold(oracles.h, slope.objective, slope.gap, x, system, first_objective)
+        threshold = least_decrease(oracles.h, slope, system, first_objective)
         is_at_the_bound = (slope.gap <= threshold) & (oracles.lower_bound() is not None)
         enough = numpy.where(is_at_the_bound, 0, threshold)
         found = feasible_search(oracles.g, slope, system, accuracy, enough, may_go_on)
@@ -99,18 +108,20 @@ def examine(
     if is_traced or is_contested:
         tested, nearby = _put_to_the_test(oracles, slope, system, found, threshold)
         finding = numpy.where(is_contested, tested, finding)
-    # A pure solve asks after any finding, since its derivative would lose the same directions.
+    point = _Point(oracles, slope, model, accuracy, threshold)
     if is_traced or finding == Finding.STATIONARY:
-        point = _Point(oracles, slope, model, accuracy, threshold)
         is_hidden = _may_hide_a_gain(point, chain([system], remaining), may_go_on)
         finding = numpy.where(is_hidden, Finding.HIDDEN, finding)
     if is_traced:
-        return Examination(finding)
+        return Examination(finding, searched=(slope, system, found.step))
 
     def lower_point() -> np.ndarray:
         step = feasible_search(oracles.g, slope, system, accuracy, np.inf, may_go_on).step
-        points = [nearby, *(_feasible(oracles, x + length * step) for length in _LENGTHS)]
-        return points[np.nanargmin([_objective(oracles, point) for point in points])]
+        points = [nearby, *(feasible_point(oracles, x + length * step) for length in _LENGTHS)]
+        bent = points[1]
+        for _ in range(_CORRECTIONS * oracles.g.is_separable):
+            points.append(bent := _corrected(point, system, bent, may_go_on))
+        return points[np.nanargmin([objective_at(oracles, point) for point in points])]
 
     return Examination(Finding(int(finding)), lower_point if finding == Finding.DESCENT else None)
 
@@ -122,9 +133,19 @@ def is_plainly_stationary(oracles: Oracles, model: Derivatives, gain: Array) -> 
     return gain <= tolerance(SIGNIFICANT) * gap
 
 
-def _threshold(h: Loss, objective: Any, gap: Any, x: Any, system: System, first: Any) -> Any:
+def has_underflowed(oracles: Oracles, x: Array, first_objective: Array) -> Array:
+    """Whether the residuals or a column of J are so small that their squares may count as 0."""
+    least, point = np.finfo(x.dtype).tiny ** 0.5, oracles.evaluate(x)
+    size = jnp.abs(point.c).max()
+    is_lost = (size > 0) & (jnp.maximum(size**2, jnp.abs(first_objective)) < least**2 / epsilon())
+    # A product with noise has about the lengths of the columns, here in units of `least`.
+    lengths = jnp.abs(oracles.vjp(point, weighted_noise(oracles.h, point.c, 0) / least))
+    return is_lost | ((lengths > 0) & (lengths < 10)).any()
+
+
+def least_decrease(h: Loss, slope: Slope, system: System, first: Any) -> Any:
     """The least decrease of F that is significant, and that rounding errors cannot feign."""
-    numpy = numpy_for(x)
+    numpy, x, objective, gap = numpy_for(slope), slope.x, slope.objective, slope.gap
     effects = epsilon() * numpy.sqrt(system.diagonal) * abs(x)  # on c, of each last digit
     in_c = numpy.linalg.norm(effects)
     rounding = 16 * (epsilon() * abs(objective) + h.resolution)
@@ -133,6 +154,25 @@ def _threshold(h: Loss, objective: Any, gap: Any, x: Any, system: System, first:
         tolerance(_EXACT_FIT) * abs(first), (tolerance(_EXACT_FIT_ROUNDING) * in_c) ** 2
     )
     return tolerance(SIGNIFICANT) * gap + rounding + exact_fit
+
+
+def _corrected(point: _Point, system: System, end: np.ndarray, may_go_on: Any) -> np.ndarray:
+    """A second-order correction, which leads a step's end back into a narrow, curved valley."""
+    if not np.isfinite(objective_at(oracles := point.oracles, end)):
+        return end
+    g: Any = jax.device_get(oracles.g)
+    gradient = on_host(oracles, _chord_gradient, point.slope.x, end)
+    vector = g.residual(end, gradient)
+    free = g.is_smooth_at(end) | (vector != 0)
+    slope = point.slope._replace(x=end, gradient=gradient, vector=vector, free=free)
+    found = feasible_search(g, slope, system, point.accuracy, np.inf, may_go_on)
+    return feasible_point(oracles, end + found.step)
+
+
+@on_demand
+def _chord_gradient(oracles: Oracles, x: Array, end: Array) -> Array:
+    """With the residuals at `end`, and the Jacobian at x."""
+    return oracles.vjp(oracles.evaluate(x), oracles.h.gradient(oracles.evaluate(end).c))
 
 
 def _put_to_the_test(
@@ -145,12 +185,12 @@ def _put_to_the_test(
     """
     numpy = numpy_for(slope)
     longest = numpy.minimum(threshold / found.gain, 1)
-    is_real, curvature = True, found.step @ system.times(found.step)
-    for length in (longest / 2, longest):
-        predicted = length * (found.gain + (1 - length) * curvature / 2)
-        point = _feasible(oracles, slope.x + length * found.step)
-        ratio = (slope.objective - _objective(oracles, point)) / predicted
-        is_real &= (ratio > _LEAST_RATIO) & (ratio < _MOST_RATIO)
+    near = tolerance(_NEAR_EDGE) * abs(slope.x).max() / abs(found.step).max()
+    lengths = numpy.stack([near, longest / 2, longest])
+    ends, objectives = _along(oracles, slope.x, found.step, lengths)
+    gains = lengths * (found.gain + (1 - lengths) * (found.step @ system.times(found.step)) / 2)
+    ratios, point, predicted = (slope.objective - objectives) / gains, ends[-1], gains[-1]
+    is_real = ((ratios > _LEAST_RATIO) & (ratios < _MOST_RATIO))[1:].all()
     has_kink = False
     if oracles.h.may_have_kinks:
         change = on_host(oracles, product_at, slope.x, longest * found.step)
@@ -160,6 +200,7 @@ def _put_to_the_test(
         is_resolved = found.gain > epsilon() * numpy.sqrt(2 * slope.gap) * reach
         is_real, has_kink = is_real & is_resolved, has_kink & is_resolved
     unless_real = numpy.where(has_kink, Finding.KINK, Finding.STATIONARY)
+    unless_real = numpy.where(numpy.isfinite(objectives[0]), unless_real, Finding.EDGE)
     return numpy.where(is_real, Finding.DESCENT, unless_real), point
 
 
@@ -196,11 +237,24 @@ def _may_hide_a_gain(
         return False
     # If F rises by more than the model says, the curvature of c holds x in that direction.
     step = numpy.sqrt(point.threshold / found.gain) * found.step
-    ends = [_objective(oracles, _feasible(oracles, slope.x + side * step)) for side in (1, -1)]
-    return is_suspect & (sum(ends) / 2 - slope.objective < _MOST_RATIO * point.threshold)
+    _, ends = _along(oracles, slope.x, step, np.array([1, -1], slope.x.dtype))
+    return is_suspect & (ends.mean() - slope.objective < _MOST_RATIO * point.threshold)
 
 
-def _objective(oracles: Oracles, x: Any) -> Any:
+def _along(oracles: Oracles, x: Any, step: Any, lengths: Any) -> tuple[Any, Any]:
+    """The feasible points at these multiples of the step, and F there."""
+
+    def at(length: Any) -> tuple[Any, Any]:
+        point = feasible_point(oracles, x + length * step)
+        return point, objective_at(oracles, point)
+
+    if has_tracers(x):  # so that the model is compiled once
+        return jax.lax.map(at, jnp.asarray(lengths))
+    points, objectives = zip(*map(at, lengths), strict=True)
+    return np.array(points), np.array(objectives)
+
+
+def objective_at(oracles: Oracles, x: Any) -> Any:
     try:
         return on_host(oracles, values_at, x).objective
     except Exception:  # a black box may refuse a point to which the run never went
@@ -208,7 +262,7 @@ def _objective(oracles: Oracles, x: Any) -> Any:
 
 
 @on_demand
-def _feasible(oracles: Oracles, x: Array) -> Array:
+def feasible_point(oracles: Oracles, x: Array) -> Array:
     return jnp.where(jnp.isfinite(oracles.g.value(x)), x, oracles.g.prox(x, 0.0))
 
 

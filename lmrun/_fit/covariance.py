@@ -1,19 +1,25 @@
 """The covariance of an estimate, from J there. docs/reference/statistics.md has the formulas."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.constraints import residual_layout
-from .._model.probing import has_diagonal_hessian
 from .._model.variables import held_variables
 from ..errors import InputError
+from ..losses import Huber, Loss
 from ..oracles import Oracles
 from ..pytrees import numpy_for
-from .information import Information, NullSpace, information_at, is_sandwich, residual_loss
-from .local_model import Derivatives, on_host, values_at
-
-_SPARE_INLIERS = 5
+from .information import Information, NullSpace, directions_at, information_at, residual_loss
+from .local_model import Derivatives
+from .noise_groups import (
+    TOO_FEW_INLIERS,
+    TOO_FEW_RESIDUALS,
+    has_enough_inliers,
+    is_gaussian,
+    normal_moments,
+)
+from .sandwich import sandwich
 
 
 class Scale(NamedTuple):
@@ -22,8 +28,8 @@ class Scale(NamedTuple):
     degrees_of_freedom: int
     #: It is taken from the residuals, and is uncertain itself.
     is_estimated: bool
-    #: How far F rises over one standard error. It is None where no single number says that.
-    rise: float | None
+    #: How far F rises over one standard error: a number, or one for each variable.
+    rise: Any
 
 
 class Covariance(NamedTuple):
@@ -85,16 +91,34 @@ def estimate_covariance(
     rows: np.ndarray | None = None,
     left_out: int = 0,
 ) -> tuple[Covariance, bool]:
-    """Also whether it is only that of `rows`. `left_out` counts the infinite entries of sigma."""
-    require_formula(oracles, x, absolute)
-    h, variables = residual_loss(oracles), oracles.variables
-    free = np.broadcast_to(oracles.g.is_smooth_at(x), x.shape)  # type: ignore[attr-defined]
-    found = information_at(oracles, x, free, dual, absolute, is_whole, rows)
-    inverse, rank, undetermined, model, jacobian, counted, null_space, is_mapped = found
-    values = from_inverse(h, model, jacobian, inverse, rank, counted, absolute)
-    held = held_variables(oracles.problem.fixed, variables)
-    masks, remarks = (~free & ~held, held), _remarks(h, found, values, absolute, left_out)
+    """Returns the covariance, and True if only the requested `rows` were computed.
 
+    `left_out` counts the infinite entries of sigma.
+    """
+    require_formula(oracles)
+    h, variables = residual_loss(oracles), oracles.variables
+    directions = directions_at(oracles, x, dual)
+    invert = partial(information_at, x=x, directions=directions, is_whole=is_whole, rows=rows)
+    if has_closed_form(h):
+        found, values, scale, remarks = _closed_form(h, invert(oracles), absolute)
+    else:
+        found, values, is_estimated, remarks = sandwich(oracles, x, absolute, invert)
+        rise = _rises(found, values, directions.free)
+        scale = Scale(int(found.counted.sum() - found.rank), is_estimated, rise)
+    padding = np.sum(~found.counted) - left_out
+    if scale.is_estimated and padding > 0:
+        remarks.append(
+            f"Residuals that are exactly 0 and depend on no variable ({padding:,} here) are taken "
+            "for padding, and do not count as degrees of freedom."
+        )
+    if directions.has_released:
+        remarks.append(
+            "An inequality on several variables is active. The covariance leaves it out, and so "
+            "overstates the errors across it. intervals() takes it into account."
+        )
+
+    held, free = held_variables(oracles.problem.fixed, variables), directions.free
+    masks, undetermined, is_mapped = (~free & ~held, held), found.undetermined, found.is_mapped
     if rows is not None and is_mapped:
         masks, names = _masks_of(rows, *masks), "all the variables"
     else:
@@ -105,91 +129,67 @@ def estimate_covariance(
         names = variables.name(undetermined)
     if undetermined.any():
         remarks.append(
-            f"The Jacobian is rank deficient (rank {rank} of {free.sum()}): the data do "
+            f"The Jacobian is rank deficient (rank {found.rank} of {free.sum()}): the data do "
             f"not determine {names}."
         )
     if not (free | held).all():
         on_bounds = variables.name(~free & ~held)
-        remarks.append(f"Bounds are active at {on_bounds}, which the covariance holds fixed.")
-    scale = _scale(h, found, absolute)
-    return Covariance(values, undetermined, *masks, null_space, scale, remarks), is_mapped
+        limits = "Bounds" if directions.equalities is None else "Bounds or inequalities"
+        remarks.append(f"{limits} are active at {on_bounds}, which the covariance holds fixed.")
+    return Covariance(values, undetermined, *masks, found.null_space, scale, remarks), is_mapped
 
 
-def _remarks(h: Any, found: Information, values: Any, absolute: bool, left_out: int) -> list[str]:
-    remarks, rank, counted = [], found.rank, found.counted
-    if h.is_robust and not _has_enough_inliers(found.model, rank, counted):
-        remarks.append(
-            "Too few residuals lie within the scale of the loss to estimate errors. Raise f_scale "
-            "to about the size of the noise."
-        )
-    elif np.isnan(values).any() and counted.sum() > rank and not h.is_sum_of_squares:
-        remarks.append(
-            "Nearly all the curvature of the loss lies in a few residuals, which is too few to "
-            "estimate errors. Widen the scale of the loss to about the size of the noise."
-        )
-    elif np.isnan(values).any():
-        remarks.append("There are too few residuals to estimate their variance.")
-    padding = np.sum(~counted) - left_out
-    if not absolute and padding > 0 and (h.is_sum_of_squares or h.is_robust):
-        remarks.append(
-            f"Residuals that are exactly 0 and depend on no variable ({padding:,} here) are taken "
-            "for padding, and do not count as degrees of freedom."
-        )
-    return remarks
-
-
-def _scale(h: Any, found: Information, absolute: bool) -> Scale:
-    model, counted, rise = found.model, found.counted, None
-    if not is_sandwich(h, absolute):
-        rise = float(from_inverse(h, model, None, 1.0, found.rank, counted, absolute)) / 2
-        if h.is_robust:  # whose inverse lacks the curvature of the loss
-            rise *= model.curvatures[counted].mean()
-    if h.is_sum_of_squares:
-        counted = counted & (h.weights != 0)
-    is_estimated = not absolute and (h.is_sum_of_squares or h.is_robust)
-    return Scale(int(counted.sum() - found.rank), is_estimated, rise)
-
-
-def require_formula(oracles: Oracles, x: np.ndarray, absolute: bool) -> None:
+def require_formula(oracles: Oracles) -> None:
     """Raise the reason why this kind of fit has no covariance, if it has none."""
     g: Any = oracles.g
-    h, count = residual_loss(oracles), residual_layout(oracles.outputs).size
     if not g.is_separable or g.has_penalty:
         raise InputError("covariance needs a fit with no regularizer but bounds.")
-    if not h.is_smooth:
+    if not residual_loss(oracles).is_smooth:
         raise InputError(
             "covariance needs a smooth loss. Refit resampled data with least_squares_many instead."
         )
-    is_known = absolute or h.elementwise or h.averaged_examples
-    if not (is_known or has_diagonal_hessian(h, on_host(oracles, values_at, x).c[:count])):
-        raise InputError(
-            "covariance needs a loss that is a sum with one term for each value of c. If yours is "
-            "a negative log-likelihood, pass absolute=True for the inverse of its information."
-        )
 
 
-def _has_enough_inliers(model: Derivatives, rank: Any, counted: Any) -> Any:
-    """Huber's estimate reads the density of the errors off the residuals within the loss's scale.
+def has_closed_form(h: Loss) -> bool:
+    """The covariance is a multiple of one inverse, which `from_inverse` gives."""
+    is_one_scale = isinstance(h, Huber) and not np.ndim(h.delta)
+    return h.is_sum_of_squares or is_one_scale or bool(h.averaged_examples)
 
-    The fit itself draws about `rank` residuals there, so with few more than that it measures the
-    scale and not the errors.
-    """
-    inliers = (model.curvatures * counted).sum() / 2
-    return (inliers >= 2 * rank + _SPARE_INLIERS) | (inliers >= counted.sum() / 2)
+
+def _closed_form(
+    h: Any, found: Information, absolute: bool
+) -> tuple[Information, np.ndarray, Scale, list[str]]:
+    model, counted = found.model, found.counted
+    factor = float(from_inverse(h, model, 1.0, found.rank, counted, absolute))
+    # The inverse for a robust loss lacks the curvature of the loss.
+    rise = factor / 2 * (model.curvatures[counted].mean() if h.is_robust else 1)
+    if h.is_sum_of_squares:
+        counted = counted & (h.weights != 0)
+    freedom = int(counted.sum() - found.rank)
+    remarks = [TOO_FEW_INLIERS if freedom > 0 else TOO_FEW_RESIDUALS] * bool(np.isnan(factor))
+    scale = Scale(freedom, not absolute and is_gaussian(h), rise)
+    return found, factor * found.inverse, scale, remarks
+
+
+def _rises(found: Information, values: np.ndarray, free: np.ndarray) -> Any:
+    """A variable without a variance of its own gets the mean of the others."""
+    pair = (np.diag(a) if a.ndim == 2 else a for a in (values, found.inverse))
+    rises = np.divide(*pair) / 2
+    is_known = np.isfinite(rises) & (rises > 0) & ~found.undetermined
+    mean = rises[is_known].mean() if is_known.any() or np.isnan(values).any() else 0.5
+    if found.is_mapped:
+        return mean
+    of_all = np.full(free.size, mean)
+    of_all[free] = np.where(is_known, rises, mean)
+    return of_all
 
 
 def from_inverse(
-    h: Any,
-    model: Derivatives,
-    jacobian: Any,
-    inverse: Any,
-    rank: Any,
-    counted: Any,
-    absolute: bool,
+    h: Any, model: Derivatives, inverse: Any, rank: Any, counted: Any, absolute: bool
 ) -> Any:
-    """The covariance of the variables whose columns `jacobian` has, or NaN if too few residuals.
+    """The covariance, or NaN if there are too few residuals. This runs traced and on the host.
 
-    `inverse` is that of JᵀHJ, or for a robust loss that of JᵀJ. This runs traced and on the host.
+    `inverse` is that of JᵀHJ, or for a robust loss that of JᵀJ.
     """
     numpy = numpy_for(model.c)
 
@@ -201,32 +201,19 @@ def from_inverse(
         total, residuals = weights @ model.c**2, numpy.sum((weights != 0) & counted)
         variance = 1 if absolute else per_degree_of_freedom(total, residuals)
         return 2 * variance * inverse  # the Hessian of Σ wr² is 2W
-    if h.is_robust:  # Huber's (1981) first estimate, with its correction for small samples
-        psi, psi_slope = model.slopes / 2, model.curvatures / 2
-        residuals = counted.sum()
-        mean = (psi_slope * counted).sum() / residuals
-        mean = numpy.where(_has_enough_inliers(model, rank, counted), mean, np.nan)
-        if absolute:
-            return inverse / mean
-        spread = ((psi_slope - mean) ** 2 * counted).sum() / residuals
-        correction = 1 + rank / residuals * spread / mean**2
-        return (correction / mean) ** 2 * per_degree_of_freedom(psi @ psi, residuals) * inverse
-    if h.averaged_examples:
+    if not h.is_robust:
         return inverse / h.averaged_examples
+
+    psi, psi_slope, residuals = model.slopes / 2, model.curvatures / 2, counted.sum()
     if absolute:
-        return inverse
-    responses = jacobian @ inverse
-    scores = model.slopes[:, None] * responses
-    leverages = _curvatures(model) * (responses * jacobian).sum(axis=1)
-    # The residuals that decide the fit are drawn to 0, and hide the noise if there are few of them.
-    deciding, residuals = rank**2 / (leverages @ leverages), counted.sum()
-    is_collapsed = (deciding < 2 * rank) & (deciding < residuals / 4)
-    return scores.T @ scores * numpy.where((residuals > rank) & ~is_collapsed, 1, np.nan)
-
-
-def _curvatures(model: Derivatives) -> Any:
-    """The diagonal of H, for a loss that has no other entries."""
-    if model.curvatures is not None:
-        return model.curvatures
-    lengths = (model.jacobian**2).sum(axis=1)
-    return (model.curved * model.jacobian).sum(axis=1) / (lengths + (lengths == 0))
+        normal_square, normal_slope, far = normal_moments(h, 1)
+        is_gross = abs(model.c) > far
+        squares = counted @ numpy.where(is_gross, psi**2, normal_square)
+        slopes = counted @ numpy.where(is_gross, numpy.maximum(psi_slope, 0), normal_slope)
+        return numpy.where(slopes > 0, residuals * squares / slopes**2, np.nan) * inverse
+    # Huber's (1981) first estimate, with its correction for small samples
+    total = (psi_slope * counted).sum()
+    mean = numpy.where(has_enough_inliers(total, rank, residuals), total / residuals, np.nan)
+    spread = ((psi_slope - mean) ** 2 * counted).sum() / residuals
+    correction = 1 + rank / residuals * spread / mean**2
+    return (correction / mean) ** 2 * per_degree_of_freedom(psi @ psi, residuals) * inverse

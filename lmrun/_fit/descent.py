@@ -23,6 +23,7 @@ from ..floats import epsilon, extreme
 from ..losses import Loss
 from ..oracles import ExampleSum, Operator, Oracles, with_same_curvature
 from ..pytrees import has_tracers, numpy_for, strongly_typed
+from .hessian import large_moves
 from .local_model import Derivatives, LocalModel, derivatives_at, is_small, on_host
 from .stationarity import short_step
 
@@ -63,8 +64,9 @@ class System(NamedTuple):
 
     times: Operator
     diagonal: Any
-    #: Gives the preconditioner for a mask of free variables.
-    preconditioner: Callable[[Any], Operator]
+    #: Gives the preconditioner for a mask of free variables. That takes a residual, and optionally
+    #: a share of the diagonal to add to the matrix.
+    preconditioner: Callable[[Any], Callable[..., Any]]
     iterations: Any
     is_factorised: bool = True
 
@@ -204,7 +206,7 @@ def systems(
     diagonal = _positive(slope, on_host(oracles, _sampled_diagonal, x) + slope.ridge)
     limit = numpy.maximum(_LAST_TRY, 2 * products)
     times = _by_products(oracles, slope)
-    jacobi = System(times, diagonal, lambda free: lambda r: r / diagonal, limit, False)
+    jacobi = System(times, diagonal, lambda free: lambda r, share=0: r / diagonal, limit, False)
     if not has_tracers(slope):
         yield jacobi._replace(iterations=_FIRST_TRY)
         if not oracles.is_chunked and (system := _sparse(oracles, slope)):
@@ -220,7 +222,8 @@ def _positive(slope: Slope, diagonal: Any) -> Any:
     """With less curvature than this, a variable could lower F by more than the gap."""
     numpy = numpy_for(slope)
     diagonal = numpy.maximum(diagonal, slope.vector**2 / (2 * slope.gap + extreme(1e-300)))
-    return numpy.where(diagonal > 0, diagonal, 1)
+    of_idle = slope.gap / large_moves(slope.x, slope.gap, diagonal) ** 2
+    return numpy.where(diagonal > 0, diagonal, numpy.where(of_idle > 0, of_idle, 1))
 
 
 def _by_products(oracles: Oracles, slope: Slope) -> Operator:
@@ -262,11 +265,11 @@ def _with_gram(slope: Slope, gram: Any, times: Operator) -> System:
     matrix = gram + numpy.eye(slope.x.size) * slope.ridge
     diagonal = _positive(slope, numpy.diag(matrix))
 
-    def preconditioner(free: Any) -> Operator:
+    def preconditioner(free: Any) -> Any:
         units = free / numpy.sqrt(diagonal)
         values, vectors = numpy.linalg.eigh(numpy.nan_to_num(units[:, None] * matrix * units))
         values = numpy.maximum(values, 4 * epsilon() * numpy.maximum(values[-1], 1))
-        return lambda r: units * (vectors @ ((units * r) @ vectors / values))
+        return lambda r, share=0: units * (vectors @ ((units * r) @ vectors / (values + share)))
 
     return System(times, diagonal, preconditioner, min(_WITH_A_FACTOR, 20 * slope.x.size))
 
@@ -283,7 +286,7 @@ def _sparse(oracles: Oracles, slope: Slope) -> System | None:
 
     def preconditioner(free: Any) -> Any:
         shift = np.where(free, diagonal - matrix.diagonal, HOLDING * diagonal)
-        return partial(matrix.solve, shift)
+        return lambda r, share=0: matrix.solve(shift + share * diagonal, r)
 
     return System(_by_products(oracles, slope), diagonal, preconditioner, _WITH_A_FACTOR)
 

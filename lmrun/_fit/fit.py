@@ -15,10 +15,16 @@ from ..pytrees import Layout
 from ..solver import Dual
 from .covariance import Covariance, estimate_covariance
 from .information import residual_loss
-from .local_model import on_host, values_at
+from .local_model import on_host, product_at, values_at
 
 #: Up to these sizes the covariance is computed unasked: for a summary, and before pickling.
 _MAX_VARIABLES, _MAX_ENTRIES = 1000, 5e7
+#: The residuals may change by this share between two calls, and by its square of the model's size.
+_SAME_VALUES = 1e-5
+DATA_CHANGED = (
+    "the data that the function reads have changed since the fit. Pass them in args, of which a "
+    "result keeps a copy, or ask for errors and intervals before you change them."
+)
 
 
 @dataclass(eq=False)
@@ -46,6 +52,7 @@ class Fit:
         dual: Dual | None,
         noise: Any = None,
     ) -> "Fit":
+        oracles.jacobian.keep_data()
         held = held_variables(oracles.problem.fixed, oracles.variables)
         is_squares = residual_loss(oracles).is_sum_of_squares
         return cls(oracles, oracles.variables, oracles.outputs, x, held, c, dual, noise, is_squares)
@@ -66,6 +73,18 @@ class Fit:
                 self.known_c = on_host(self.oracles, values_at, self.x).c
         return self.known_c
 
+    def has_other_data(self) -> bool:
+        """Whether a model that runs on the host, and so reads its data anew, has changed."""
+        assert self.oracles is not None
+        if self.known_c is None or not self.oracles.jacobian.c.summary.has_callbacks:
+            return False
+        with host_settings():
+            self.oracles.jacobian.forget()
+            change = on_host(self.oracles, values_at, self.x).c - self.known_c
+            terms = on_host(self.oracles, product_at, self.x, self.x)
+        allowed = _SAME_VALUES * (np.abs(self.known_c).max() + _SAME_VALUES * np.abs(terms).max())
+        return np.abs(change).max() > allowed or not np.isfinite(change).all()
+
     def covariance(
         self, absolute: bool, is_whole: bool = True, rows: np.ndarray | None = None
     ) -> Covariance | str:
@@ -80,6 +99,8 @@ class Fit:
                     "the covariance of a fit this large is not computed when it is pickled. "
                     "Call covariance() first, and the pickle keeps it."
                 )
+            if self.has_other_data():
+                return DATA_CHANGED
             try:
                 with host_settings(), np.errstate(all="ignore"):
                     known, is_mapped = estimate_covariance(

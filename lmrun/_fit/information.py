@@ -14,7 +14,8 @@ from .._model.probing import has_diagonal_hessian
 from ..errors import InputError
 from ..losses import Loss
 from ..oracles import Oracles
-from .local_model import Derivatives, LocalModel, Spectrum, on_host, values_at
+from .hessian import second_order_term
+from .local_model import Derivatives, LocalModel, Spectrum, matrix_root, on_host, values_at
 
 #: Up to this many variables the decomposition takes next to no time.
 _FEW_VARIABLES = 500
@@ -22,6 +23,10 @@ _FEW_VARIABLES = 500
 #: half of them, the decomposition takes over, up to this many entries of J and its right singular
 #: vectors.
 _MAX_INFLATION, _MAX_DENSE_ENTRIES = 1e8, 2e7
+
+
+#: A unit vector leaves a variable alone if it moves that by less than this.
+_NEGLIGIBLE_SHARE = 1e-6
 
 
 class NullSpace(NamedTuple):
@@ -57,27 +62,55 @@ def are_data(c: Any, jacobian: Any) -> Any:
     return (c != 0) | (abs(jacobian).sum(axis=1) > 0)
 
 
+class Directions(NamedTuple):
+    """Those in which the estimate can vary."""
+
+    #: The variables that no bound holds, and no inequality pins to one value.
+    free: np.ndarray
+    #: The Jacobian of the equalities, and the multipliers for all values of c.
+    equalities: np.ndarray | None = None
+    multipliers: np.ndarray | None = None
+    #: An inequality is active that pins no variable. Holding it would make the errors too small.
+    has_released: bool = False
+
+
+def directions_at(oracles: Oracles, x: np.ndarray, dual: Any) -> Directions:
+    free = np.broadcast_to(oracles.g.is_smooth_at(x), x.shape)  # type: ignore[attr-defined]
+    if not has_constraints(oracles.outputs):
+        return Directions(free)
+    whole, count = _dense_model(oracles, x, free), residual_layout(oracles.outputs).size
+    is_equality = _are_equalities(oracles.h, whole.c)[count:]
+    is_active = is_equality | (dual.multipliers[count:] != 0)
+    rows, units = whole.jacobian[count:], _units(whole.jacobian[:count][:, free])
+
+    def can_move(is_held: np.ndarray) -> np.ndarray:
+        tangents = _null_space(rows[is_held][:, free] * units, whole.accuracy)
+        return np.linalg.norm(tangents, axis=1) > _NEGLIGIBLE_SHARE
+
+    unpinned = free.copy()
+    unpinned[free] = can_move(is_active) | ~can_move(is_equality)
+    has_released = rows[is_active & ~is_equality][:, unpinned].any()
+    return Directions(unpinned, rows[is_equality], dual.multipliers, has_released)
+
+
 def information_at(
     oracles: Oracles,
+    is_exact: bool = False,
+    may_be_sparse: bool = True,
+    *,
     x: np.ndarray,
-    free: Any,
-    dual: Any,
-    absolute: bool,
+    directions: Directions,
     is_whole: bool,
-    rows: np.ndarray | None = None,
+    rows: np.ndarray | None,
 ) -> Information:
-    """Without `is_whole` the diagonal is enough. With `rows`, so is that for these functions."""
-    oracles = oracles.replace(h=oracles.h.for_standard_errors())
-    if has_constraints(oracles.outputs):
-        return _along_constraints(oracles, x, free, dual.multipliers)
-    h = oracles.h
-    may_be_sparse = x.size > _FEW_VARIABLES and free.any() and not is_sandwich(h, absolute)
-    return (may_be_sparse and _sparse(oracles, x, free, is_whole, rows)) or _dense(oracles, x, free)
+    """Without `is_whole` the diagonal is enough. With `rows`, so is that for these functions.
 
-
-def is_sandwich(h: Loss, absolute: bool) -> bool:
-    """Whether the covariance is more than a multiple of the inverse."""
-    return not (absolute or h.is_sum_of_squares or h.is_robust or h.averaged_examples)
+    With `is_exact`, the dense method adds the second-order term of the Hessian to JᵀHJ.
+    """
+    oracles, free = oracles.replace(h=oracles.h.for_standard_errors()), directions.free
+    may_be_sparse &= x.size > _FEW_VARIABLES and bool(free.any()) and directions.equalities is None
+    found = _sparse(oracles, x, free, is_whole, rows) if may_be_sparse else None
+    return found or _dense(oracles, x, directions, is_exact)
 
 
 def residual_loss(oracles: Oracles) -> Loss:
@@ -86,51 +119,61 @@ def residual_loss(oracles: Oracles) -> Loss:
     return h.terms[0] if has_constraints(oracles.outputs) else h
 
 
-def _along_constraints(
-    oracles: Oracles, x: np.ndarray, free: np.ndarray, multipliers: np.ndarray
-) -> Information:
-    """Z(ZᵀJᵀHJZ)⁻¹Zᵀ, where the columns of Z span the null space of the active constraints."""
-    checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
-    count, ones = residual_layout(oracles.outputs).size, np.ones(oracles.outputs.size)
-    whole = LocalModel.at(oracles.with_envelope(0 * ones, 0 * ones + 1e-300), x, share=0.0)
-    _require_finite(whole.jacobian[:, free])
+def _dense(oracles: Oracles, x: np.ndarray, directions: Directions, is_exact: bool) -> Information:
+    """Z(ZᵀBZ)⁻¹Zᵀ, where the columns of Z span the null space of the equalities."""
+    free, count = directions.free, residual_layout(oracles.outputs).size
+    whole = _dense_model(oracles, x, free)
     model = whole.first_rows(count)
-    is_robust = residual_loss(oracles).is_robust
-    root = (model.jacobian if is_robust else model.root)[:, free]
+    root = (model.jacobian if residual_loss(oracles).is_robust else model.root)[:, free]
+    counted, jacobian = are_data(model.c, model.jacobian), model.jacobian[:, free]
+    if directions.equalities is None and not is_exact:
+        spectrum = Spectrum.of(root, model.accuracy)
+        null_space = NullSpace(1 / spectrum.lengths, spectrum.vectors[spectrum.rank :])
+        found = spectrum.inverse_gram(), spectrum.rank, spectrum.undetermined
+        return Information(*found, model, jacobian, counted, null_space)
 
-    is_active = _are_active(oracles.h, whole.c, multipliers)[count:]
-    lengths = np.linalg.norm(root, axis=0)
-    units = 1 / np.where(lengths > 0, lengths, lengths.max(initial=0) or 1)
-    rows = whole.jacobian[count:][is_active][:, free] * units
-    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    _, values, vectors = np.linalg.svd(rows)
-    tangents = vectors[np.sum(values > max(1e-12, 10 * model.accuracy)) :].T
-
-    spectrum = Spectrum.of(root * units @ tangents, model.accuracy)
+    units, slopes, tangents = _units(root), whole.slopes, np.eye(free.sum())
+    if directions.equalities is not None:
+        slopes = np.concatenate([model.slopes, directions.multipliers[count:]])  # type: ignore[index]
+        tangents = _null_space(directions.equalities[:, free] * units, model.accuracy)
+    basis = units[:, None] * tangents
+    if is_exact:
+        hessian = model.gauss_newton + second_order_term(oracles, x, slopes, model.gauss_newton)
+        _require_finite(hessian := hessian[np.ix_(free, free)])
+        root = matrix_root(basis.T @ hessian @ basis)
+    spectrum = Spectrum.of(root if is_exact else root @ basis, model.accuracy)
     flat = tangents @ (spectrum.vectors[spectrum.rank :] / spectrum.lengths).T
     flat /= np.linalg.norm(flat, axis=0)
-    undetermined, counted = np.linalg.norm(flat, axis=1) > 1e-6, are_data(model.c, model.jacobian)
-    basis = units[:, None] * tangents
+    undetermined = np.linalg.norm(flat, axis=1) > _NEGLIGIBLE_SHARE
     found = basis @ spectrum.inverse_gram() @ basis.T, spectrum.rank, undetermined
-    return Information(*found, model, model.jacobian[:, free], counted, NullSpace(units, flat.T))
+    return Information(*found, model, jacobian, counted, NullSpace(units, flat.T))
+
+
+def _dense_model(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> LocalModel:
+    """Any constraints have their rows in J, and no share in H."""
+    checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
+    zero = np.zeros(oracles.outputs.size)
+    model = LocalModel.at(oracles.with_envelope(zero, zero + 1e-300), x, share=0.0)
+    _require_finite(model.jacobian[:, free])
+    return model
+
+
+def _units(columns: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(columns, axis=0)
+    return 1 / np.where(lengths > 0, lengths, lengths.max(initial=0) or 1)
+
+
+def _null_space(rows: np.ndarray, accuracy: float) -> np.ndarray:
+    """An orthonormal basis, as columns."""
+    rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    _, values, vectors = np.linalg.svd(rows)
+    return vectors[np.sum(values > max(1e-12, 10 * accuracy)) :].T
 
 
 @on_demand
-def _are_active(h: Loss, c: Array, multipliers: Array) -> Array:
-    """The equalities, and the inequalities that have a multiplier."""
+def _are_equalities(h: Loss, c: Array) -> Array:
     far = jnp.full_like(c, 1e300)
-    return (h.nearest_feasible(far) == h.nearest_feasible(-far)) | (multipliers != 0)
-
-
-def _dense(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> Information:
-    checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
-    model = LocalModel.at(oracles, x, share=0.0)
-    _require_finite(jacobian := model.jacobian[:, free])
-    is_robust = oracles.h.is_robust
-    spectrum = Spectrum.of(jacobian, model.accuracy) if is_robust else model.spectrum(free)
-    found = spectrum.inverse_gram(), spectrum.rank, spectrum.undetermined
-    null_space = NullSpace(1 / spectrum.lengths, spectrum.vectors[spectrum.rank :])
-    return Information(*found, model, jacobian, are_data(model.c, model.jacobian), null_space)
+    return h.nearest_feasible(far) == h.nearest_feasible(-far)
 
 
 def _sparse(
@@ -146,7 +189,7 @@ def _sparse(
     from .._sparse.inverse import inverse_along, inverse_gram  # which loads Numba
 
     checks.require_memory("the covariance", 40 * len(x if rows is None else rows) ** 2 * is_whole)
-    slopes, curvatures = _derivatives_of_loss(h, c)
+    slopes, curvatures = derivatives_of_loss(h, c)
     weights = np.ones(c.size) if h.is_robust or oracles.has_blocks else np.maximum(curvatures, 0)
     products = sparsity.products(oracles.jvp_at(x))
     counted, is_mapped = are_data(c, products.T), rows is not None
@@ -175,7 +218,7 @@ def _sparse(
 
 
 @on_demand
-def _derivatives_of_loss(h: Loss, c: Array) -> tuple[Array, Array]:
+def derivatives_of_loss(h: Loss, c: Array) -> tuple[Array, Array]:
     return h.gradient(c), h.curvature(c, jnp.ones_like(c))
 
 

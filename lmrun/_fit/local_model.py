@@ -10,6 +10,7 @@ from jax import Array
 
 from .._jaxpr.execution import on_demand
 from ..oracles import Oracles
+from ..pytrees import has_tracers
 from ..solver import EPSILON
 
 #: Up to these sizes J is formed unasked.
@@ -110,14 +111,12 @@ class LocalModel(Derivatives):
         """A matrix A with AᵀA = JᵀHJ."""
         if self.weights is not None:
             return np.sqrt(np.maximum(self.weights, 0))[:, None] * self.jacobian
-        matrix = self.jacobian.T @ self.curved
-        if not np.isfinite(matrix).all():
-            return matrix
-        lengths = np.sqrt(np.maximum(np.diag(matrix), 0))
-        safe = np.where(lengths > 0, lengths, 1)
-        values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
-        values[values < 4 * len(values) * EPSILON * values[-1]] = 0
-        return vectors.T * np.outer(np.sqrt(values), lengths)
+        return matrix_root(self.gauss_newton)
+
+    @cached_property
+    def gauss_newton(self) -> np.ndarray:
+        curved = self.curved if self.weights is None else self.weights[:, None] * self.jacobian
+        return self.jacobian.T @ curved
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -126,6 +125,17 @@ class LocalModel(Derivatives):
 
     def spectrum(self, free: np.ndarray) -> Spectrum:
         return Spectrum.of(self.root[:, free], self.accuracy)
+
+
+def matrix_root(matrix: np.ndarray) -> np.ndarray:
+    """An A whose AᵀA is this symmetric matrix, without any negative curvature."""
+    if not np.isfinite(matrix).all():
+        return matrix
+    lengths = np.sqrt(np.maximum(np.diag(matrix), 0))
+    safe = np.where(lengths > 0, lengths, 1)
+    values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
+    values[values < 4 * len(values) * EPSILON * values.max(initial=0)] = 0
+    return vectors.T * np.outer(np.sqrt(values), lengths)
 
 
 def derivatives_at(oracles: Oracles, x: Array, share: Any = 1.0) -> Derivatives:
@@ -154,7 +164,7 @@ class Values(NamedTuple):
 
 @on_demand
 def values_at(oracles: Oracles, x: Array) -> Values:
-    c = oracles.jacobian.c(x)
+    c = oracles.evaluate(x).c if oracles.anchor else oracles.jacobian.c(x)
     return Values(c, oracles.g.value(x) + oracles.h.value(c))
 
 
@@ -174,3 +184,17 @@ def gradient_at(oracles: Oracles, x: Array) -> Array:
 @on_demand
 def product_at(oracles: Oracles, x: Array, u: Array) -> Array:
     return oracles.jvp(oracles.evaluate(x), u)
+
+
+def anchored_at(oracles: Oracles, x: Any) -> Oracles:
+    """The problem near x, without the bulk of any remote outlier."""
+    if not oracles.h.has_linear_tails:
+        return oracles
+    anchor = on_host(oracles, _anchor_at, x)
+    is_needed = has_tracers(anchor) or (abs(anchor.drawn_in) < abs(anchor.c)).any()
+    return oracles.replace(anchor=anchor) if is_needed else oracles
+
+
+@on_demand
+def _anchor_at(oracles: Oracles, x: Array) -> Any:
+    return oracles.anchored(oracles.evaluate(x))[0].anchor

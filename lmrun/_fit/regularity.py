@@ -1,22 +1,25 @@
 """The common case of a review, as traced code: a point at which J has full rank.
 
-Such a point is no saddle of the kind that `review.py` looks for, and its covariance needs no
-singular values. The same factorisation shows that the model has nothing left to gain there. A solve
-that ends so can leave its review until someone asks for the warnings.
+Its covariance needs no singular values. The same factorisation shows that the model has nothing
+left to gain there, and that the point is no saddle. A solve that ends so can leave its review until
+someone asks for the warnings.
 """
 
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..linalg import inverse_root
 from ..oracles import Oracles
 from ..regularizers import Separable
 from .certificate import is_plainly_stationary
-from .covariance import from_inverse
+from .covariance import from_inverse, has_closed_form
+from .hessian import hessian_product, large_moves
 from .information import are_data
 from .local_model import derivatives_at
+from .saddles import negative_curvature, random_vector
 
 #: Of J with columns of length 1. This is far from where `Spectrum` would find a null space.
 _MAX_CONDITION = 1e9
@@ -26,12 +29,13 @@ _MAX_GRAM_CONDITION = 1e10
 
 class Regularity(NamedTuple):
     is_regular: Array
-    #: At a regular point, the covariance's upper triangle for `absolute` False and True.
+    #: At a regular point, the covariance's upper triangle for `absolute` False and True, if it
+    #: has a closed form.
     covariances: Array
 
 
-def regularity(oracles: Oracles, x: Array) -> Regularity:
-    """For a separable g."""
+def regularity(oracles: Oracles, stiff: Oracles, x: Array) -> Regularity:
+    """For a separable g. `stiff` is the problem in which a saddle is sought."""
     oracles = oracles.replace(h=oracles.h.for_standard_errors())
     g, h = cast(Separable, oracles.g), oracles.h
     model, free = derivatives_at(oracles, x, share=float(h.is_robust)), g.is_smooth_at(x)
@@ -60,9 +64,26 @@ def regularity(oracles: Oracles, x: Array) -> Regularity:
     pulled = root.T @ (units * model.residual) if h.elementwise else units * model.residual
     gain = pulled @ (pulled if h.elementwise else scaled @ pulled) / (2 * least_weight)
     is_regular &= is_plainly_stationary(oracles, model, gain) & (free | (model.residual == 0)).all()
+    noise = random_vector(model.c) @ (columns.T if h.elementwise else model.jacobian)
+    is_regular &= ~_curves_downwards(stiff, x, free * noise, inverse, model.objective)
+    if not has_closed_form(h):
+        return Regularity(is_regular, jnp.full((2, 1), jnp.nan))
     covariances = [
-        from_inverse(h, model, model.jacobian, inverse, free.sum(), counted, absolute)
-        for absolute in (False, True)
+        from_inverse(h, model, inverse, free.sum(), counted, absolute) for absolute in (False, True)
     ]
     both = jnp.where(free[:, None] & free[None], jnp.stack(covariances), jnp.nan)
     return Regularity(is_regular, jnp.concatenate([both[:, k, k:] for k in range(x.size)], axis=1))
+
+
+def _curves_downwards(
+    oracles: Oracles, x: Array, noise: Array, inverse: Array, objective: Array
+) -> Array:
+    """`inverse` is about that of the Hessian, and is 0 for the variables that a bound holds."""
+    g, variances = cast(Separable, oracles.g), (inverse * np.eye(x.size)).sum(axis=0)
+    units = large_moves(x, jnp.abs(objective), 1 / variances)
+    hessian = hessian_product(oracles, x, jnp.where(units > 0, units, 1), is_central=False)
+
+    def times(v: Array) -> Array:
+        return hessian(v) + 2 * g.weights[1] * v
+
+    return negative_curvature(times, lambda residual: inverse @ residual, noise)[1]

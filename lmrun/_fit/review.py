@@ -3,13 +3,18 @@
 from functools import cached_property
 from typing import Any, cast
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..floats import epsilon, tolerance
 from ..oracles import Oracles
 from ..regularizers import Separable
 from ..solver import EPSILON
-from .local_model import LocalModel, Spectrum, gradient_at, is_small, on_host
-from .saddles import lower_point
+from .certificate import objective_at
+from .descent import Slope, System
+from .information import residual_loss
+from .local_model import LocalModel, Spectrum, is_small
 
 #: A small Jacobian is formed only if it costs no more than the run did, or has so few columns.
 FEW_VARIABLES = 50
@@ -28,8 +33,16 @@ _NEGLIGIBLE_STEP = 1e-6
 _NEGLIGIBLE_GAIN = 0.1
 #: Variables cancel if moving all of them has at most this share of the squared effect of one.
 _CANCELLED = 1e-4
-#: A saddle's lower point must gain this share of the distance to the lower bound.
-_SADDLE_GAIN = 1e-6
+
+
+def runs_along_an_open_valley(x0: Array, slope: Slope, system: System, step: Array) -> Array:
+    """`Review.is_in_an_open_valley` for traced code, which has no spectrum but the model's step."""
+    x, least_growth = slope.x, _RUNAWAY_GROWTH if epsilon() == EPSILON else _SUSPICIOUS_GROWTH
+    is_grown = abs(x) > least_growth * jnp.where(x0 == 0, 1, abs(x0))
+    outward = jnp.where(slope.free & is_grown & (abs(step / x) > tolerance(_UNSETTLED_STEP)), x, 0)
+    largest_effect = jnp.max(system.diagonal * outward**2)
+    joint_effect = outward @ system.times(outward)
+    return (largest_effect > slope.gap) & (joint_effect < tolerance(_CANCELLED) * largest_effect)
 
 
 class Review:
@@ -44,6 +57,7 @@ class Review:
         self.objective, bound = objective, oracles.lower_bound()
         self.gap = abs(self.objective) if bound is None else self.objective - bound
         self._is_exact_fit = self.gap <= 1e-20 * (first - self.objective)
+        self._is_own_or_kinked = residual_loss(oracles).may_have_kinks
         self._is_plain = not self.g.has_penalty
         self.lower, self.upper = (np.broadcast_to(b, x.shape) for b in self.g.bounds)
         is_cheap = is_small(oracles) and x.size <= max(FEW_VARIABLES, products)
@@ -85,40 +99,6 @@ class Review:
         step[self._inside] = -self._spectrum.inverse_gram() @ self.model.residual[self._inside]
         return step
 
-    def lower_point(self) -> np.ndarray | None:
-        """A point that shows x to be a saddle."""
-        if self._is_exact_fit or not self.is_finite:
-            return None
-        typical = np.sqrt(np.mean(self.x**2)) or 1.0
-        units = np.where(self.x == 0, typical, np.abs(self.x))
-        if self.model is None:  # too large for a null space: take the variables that never moved
-            flat = self._inside & (self.x == self.x0)
-            flat &= flat.any() and on_host(self.oracles, gradient_at, self.x) == 0
-            return self._search(flat, units, None, 0.0)
-        influence = self.model.influence
-        flat = self._inside | ((influence == 0) & (self.lower < self.upper))
-        spectrum = self._spectrum if (flat == self._inside).all() else self.model.spectrum(flat)
-        units = np.where(influence > 0, np.sqrt(self.gap) / np.maximum(influence, 1e-300), units)
-        size = np.sum((influence * self.x) ** 2)
-        rounding = 1e3 * EPSILON * (np.sqrt(self.gap * size) + EPSILON * size)
-        return self._search(flat, units, spectrum.vectors[spectrum.rank :], rounding)
-
-    def _search(self, flat: np.ndarray, units: np.ndarray, basis: Any, rounding: float) -> Any:
-        """`basis` spans the subspace within the variables `flat`; None stands for all of them."""
-
-        def embed(vector: np.ndarray, transposed: bool = False) -> np.ndarray:
-            if transposed:
-                part = (units * vector)[flat]
-                return part if basis is None else basis @ part
-            step = np.zeros_like(self.x)
-            step[flat] = vector if basis is None else vector @ basis
-            return units * step
-
-        dimension = int(flat.sum()) if basis is None else len(basis)
-        margin = _SADDLE_GAIN * self.gap + rounding + 1e3 * self.oracles.h.resolution
-        ceiling = self.objective - margin
-        return lower_point(self.oracles, self.x, ceiling, embed, dimension) if dimension else None
-
     def is_within_noise(self) -> bool:
         """Whether a run that has stalled on an inexact model has nothing left worth having.
 
@@ -154,7 +134,8 @@ class Review:
                 "the data do not determine that. Try another start, bounds, or a simpler model."
             )
         is_regression = self._is_plain and self.x.size <= FEW_VARIABLES and not self._is_exact_fit
-        return found or (self._no_signal() if is_regression else [])
+        # The size of the noise is unknown for a loss of the user's own, and for one with kinks.
+        return found or (self._no_signal() if is_regression and not self._is_own_or_kinked else [])
 
     def _without_influence(self) -> np.ndarray:
         assert self.model
@@ -162,7 +143,12 @@ class Review:
         is_flat = (self.model.influence * sizes) ** 2 <= 1e-4 * EPSILON * size
         # A loss may have slopes and no curvature.
         pull = np.abs(self.model.slopes) @ np.abs(self.model.jacobian) * sizes
-        return is_flat & (pull <= EPSILON**0.5 * size) & (self.lower < self.upper)
+        is_idle = is_flat & (pull <= EPSILON**0.5 * size) & (self.lower < self.upper)
+        if not (self._is_own_or_kinked and is_idle.any()):
+            return is_idle
+        # If c is a whole negative log-likelihood, J is 0 at its minimum. Only F shows an influence.
+        moved = np.clip(self.x + 1e-3 * is_idle * sizes, self.lower, self.upper)
+        return is_idle & (abs(objective_at(self.oracles, moved) - self.objective) <= 1e-12 * size)
 
     @cached_property
     def _ran_off(self) -> np.ndarray:

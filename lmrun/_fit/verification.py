@@ -166,10 +166,17 @@ def agrees_when_traced(
 
 
 @cached_jit
+@with_wide_callbacks
 def _is_close(oracles: Oracles, c: Array, x: Array, claimed: Array, first: Array) -> Array:
     """Only what NumPy has computed from the data is rounded otherwise than in the solver."""
-    function, inputs = jax.tree.map(lambda a: with_errors(a, 1, 1), (oracles.jacobian.c, x))
-    error = jnp.nan_to_num(function(inputs) - oracles.jacobian.c(x), posinf=0, neginf=0)
+
+    def disturbed(seeds: Array) -> Array:
+        function = jax.tree.map(lambda a: with_errors(a, seeds[0], 1), oracles.jacobian.c)
+        return function(with_errors(x, seeds[1], 1))
+
+    exact, in_all, in_x = jax.lax.map(disturbed, jnp.array([[0.0, 0], [1, 1], [0, 1]]))
+    error = jnp.where(jnp.isfinite(in_all), in_all, in_x) - exact
+    error = jnp.nan_to_num(error, posinf=0, neginf=0)
     if oracles.h.is_smooth:
         rounding = jnp.abs(oracles.h.gradient(c)) @ jnp.abs(error)
         rounding += jnp.abs(error @ oracles.h.curvature(c, error))

@@ -42,16 +42,18 @@ def _through_words(eqn: Any, may_raise: bool) -> Any:
     inputs, outputs = [v.aval for v in eqn.invars], [v.aval for v in eqn.outvars]
     callback, name = eqn.params["callback"], eqn.primitive.name
     is_double = float_type() == np.float64
+    # equinox takes an error that has not ended the program for a TPU's, and waits for the keyboard.
+    is_prompt = getattr(getattr(callback, "callback_func", None), "__name__", "") == "tpu_msg"
 
     def on_host(*words: Any) -> list[Any]:
         arrays = [_host_array(*pair) for pair in zip(words, inputs, strict=True)]
         with jax.enable_x64(is_double):
             try:
-                results = callback(*map(jnp.asarray, arrays))
+                results = _failed(outputs) if is_prompt else callback(*map(jnp.asarray, arrays))
             except Exception as error:
                 if may_raise or isinstance(error, _OwnFault) or not any(map(_is_inexact, outputs)):
                     raise
-                results = [np.full(a.shape, np.nan if _is_inexact(a) else 0) for a in outputs]
+                results = _failed(outputs)
             return [_host_words(*pair) for pair in zip(results, outputs, strict=True)]
 
     def call(*arrays: Array) -> list[Array]:
@@ -67,6 +69,10 @@ def _through_words(eqn: Any, may_raise: bool) -> Any:
 
     call.__name__ = name
     return as_operation(call, eqn)
+
+
+def _failed(outputs: list[Any]) -> list[Any]:
+    return [np.full(a.shape, np.nan if _is_inexact(a) else 0) for a in outputs]
 
 
 def _is_inexact(like: Any) -> bool:

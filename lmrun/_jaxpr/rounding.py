@@ -17,14 +17,18 @@ ERROR_UNITS = 256
 
 @on_demand
 def with_rounding_errors(c: Closure, x: Array) -> Array:
-    """c(x), and then three results of it with random errors in every operation."""
+    """c(x), and then three results of it with random errors in every operation.
+
+    A fourth has errors in x alone, since a model may refuse data that are slightly off, as an
+    integrator does a time beyond its end.
+    """
 
     def evaluate(seed: Array) -> Array:
-        given = zip(c.program.reads, [*c.data, x], strict=True)
-        (result,) = _run_disturbed(c.program.jaxpr, dict(given), seed)
+        given = zip(c.program.reads, [*c.data, with_errors(x, seed, 0.3)], strict=True)
+        (result,) = _run_disturbed(c.program.jaxpr, dict(given), seed % 4)
         return result
 
-    return jax.lax.map(evaluate, jnp.arange(4.0))
+    return jax.lax.map(evaluate, jnp.arange(5.0))
 
 
 def with_errors(array: Array, seed: Any, place: float) -> Array:

@@ -23,6 +23,10 @@ def in_precision(args: Sequence[Any], dtype: Any, keeps_masks: bool = False) -> 
     dtype = np.dtype(dtype)
     types = {"f": dtype, "c": np.promote_types(dtype, np.complex64)}
 
+    def new_type(old: Any) -> Any:
+        is_swapped = not getattr(old, "isnative", True)  # as FITS files and network data are
+        return types.get(getattr(old, "kind", ""), old.newbyteorder("=") if is_swapped else None)
+
     def cast(leaf: Any) -> Any:
         if type(leaf) is np.ndarray and leaf.dtype == dtype and leaf.ndim:
             return leaf
@@ -32,7 +36,7 @@ def in_precision(args: Sequence[Any], dtype: Any, keeps_masks: bool = False) -> 
             leaf = leaf.data
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf if leaf.dtype == dtype else leaf.astype(dtype)  # bfloat16 too
-        leaf = _retyped(leaf, lambda old: types.get(getattr(old, "kind", "")))
+        leaf = _retyped(leaf, new_type)
         return leaf[()] if type(leaf) is np.ndarray and not leaf.ndim else leaf
 
     return map_arguments(cast, args)

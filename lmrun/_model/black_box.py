@@ -7,7 +7,7 @@ call of the model.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 from weakref import WeakValueDictionary
@@ -20,6 +20,7 @@ from .. import checks
 from .._jaxpr.context import refuse_tracers
 from .._jaxpr.programs import Closure
 from .._jaxpr.tracing import Tape, trace
+from .._support.argument_trees import copied
 from ..errors import InputError
 from ..problem import Problem
 from ..pytrees import Layout, host_only
@@ -48,7 +49,7 @@ class Model:
         self, problem: Problem, variables: Layout, x0: np.ndarray, bounds: tuple[Any, Any]
     ) -> None:
         self.problem, self.variables, self.number = problem, variables, next(_numbers)
-        self.result = self.call(x0)
+        self.bounds, self.result = bounds, self.call(x0)
         refuse_tracers(self.result)
         self.outputs = Layout.of(self.result)
         self.failure: BaseException | None = None
@@ -112,6 +113,9 @@ class Model:
     def value(self, x: np.ndarray) -> np.ndarray:
         return _remembered(self._values, x, self._evaluate, 4)
 
+    def forget(self) -> None:
+        self._values.clear()
+
     def matrix(self, x: np.ndarray) -> Any:
         return _remembered(self._matrices, x, self._differentiate, 2)
 
@@ -125,7 +129,8 @@ class Model:
         matrix = _as_matrix(given, self.variables, residuals)
         if noise := noise_of(self.problem.args):
             matrix = noise.whitened_rows(matrix, residuals)
-        return c.with_rows(matrix, x, self.variables) if isinstance(c, Stacked) else matrix
+        is_stacked = isinstance(c, Stacked)
+        return c.with_rows(matrix, x, self.variables, self.bounds) if is_stacked else matrix
 
     def answer(self, work: Callable[[], Any], shape: tuple[int, ...]) -> np.ndarray:
         """An exception cannot pass through compiled code, so it waits in `failure`."""
@@ -240,6 +245,12 @@ class BlackBoxJacobian(Jacobian):
     def given_sparse(self, x: Any) -> Any:
         matrix = self.model.matrix(x) if callable(self.model.problem.jac) else None
         return matrix if hasattr(matrix, "indptr") else None
+
+    def keep_data(self) -> None:
+        self.model.problem = replace(self.model.problem, args=copied(self.model.problem.args))
+
+    def forget(self) -> None:
+        self.model.forget()
 
     def raise_failure(self) -> None:
         if self.model and (failure := self.model.failure) is not None:

@@ -1,6 +1,7 @@
 """Constraints as further values of c, whose term in h keeps them within their bounds."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from ..losses.kinked import Within
 from ..problem import Problem
 from ..pytrees import Layout, as_float_tree, numpy_for
 from .conversion import check_signature
-from .noise import with_sigma_in_c
+from .finite_differences import Differences
+from .noise import with_sigma_in_c, with_sigma_in_h
 from .outputs import checked_output
 from .variables import flatten_start
 
@@ -29,7 +31,7 @@ class Outputs(NamedTuple):
 
 def with_all_in_c(problem: Problem) -> Problem:
     """The same problem, with neither `sigma` nor `constraints` left."""
-    problem = with_sigma_in_c(problem)
+    problem = with_sigma_in_c(with_sigma_in_h(problem))
     if not problem.constraints:
         return problem
     check_signature("c (the residual)", problem.c, 1, len(problem.args))
@@ -93,15 +95,14 @@ class Stacked:
 
         return both
 
-    def with_rows(self, jacobian: Any, x: np.ndarray, variables: Layout) -> Any:
+    def with_rows(self, jacobian: Any, x: np.ndarray, variables: Layout, bounds: Any) -> Any:
         """The Jacobian that a user's `jac` has returned, with the constraints' below it."""
         import scipy.sparse
 
-        with jax.enable_x64(True):  # this may be a thread of XLA's
-            rows = np.asarray(jax.jacrev(self._on_vectors(variables))(x))
+        rows = [constraint.rows(x, variables, bounds) for constraint in self.constraints]
         if scipy.sparse.issparse(jacobian):
-            return scipy.sparse.vstack([jacobian, scipy.sparse.csr_array(rows)], format="csr")
-        return np.vstack([jacobian @ np.eye(x.size), rows])
+            return scipy.sparse.vstack([jacobian, *map(scipy.sparse.csr_array, rows)], format="csr")
+        return np.vstack([part @ np.eye(x.size) for part in (jacobian, *rows)])
 
     def pattern(self, given: Any, variables: Layout) -> Any:
         """The user's pattern of the residuals, with that of the constraints below it."""
@@ -121,45 +122,71 @@ class Stacked:
 class _Nonlinear:
     name: str
     function: Callable[[Any], Any]
+    jac: Any
 
     def __call__(self, x: Any) -> Any:
         returned = self.function(x)
         numpy = numpy_for(returned)
-        parts = jax.tree.leaves(checked_output(self.name, returned, numpy))
+        parts = jax.tree.leaves(checked_output(self.name, returned, numpy, may_be_empty=True))
         if len(parts) == 1:
             return numpy.atleast_1d(*parts)
         return numpy.concatenate([part.ravel() for part in parts])
 
+    def rows(self, x: np.ndarray, variables: Layout, bounds: Any) -> Any:
+        """Its Jacobian, for a model with its own `jac`, whose constraints may be NumPy code too."""
+
+        def flat(x: Any) -> Any:
+            return self(variables.unravel(x.copy())).ravel()
+
+        if callable(self.jac):
+            given = self.jac(variables.unravel(x.copy()))
+            return given if hasattr(given, "tocoo") else np.reshape(given, (-1, x.size))
+        with jax.enable_x64(True):  # this may be a thread of XLA's
+            with suppress(Exception):
+                return np.asarray(jax.jacrev(flat)(x))
+            return Differences(flat, "3-point", bounds, np.finfo(float).eps).jacobian(x, flat(x))
+
 
 @dataclass(frozen=True, eq=False)
 class _Linear:
+    variables: Layout
     #: The matrix, or the stored entries of a sparse one, with their places.
     entries: Any
-    rows: np.ndarray | None = None
-    columns: np.ndarray | None = None
+    places: tuple[np.ndarray, np.ndarray] | None = None
     count: int = 0
 
     def __call__(self, x: Any) -> Any:
-        arrays = [leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape")]
+        arrays = self.variables.arrays(x)
         numpy = numpy_for(arrays)
         flat = numpy.concatenate([numpy.ravel(array) for array in arrays])
-        if self.rows is None:
+        if self.places is None:
             return self.entries @ flat
-        terms = self.entries * flat[self.columns]
+        rows, columns = self.places
+        terms = self.entries * flat[columns]
         if numpy is jnp:
-            return jax.ops.segment_sum(terms, self.rows, self.count)
-        np.add.at(sums := np.zeros(self.count, terms.dtype), self.rows, terms)
+            return jax.ops.segment_sum(terms, rows, self.count)
+        np.add.at(sums := np.zeros(self.count, terms.dtype), rows, terms)
         return sums
+
+    def rows(self, x: np.ndarray, variables: Layout, bounds: Any) -> Any:
+        from scipy.sparse import csr_array
+
+        shape = self.count, x.size
+        return csr_array((self.entries, self.places), shape) if self.places else self.entries
 
 
 def _function(name: str, constraint: Any, variables: Layout) -> Callable[[Any], Any]:
-    if np.any(getattr(constraint, "keep_feasible", False)):
-        raise InputError(f"{name} has keep_feasible, but the iterates can keep only to bounds.")
+    is_kept = getattr(constraint, "keep_feasible", False)
+    if np.any(is_kept) and np.any(is_kept & np.not_equal(constraint.lb, constraint.ub)):
+        raise InputError(
+            f"{name} has keep_feasible on an inequality, but the iterates can keep only to bounds. "
+            "Leave it out, or make the limited quantity a variable with bounds."
+        )
     if not hasattr(constraint, "A"):
         if not callable(constraint.fun):
             raise InputError(f"{name}.fun must be a function, not {constraint.fun!r:.60}.")
         check_signature(f"{name}.fun", constraint.fun, 1, 0)
-        return _Nonlinear(name, constraint.fun)
+        return _Nonlinear(name, constraint.fun, getattr(constraint, "jac", None))
     matrix = constraint.A
     if np.ndim(matrix) != 2 or matrix.shape[1] != variables.size:
         raise InputError(
@@ -167,9 +194,10 @@ def _function(name: str, constraint: Any, variables: Layout) -> Callable[[Any], 
             f"{variables.size} variables."
         )
     if not hasattr(matrix, "tocoo"):
-        return _Linear(as_float_tree(f"{name}.A", matrix))
+        return _Linear(variables, as_float_tree(f"{name}.A", matrix))
     stored = matrix.tocoo()
-    return _Linear(as_float_tree(f"{name}.A", stored.data), stored.row, stored.col, matrix.shape[0])
+    entries = as_float_tree(f"{name}.A", stored.data)
+    return _Linear(variables, entries, (stored.row, stored.col), matrix.shape[0])
 
 
 def _bounds(name: str, constraint: Any) -> Within:

@@ -88,6 +88,12 @@ class Jacobian(Node, ABC):
     def given_sparse(self, x: Any) -> Any:
         """The sparse array that the user's `jac` returns at x, on the host, or else None."""
 
+    def keep_data(self) -> None:
+        """Copy the user's arrays, if later calls would read those and not the program's own."""
+
+    def forget(self) -> None:
+        """Drop any values of c that are remembered."""
+
     def raise_failure(self) -> None:
         """Raise what the user's function raised while compiled code was calling it."""
 

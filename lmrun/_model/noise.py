@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
+from ..losses import Loss
 from ..problem import Problem
 from ..pytrees import Layout, as_float_tree, has_tracers, is_tracer, known_leaves, numpy_for
 from .conversion import check_signature
@@ -98,6 +99,28 @@ class Whitened:
         if fault := self.faults[noise.is_matrix(entries_of(Layout.of(residuals)))]:
             raise InputError(fault)
         return noise.whitened(residuals)
+
+
+@dataclass(frozen=True)
+class _LeavingOut(Loss):
+    """A loss with data of its own, which must drop those of the values that `sigma` leaves out."""
+
+    loss: Loss
+    sigma: Any
+
+    def bind(self, outputs: Layout) -> Loss:
+        deviations = outputs.spread("sigma", self.sigma)
+        is_left_out = numpy_for(deviations).broadcast_to(deviations == np.inf, (outputs.size,))
+        return self.loss.bind(outputs).without(is_left_out)
+
+    def value(self, y: Any) -> Any:
+        return self.bind(Layout.of(y)).value(y)
+
+
+def with_sigma_in_h(problem: Problem) -> Problem:
+    if problem.sigma is None or not getattr(problem.h, "reads_left_out", False):
+        return problem
+    return replace(problem, h=_LeavingOut(problem.h, as_float_tree("sigma", problem.sigma)))
 
 
 def with_sigma_in_c(problem: Problem, has_rows: bool = False) -> Problem:

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..pytrees import is_tracer
 
 
-def checked_output(name: str, returned: Any, numpy: Any) -> Any:
+def checked_output(name: str, returned: Any, numpy: Any, may_be_empty: bool = False) -> Any:
     """`returned` as a tree of arrays of `numpy`, which is NumPy or `jax.numpy`."""
 
     def as_array(leaf: Any) -> Any:
@@ -29,6 +29,6 @@ def checked_output(name: str, returned: Any, numpy: Any) -> Any:
         return numpy is np and isinstance(node, list | tuple) and all(map(np.isscalar, node))
 
     result = jax.tree.map(as_array, returned, is_leaf=is_vector)
-    if not sum(leaf.size for leaf in jax.tree.leaves(result)):
+    if not (may_be_empty or sum(leaf.size for leaf in jax.tree.leaves(result))):
         raise InputError(f"{name} must return at least one value.")
     return result

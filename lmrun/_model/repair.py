@@ -52,6 +52,12 @@ class RepairedJacobian(Jacobian):
     def given_sparse(self, x: Any) -> Any:
         return self.exact.given_sparse(x)
 
+    def keep_data(self) -> None:
+        self.exact.keep_data()
+
+    def forget(self) -> None:
+        self.exact.forget()
+
     def raise_failure(self) -> None:
         self.exact.raise_failure()
 

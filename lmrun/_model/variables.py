@@ -23,6 +23,12 @@ def flatten_start(x0: Any) -> FlatStart:
     if type(x0) is np.ndarray and x0.dtype == float and x0.size:
         return FlatStart(_layout_of_array(x0.shape), x0.flatten())
 
+    if rotations := [*filter(_is_rotation, jax.tree.leaves(x0, _is_rotation))]:
+        raise InputError(
+            f"x0 has a {type(rotations[0]).__name__}, whose numbers would not stay a rotation. Fit "
+            "a rotation vector or a tangent vector, and make the rotation from it in the function."
+        )
+
     def convert(node: Any) -> Any:
         if _is_module(node):
             return _module_variables(node)
@@ -39,6 +45,11 @@ def flatten_start(x0: Any) -> FlatStart:
 @cached(Kind.NOTE)
 def _layout_of_array(shape: tuple[int, ...]) -> Layout:
     return Layout(jax.tree.structure(0), (shape,), (False,))
+
+
+def _is_rotation(node: Any) -> bool:
+    homes = "jaxlie.", "jax._src.scipy.spatial.", "scipy.spatial."
+    return type(node).__module__.startswith(homes)
 
 
 def _is_module(node: Any) -> bool:
@@ -95,8 +106,8 @@ def chosen_variables(name: str, chosen: Any, variables: Layout) -> np.ndarray:
     return np.asarray(chosen, int) % size
 
 
-def order_warnings(problem: Any, variables: Layout) -> list[str]:
-    """A list beside a dict follows the sorted keys, which is seldom what its author meant."""
+def refuse_lists_beside_unsorted_keys(problem: Any) -> None:
+    """A list follows the sorted keys of a dict, and its author may have meant the written order."""
     lists = {}
     if problem.g and problem.g.is_separable:
         g = problem.g
@@ -108,13 +119,11 @@ def order_warnings(problem: Any, variables: Layout) -> list[str]:
     is_by_place = not any(isinstance(leaf, str) for leaf in jax.tree.leaves(problem.fixed))
     if problem.fixed is not None and is_by_place and _has_unsorted_dict(problem.x0):
         uneven["fixed"] = not isinstance(problem.fixed, dict | set | frozenset | bool)
-    order = ", ".join(f"x{jax.tree_util.keystr(path)}" for path in variables.paths[:12])
-    return [
-        f"A list in {name} is matched to x0's keys in sorted order ({order}), which is not the "
-        "order of x0. Give a dict to name the keys."
-        for name in uneven
-        if uneven[name]
-    ]
+    if names := [name for name in uneven if uneven[name]]:
+        raise InputError(
+            f"a list in {names[0]} could follow the keys of x0 as they are written, or in sorted "
+            "order. Name the keys, as a dict does, or write those of x0 in sorted order."
+        )
 
 
 def _is_uneven_list(part: Any, node: Any) -> bool:

@@ -87,9 +87,23 @@ class Loss(Node, ABC):
         return not type(self).__module__.startswith(f"{__package__}.")
 
     @property
+    def has_linear_tails(self) -> bool:
+        """Far from 0 it may be linear, so that a huge outlier hides the rest of its value."""
+        return self.may_have_kinks
+
+    @property
     def averaged_examples(self) -> int:
         """If it is a mean of negative log-likelihoods, how many they are. Otherwise it is 0."""
         return 0
+
+    def without(self, is_left_out: Any) -> "Loss":
+        """With no term for these entries of y, which `sigma` has set to 0."""
+        return self
+
+    @property
+    def reads_left_out(self) -> bool:
+        """`without` changes it."""
+        return False
 
     def for_standard_errors(self) -> Self:
         """A likelihood, with Fisher's information for its Hessian where the two differ."""
@@ -155,6 +169,11 @@ class Loss(Node, ABC):
     @property
     def is_piecewise(self) -> bool:
         """It is an envelope, whose Hessian jumps and so holds only for a short way."""
+        return False
+
+    @property
+    def is_constraint(self) -> bool:
+        """It only holds limits, and is 0 within them."""
         return False
 
     def moreau_envelope(self, multipliers: Array, penalties: Array) -> "Loss":

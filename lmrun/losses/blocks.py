@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .. import checks
 from ..errors import InputError
@@ -64,8 +64,12 @@ class Blocks:
         return v.reshape(self.shape).sum(self.axes, keepdims=True)
 
     def norms(self, y: Array) -> Array:
+        size: Any = 1.0
+        if y.dtype == np.float32:  # in which the square of a fill value overflows
+            size = lax.stop_gradient(jnp.maximum(self.sums(jnp.abs(y)), 1))
+            y = y / self.spread(size)
         squares = self.sums(y**2)  # whose root has no derivative at 0
-        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        return size * jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
     def curvature(self, y: Array, along: Array, across: Array) -> Curvature:
         """With these two factors along each block of y and across it."""

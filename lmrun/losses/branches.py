@@ -7,6 +7,7 @@ from itertools import accumulate
 from operator import add
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,8 +53,17 @@ class ByBranch(Loss):
     convex = property(lambda self: self._all("convex"))
     has_root = property(lambda self: self._all("has_root"))
     is_smooth = property(lambda self: self._all("is_smooth"))
+    is_constraint = property(lambda self: self._all("is_constraint"))
     is_piecewise = property(lambda self: any(term.is_piecewise for term in self.terms))
+    has_linear_tails = property(lambda self: any(term.has_linear_tails for term in self.terms))
     may_have_kinks = property(lambda self: any(term.may_have_kinks for term in self.terms))
+
+    @property
+    def reads_left_out(self) -> bool:
+        return any(term.reads_left_out for term in jax.tree.leaves(self.terms, _is_loss))
+
+    def without(self, is_left_out: Any) -> Self:
+        return self.replace(terms=tuple(self._each("without", is_left_out)))
 
     def for_standard_errors(self) -> Self:
         return self.replace(terms=tuple(self._each("for_standard_errors")))
@@ -109,6 +119,10 @@ class ByBranch(Loss):
         return jnp.concatenate(self._each("nearest_feasible", y))
 
 
+def _is_loss(node: Any) -> bool:
+    return isinstance(node, Loss)
+
+
 def on_each_array(
     make: Callable[[Any, Layout], Loss], name: str, values: Any, outputs: Layout
 ) -> Loss:
@@ -119,7 +133,9 @@ def on_each_array(
 
 def _joined(pairs: list[tuple[Any, int]]) -> Loss:
     """Squares stay one sum of squares, which has its own formula for standard errors."""
-    terms, sizes = zip(*[(term, size) for term, size in pairs if size], strict=True)
+    # Constraints stay a term of their own even if they have no rows.
+    kept = [(term, size) for term, size in pairs if size or term.is_constraint]
+    terms, sizes = zip(*kept, strict=True)
     if len(terms) == 1:
         return terms[0]
     if all(type(term) is Squares for term in terms):

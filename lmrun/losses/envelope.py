@@ -22,6 +22,8 @@ from .base import Curvature, Loss, Split
 class Kinked(Loss):
     """A convex loss with a prox. Its penalties are equal wherever that ties entries together."""
 
+    has_linear_tails = property(lambda self: not self.is_constraint)
+
     @property
     def is_smooth(self) -> bool:
         return False
@@ -70,6 +72,7 @@ class Envelope(Loss):
     infimum = property(lambda self: self.term.infimum)
     elementwise = property(lambda self: self.term.elementwise)
     has_root = property(lambda self: self.term.has_root)
+    has_linear_tails = property(lambda self: self.term.has_linear_tails)
     is_piecewise = may_have_kinks = property(lambda self: True)
 
     def hessian_blocks(self, size: int) -> np.ndarray | None:

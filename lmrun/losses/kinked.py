@@ -17,7 +17,7 @@ from .. import checks
 from .._jaxpr.tracing import trace
 from ..errors import InputError
 from ..floats import extreme
-from ..pytrees import Layout, has_tracers, numpy_for, static
+from ..pytrees import Layout, as_float_tree, has_tracers, known_leaves, numpy_for, static
 from .base import Curvature, Loss, Split, checked_weights
 from .blocks import Blocks, checked_axes
 from .branches import on_each_array
@@ -32,7 +32,7 @@ class _SupportFunction(Kinked):
     def proximal_split(self, y: Array, multipliers: Array, penalties: Array) -> Split:
         shifted = multipliers + penalties * y
         slope = self.project(shifted)
-        return Split((shifted - slope) / penalties, slope)
+        return Split(jnp.where(slope == shifted, 0, y + (multipliers - slope) / penalties), slope)
 
 
 class _TwoSlopes(_SupportFunction):
@@ -101,21 +101,32 @@ class Absolute(_TwoSlopes):
         return -self.weights, self.weights
 
 
+def _checked_levels(name: str, value: Any) -> Any:
+    if np.isscalar(value):
+        return checks.fraction(name, value)
+    levels = as_float_tree(name, value)
+    if not all(((level > 0) & (level < 1)).all() for level in known_leaves(levels)):
+        raise InputError(f"{name} must lie between 0 and 1.")
+    return levels
+
+
 @dataclass(frozen=True)
 class Quantile(_TwoSlopes):
     """Σ max(level·y, (level − 1)·y). With y = data − model, it fits that quantile of the data.
 
     Attributes:
-        level: A number between 0 and 1. At 0.5 the loss is half the sum of absolute values.
+        level: A number between 0 and 1, or an array of them that broadcasts to the shape of y.
+            At 0.5 the loss is half the sum of absolute values.
     """
 
-    level: float
+    level: Any
 
     def __post_init__(self) -> None:
-        checks.validate(self, level=checks.fraction)
+        checks.validate(self, level=_checked_levels)
 
     def bind(self, outputs: Layout) -> Self:
-        return _for_real_residuals(self, outputs)
+        level = self.level if isinstance(self.level, float) else outputs.spread("level", self.level)
+        return _for_real_residuals(self.replace(level=level), outputs)
 
     def slopes(self) -> tuple[Any, Any]:
         return self.level - 1, self.level
@@ -126,6 +137,7 @@ class Maximum(_SupportFunction):
     """max |yᵢ|, for a Chebyshev or minimax fit."""
 
     has_root = property(lambda self: True)
+    has_linear_tails = property(lambda self: False)  # its largest residual decides the fit
 
     def bind(self, outputs: Layout) -> Self:
         return _for_real_residuals(self, outputs)
@@ -276,6 +288,7 @@ class Within(Kinked):
     name: str
 
     elementwise = True
+    is_constraint = property(lambda self: True)
 
     def bind(self, outputs: Layout) -> Self:
         lower = outputs.spread(f"{self.name}.lb", self.lower)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .. import checks
 from ..errors import InputError, unknown
@@ -40,6 +40,7 @@ class Huber(Loss):
     axis: Any = static(default=None)
     elementwise = True
     is_robust = True
+    has_linear_tails = property(lambda self: self.convex)
 
     def __post_init__(self) -> None:
         checks.validate(self, delta=_checked_scales, axis=checks.optional(checked_axes))
@@ -80,10 +81,17 @@ class PseudoHuber(Huber):
     """
 
     def value(self, y: Array) -> Array:
-        return jnp.sum(2 * y**2 / (1 + jnp.sqrt(1 + (y / self.delta) ** 2)))  # no cancellation
+        unit, root = self._scaled_root(y)
+        return jnp.sum(2 * y * (unit * y / (unit + root)))  # no cancellation
 
     def majorant(self, y: Array) -> Array:
-        return 2 / jnp.sqrt(1 + (y / self.delta) ** 2)
+        unit, root = self._scaled_root(y)
+        return 2 * unit / root
+
+    def _scaled_root(self, y: Array) -> tuple[Array, Array]:
+        """A factor, and √(1 + (y/delta)²) times that, so that no square overflows in float32."""
+        unit = lax.stop_gradient(1 / jnp.maximum(jnp.abs(y), 1))
+        return unit, jnp.sqrt(unit**2 + (unit * y / self.delta) ** 2)
 
 
 class Cauchy(Huber):
@@ -124,6 +132,8 @@ class OnNorms(Loss):
 
     scalar: Huber
     layout: Blocks = static()
+
+    has_linear_tails = property(lambda self: self.convex)
 
     @property
     def convex(self) -> bool:  # type: ignore[override]

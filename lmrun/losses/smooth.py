@@ -53,6 +53,7 @@ class Poisson(Loss):
     counts: Any
     infimum: Any = field(default=None, init=False, repr=False)
     elementwise = True
+    reads_left_out = property(lambda self: True)
     _has_expected_curvature = False
 
     def __post_init__(self) -> None:
@@ -61,6 +62,13 @@ class Poisson(Loss):
     def bind(self, outputs: Layout) -> Self:
         numpy = numpy_for(self.counts)
         counts = numpy.broadcast_to(outputs.spread("counts", self.counts), (outputs.size,))
+        return self._with_counts(counts)
+
+    def without(self, is_left_out: Any) -> Self:
+        return self._with_counts(numpy_for((self, is_left_out)).where(is_left_out, 0, self.counts))
+
+    def _with_counts(self, counts: Any) -> Self:
+        numpy = numpy_for(counts)
         least = counts - counts * numpy.log(numpy.where(counts > 0, counts, 1))
         return self.replace(counts=counts, infimum=least.sum())
 

@@ -80,8 +80,9 @@ class ByBranch(Regularizer):
         return jnp.concatenate(self._each("nearest_feasible", x))
 
     def enclosing_box(self) -> tuple[Any, Any]:
+        numpy = numpy_for(self)
         lower, upper = (
-            np.concatenate(list(map(np.broadcast_to, side, self.sizes)))
+            numpy.concatenate(list(map(numpy.broadcast_to, side, self.sizes)))
             for side in zip(*self._each("enclosing_box"), strict=True)
         )
         return lower, upper

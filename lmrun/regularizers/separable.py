@@ -63,7 +63,7 @@ class Separable(Regularizer):
             for index in np.flatnonzero(is_empty)[:1]:
                 raise InputError(
                     f"bounds leave no room for x{variables.locate(index)}: "
-                    f"lower is {lower[index]:g} and upper is {upper[index]:g}.{self.pairs_hint()}"
+                    f"lower is {lower[index]:g} and upper is {upper[index]:g}."
                 )
         if not self.has_penalty:
             return flat.replace(infimum=np.float64(0))
@@ -71,16 +71,6 @@ class Separable(Regularizer):
         smallest = abs(numpy.clip(np.zeros(variables.size), *flat.bounds))
         l1, l2 = flat.weights
         return flat.replace(infimum=numpy.sum(l1 * smallest + l2 * smallest**2))
-
-    def pairs_hint(self) -> str:
-        """A sentence for bounds on two variables that may have been meant as (low, high) pairs."""
-        if any(getattr(bound, "shape", None) != (2,) for bound in (self.lower, self.upper)):
-            return ""
-        (a, b), (c, d) = self.lower, self.upper
-        return (
-            " bounds is read as (lower, upper), not as one pair for each variable. If pairs were "
-            f"meant, write bounds=([{a:g}, {c:g}], [{b:g}, {d:g}])."
-        ) * bool(a <= b and c <= d)
 
     def _parts(self) -> dict[str, Any]:
         return {"l1": self.l1, "l2": self.l2, "lower": self.lower, "upper": self.upper}

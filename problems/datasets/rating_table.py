@@ -121,7 +121,7 @@ def _is_matrix(items: Coded, ratings: Coded, top: list[tables.Line]) -> bool:
     if not (further and ids and scores):
         return False
     low, high = min(scores), max(scores)
-    return low <= np.median(ids) <= high and any(low <= value <= high for value in further)
+    return low <= float(np.median(ids)) <= high and any(low <= value <= high for value in further)
 
 
 def _scores(name: str, ratings: Coded, lines: np.ndarray, is_named: bool) -> np.ndarray:

@@ -63,7 +63,7 @@ class OuterLoop(Solver[State]):
         )
 
     def starting_from(self, oracles: Oracles, iterate: Iterate) -> State:
-        objective = iterate.point.objective
+        objective = oracles.anchored(iterate.point)[1].objective
         feedback = strongly_typed(Feedback(self.first_rho, self._gap(objective, objective)))
         iterate, inner = self.method.init(oracles, iterate, feedback)
         return State(iterate, inner, feedback, self.first_rho, objective)
@@ -74,6 +74,20 @@ class OuterLoop(Solver[State]):
         return fresh._replace(rho=rho, inner=self.method.for_next_round(fresh.inner, last.inner))
 
     def step(self, oracles: Oracles, state: State, budget: Array) -> State:
+        before = state.iterate
+        near, center = oracles.anchored(before.point)
+        state = self._step(near, state._replace(iterate=before._replace(point=center)), budget)
+        if not near.anchor:
+            return state
+        after, point = state.iterate, near.unanchored(state.iterate.point)
+        point = point._replace(objective=jnp.minimum(point.objective, before.point.objective))
+        # A remote outlier doubles each evaluation, and adds a JVP to it.
+        doubled = near.anchor.is_remote.any() * (after.counts.c_evals - before.counts.c_evals)
+        probes = near.anchor.has_probed & (after.event != Event.PAUSED)
+        after = after._replace(point=point).spent(c_evals=doubled, jvps=doubled + probes)
+        return state._replace(iterate=after)
+
+    def _step(self, oracles: Oracles, state: State, budget: Array) -> State:
         state = self._set_damping(state)
         iterate, inner = self.method.solve(
             oracles, state.iterate, state.inner, state.feedback, budget

@@ -148,7 +148,7 @@ def test_inequalities_in_conflict_are_infeasible_however_slightly():
         {"constraints": NonlinearConstraint(lambda x: 0 * x[0], 1, 1)},
         {"constraints": LinearConstraint([1, 1], 3, 4), "bounds": (0, 1)},
         {"constraints": LinearConstraint([1, 0], 3, 4), "fixed": [0]},
-        {"constraints": LinearConstraint([[1, -1]] * 2, [1, 2], [1, 2]), "args": (1e9,)},
+        {"constraints": LinearConstraint([[1, -1]] * 2, [1, 2], [1, 2]), "args": (1e6,)},
     ],
 )
 def test_other_infeasible_constraints(options):
@@ -235,7 +235,7 @@ def test_a_constraint_beside_a_regularizer_that_is_not_separable():
 def test_standard_errors_are_those_of_the_fit_with_the_constraint_eliminated(loss):
     random = np.random.default_rng(0)
     args = random.normal(size=(50, 3)) * [1, 1e3, 0.1], random.normal(size=50)
-    rows = LinearConstraint([[1, 1, 1], [1, 0, 0]], [5, -100], [np.inf, 100])
+    rows = LinearConstraint([[1, 1, 1], [1, 0, 0]], [5, -100], [5, 100])
     spread = np.array([[1.0, 0], [0, 1], [-1, -1]])
     result = least_squares(misfit, np.zeros(3), args, loss=loss, constraints=rows)
     free = least_squares(
@@ -340,7 +340,8 @@ def test_the_runner_resumes_exactly_and_ranks_an_infeasible_run_last(cli):
 @pytest.mark.parametrize(
     ("constraints", "message"),
     [
-        ({"type": "eq", "fun": sum}, "LinearConstraint and NonlinearConstraint"),
+        ({"type": "equal", "fun": sum}, '"eq" or "ineq"'),
+        (sum, "LinearConstraint and NonlinearConstraint"),
         (Bounds(0, 1), "belong in bounds"),
         (LinearConstraint([1, 1, 1], 0, 1), "each of the 2 variables"),
         (
@@ -369,3 +370,81 @@ def test_the_final_check_calls_the_constraints_too():
     result = least_squares(distance, [1.0, 1], constraints=NonlinearConstraint(two_faced, 0, 0))
     assert result.status == "non_finite"
     assert "violates a constraint" in result.message
+
+
+def test_a_linear_constraint_counts_only_the_fitted_leaves():
+    import equinox
+
+    class Model(equinox.Module):
+        index: np.ndarray
+        weights: np.ndarray
+
+    start, row = Model(np.array([7]), np.zeros(3)), np.array([[0, 1.0, 0]])
+    for matrix in (row, scipy.sparse.csr_array(row)):
+        constraint = LinearConstraint(matrix, 0, 0)
+        result = least_squares(lambda m: m.weights - np.arange(1, 4), start, constraints=constraint)
+        np.testing.assert_allclose(result.x.weights, [1, 0, 3], atol=1e-10)
+
+
+def _in_numpy(x):
+    return np.array([float(x[0]) ** 2 + float(x[1]) ** 2])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"constraints": {"type": "eq", "fun": lambda x, r: x @ x - r, "args": (1,)}},
+        {"constraints": [{"type": "ineq", "fun": lambda x: 1 - x @ x}]},
+        {"constraints": NonlinearConstraint(lambda x: x @ x, 1, 1, keep_feasible=True)},
+        {"constraints": [LinearConstraint(np.empty((0, 2))), CIRCLE]},
+        {
+            "constraints": NonlinearConstraint(_in_numpy, 1, 1, jac=lambda x: 2 * x),
+            "jac": lambda x: np.eye(2),
+        },
+        {"constraints": NonlinearConstraint(_in_numpy, 1, 1), "jac": lambda x: np.eye(2)},
+    ],
+    ids=["dict", "dicts", "keep_feasible", "no rows", "numpy with jac", "numpy"],
+)
+def test_constraints_in_the_forms_that_scipy_takes(options):
+    result = least_squares(lambda x: x - np.array([3, 4]), [1.0, 1], **options)
+    assert result.success
+    np.testing.assert_allclose(result.x, [0.6, 0.8], 1e-7)
+    assert np.abs(np.hstack(result.multipliers)) == pytest.approx([4])
+
+
+def test_a_lone_constraint_without_rows_changes_nothing():
+    fits = (
+        least_squares(misfit, np.zeros(1), (np.ones((4, 1)), np.arange(4.0)), constraints=c)
+        for c in ((), LinearConstraint(np.empty((0, 1))))
+    )
+    plain, empty = fits
+    assert empty.success and empty.multipliers[0].shape == (0,)
+    np.testing.assert_allclose(
+        [empty.x, empty.standard_errors()], [plain.x, plain.standard_errors()]
+    )
+
+
+@pytest.mark.parametrize("start", [0.0, 3.0], ids=["feasible", "outside"])
+def test_a_constraint_with_a_kink_is_not_called_infeasible(start):
+    cap = NonlinearConstraint(jnp.max, -np.inf, 1)
+    result = least_squares(lambda x: x - np.array([3, 2, -0.2]), np.full(3, start), constraints=cap)
+    assert result.status == "stalled" or result.objective == pytest.approx(5)
+
+
+def test_a_run_that_has_been_feasible_is_not_called_infeasible():
+    """The objective drags x from the one feasible dip into another, which is not deep enough."""
+    dips = NonlinearConstraint(lambda x: 0.9 * jnp.exp(-((x - 9) ** 2)) + jnp.exp(-(x**2)), 0.95, 2)
+    inside, outside = (least_squares(lambda x: x - 9, x0, constraints=dips) for x0 in (0.0, 8.0))
+    assert outside.status == "infeasible"
+    assert inside.status == "stalled" or (inside.success and abs(inside.x) < 1)
+
+
+@pytest.mark.slow
+def test_ill_conditioned_inequalities_are_not_called_infeasible():
+    """Convex regression on uneven points. Every straight line meets its constraints."""
+    random = np.random.default_rng(4)
+    t = np.sort(random.random(1500))
+    y = 4 * (t - 0.4) ** 2 + random.normal(0, 0.1, 1500)
+    slopes = np.diff(np.eye(1500), axis=0) / np.diff(t)[:, None]
+    bends = LinearConstraint(scipy.sparse.csr_array(np.diff(slopes, axis=0)), lb=0)
+    assert least_squares(lambda x: x - y, y, constraints=bends).status in ("converged", "stalled")

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import lmrun
-from lmrun import Stop
+from lmrun import Stop, functional
+from lmrun.losses import Absolute
 from lmrun.regularizers import Ball
 
 pure = lmrun.functional.least_squares
@@ -100,3 +102,46 @@ def test_a_failed_fit_spoils_no_other_gradient():
     gradient = jax.jit(jax.grad(total))
     assert gradient(2.0, True) == pytest.approx(4, rel=1e-4)
     assert np.isnan(gradient(2.0, False))
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_projection_onto_many_constraints(x64):
+    """The second differences of 60 points leave only straight lines, and are ill-conditioned."""
+    lines = np.vander(np.linspace(0, 1, 60), 2)
+    straight = LinearConstraint(np.diff(np.eye(60), 2, axis=0), 0, 0)
+
+    def middle(y):
+        return functional.least_squares(lambda x: x - y, np.zeros(60), constraints=straight).x[30]
+
+    expected = (lines @ np.linalg.pinv(lines))[30]
+    np.testing.assert_allclose(jax.jit(jax.grad(middle))(lines.sum(axis=1)), expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_solve_without_success_has_no_derivative():
+    """In float32, where a conflict of ½ beside 2,000 is still a thousand last digits."""
+
+    def fit(lower, offset, iterations):
+        gap = NonlinearConstraint(lambda x: x[1] - x[0] - jnp.array([lower, 0]), [0, -9], [9, 1])
+        solution = functional.least_squares(
+            lambda x: x - offset,
+            offset + jnp.zeros(2),
+            constraints=gap,
+            stop=Stop(iterations=iterations),
+        )
+        return solution.x[1], solution.success
+
+    derivative = jax.jit(jax.grad(fit, has_aux=True))
+    assert derivative(0.5, 0.0, 1000) == (pytest.approx(0.5, 1e-4), True)
+    for arguments in ((1.5, 0.0, 1000), (1.5, 2000.0, 1000), (0.5, 0.0, 1)):
+        slope, success = derivative(*arguments)
+        assert np.isnan(slope) and not success
+
+
+@pytest.mark.slow
+def test_medians_in_float32_are_right_to_its_precision():
+    rows = np.random.default_rng(2).normal(size=(50, 101)).astype(np.float32)
+    medians = jax.vmap(lambda y: functional.least_squares(lambda x: x - y, 0.0, loss=Absolute()))
+    found = medians(rows)
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, np.median(rows, axis=1), atol=1e-5)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import statsmodels.api as sm
+from scipy.optimize import Bounds
 
 import lmrun
 from lmrun import InputError, least_squares
@@ -46,17 +47,45 @@ def test_bounds_may_name_some_keys(bounds):
     assert not result.warnings
 
 
-def test_a_list_of_bounds_on_a_dict_names_its_order():
-    (warning,) = least_squares(decay, START, bounds=(0, [100, 1, 50])).warnings
-    assert "(x['amp'], x['base'], x['tau'])" in warning
-    assert not least_squares(decay, dict(sorted(START.items())), bounds=(0, [100, 1, 50])).warnings
+def test_a_list_beside_a_dict_whose_keys_are_not_sorted_is_refused():
+    for solve in (least_squares, lmrun.functional.least_squares, lmrun.least_squares_many):
+        for options in ({"bounds": (0, [100, 1, 50])}, {"fixed": [1]}):
+            with pytest.raises(InputError, match="in sorted order"):
+                solve(decay, START, **options)
+    assert least_squares(decay, dict(sorted(START.items())), bounds=(0, [100, 1, 50])).success
 
 
-def test_bounds_that_look_like_pairs_get_a_hint():
-    result = least_squares(lambda x: x - 3, [5, 5], bounds=[(0, 10), (2, 20)])
-    assert "bounds=([0, 2], [10, 20])" in result.warnings[0]
-    with pytest.raises(InputError, match=r"bounds=\(\[0, 1\], \[10, 2\]\)"):
-        least_squares(lambda x: x - 3, [5, 5], bounds=[(0, 10), (1, 2)])
+@pytest.mark.parametrize(
+    ("pairs", "expected"),
+    [
+        (((0, None), (0, None)), [3, 0]),
+        ([(0, 10), (2, 20)], [3, 2]),
+        ([(0, 10), (1, 2)], [3, 1]),
+        (((None, 1), (None, 5)), [1, -3]),
+        ([[0, 1], [0, 1]], [1, 0]),
+        (np.array([[0, 6], [4, 7]]), [3, 4]),
+    ],
+)
+def test_bounds_that_look_like_pairs_are_refused_with_both_readings(pairs, expected):
+    def fit(bounds):
+        return least_squares(lambda x: x - np.array([3, -3]), [5, 5], bounds=bounds)
+
+    with pytest.raises(InputError, match="two readings") as refusal:
+        fit(pairs)
+    as_pairs = str(refusal.value).rpartition("pass ")[2].rstrip(".")
+    np.testing.assert_allclose(fit(eval(as_pairs, {"Bounds": Bounds, "inf": np.inf})).x, expected)
+
+
+@pytest.mark.parametrize("bounds", [((0, 1), (6, 10)), ([0, 0], [6, 10]), ([5, None], [5, None])])
+def test_two_variables_still_take_a_lower_and_an_upper_side(bounds):
+    assert least_squares(lambda x: x - np.array([5, 9]), [5, 5], bounds=bounds).objective < 1e-20
+
+
+@pytest.mark.parametrize("shape", [(2, 1), (1, 2), (2,), (1,), (1, 1)])
+def test_scipys_bounds_broadcast_as_a_tuple_does(shape):
+    upper = 1.0 + np.arange(np.prod(shape)).reshape(shape)
+    result = least_squares(lambda x: x - 9, np.zeros((2, 2)), bounds=Bounds(0, upper))
+    np.testing.assert_array_equal(result.x, np.broadcast_to(upper, (2, 2)))
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from jax.scipy.spatial.transform import Rotation
 from jax.scipy.special import xlogy
 
 import lmrun
@@ -260,3 +261,80 @@ def test_strict_promotion():
         single = least_squares(residual, [0, 0], (rows[1],))
         np.testing.assert_allclose(fits.standard_errors()[1], single.standard_errors())
     np.testing.assert_allclose(fits.x, np.polyfit(T, rows.T, 1).T)
+
+
+@pytest.mark.parametrize("kind", [">i2", ">f4"])
+def test_big_endian_data_in_a_fit_and_in_a_batch(kind):
+    counts = np.arange(6).reshape(2, 3).astype(kind)
+    assert lmrun.least_squares(lambda x, y: x - y, 0.0, (counts[1],)).x == pytest.approx(4)
+    fits = lmrun.least_squares_many(lambda x, y: x - y, 0.0, (counts,))
+    assert (fits.x.tolist(), set(fits.route)) == (pytest.approx([1, 4]), {"batch"})
+
+
+def test_an_infinite_sigma_leaves_a_count_out():
+    counts, sigma = np.array([3.0, 4, 5, 100, 4]), np.array([1, 1, 1, np.inf, 1])
+    loss = lmrun.losses.Poisson(counts)
+    result = lmrun.least_squares(lambda p: p * np.ones(5), 1.0, loss=loss, sigma=sigma)
+    assert (result.x, result.standard_errors()) == pytest.approx((4, 1))
+    in_a_branch = lmrun.least_squares(
+        lambda p: (p * np.ones(5), p - 4), 1.0, loss=(loss, None), sigma=(sigma, 1)
+    )
+    assert in_a_branch.x == pytest.approx(4)
+    fits = lmrun.least_squares_many(
+        lambda p: p * np.ones(5), 1.0, loss=loss, sigma=np.stack([sigma, np.roll(sigma, 1)])
+    )
+    assert (fits.x.tolist(), set(fits.route)) == (pytest.approx([4, 28]), {"batch"})
+
+
+@pytest.mark.slow
+def test_a_quantile_for_each_column_or_for_each_fit():
+    y, levels = np.random.default_rng(0).normal(size=21), np.array([0.1, 0.5, 0.8])
+    loss, expected = lmrun.losses.Quantile(levels), np.quantile(y, levels, method="inverted_cdf")
+    by_column = lmrun.least_squares(lambda x: y[:, None] - x, np.zeros(3), loss=loss)
+    by_fit = lmrun.least_squares_many(lambda x: y - x, 0.0, loss=loss)
+    np.testing.assert_allclose([by_column.x, by_fit.x], [expected] * 2, 1e-8)
+    with pytest.raises(lmrun.InputError, match="between 0 and 1"):
+        lmrun.losses.Quantile([0.5, 1])
+
+
+def test_a_rotation_as_the_start_is_refused():
+    with pytest.raises(lmrun.InputError, match="rotation vector"):
+        lmrun.least_squares(lambda x: x["turn"].quat, {"turn": Rotation.identity()})
+
+
+@pytest.mark.slow
+def test_a_pure_solve_names_the_remedy_for_a_rotation_vector_of_zero():
+    target = Rotation.from_rotvec(jnp.array([0.1, 0.2, 0.3])).as_matrix()
+
+    def fit(start):
+        return lmrun.functional.least_squares(
+            lambda v: Rotation.from_rotvec(v).as_matrix() - target, np.full(3, start)
+        )
+
+    with pytest.warns(RuntimeWarning, match="start it at 1e-6"):
+        assert "from_rotvec" in fit(0.0).message
+    np.testing.assert_allclose(fit(1e-6).x, [0.1, 0.2, 0.3], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["single", "pure"])
+def test_an_error_inside_diffrax_never_waits_for_the_keyboard(monkeypatch, route):
+    """The final check disturbs the data, and the last time to save at is the end of the range."""
+    import diffrax
+
+    prompts, times = [], np.linspace(0, 4, 20)
+    monkeypatch.setattr("builtins.input", prompts.append)
+
+    def residual(rate, y):
+        solution = diffrax.diffeqsolve(
+            *(diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.Tsit5(), 0.0, 4.0, None, 1.0, rate),
+            saveat=diffrax.SaveAt(ts=times),
+            stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-8),
+            adjoint=diffrax.ForwardMode(),
+        )
+        return solution.ys - y
+
+    solve = lmrun.least_squares if route == "single" else lmrun.functional.least_squares
+    with jax.enable_x64(True):
+        result = solve(residual, 1.0, (np.exp(-0.7 * times),))
+    assert (bool(result.success), float(result.x), prompts) == (True, pytest.approx(0.7), [])

@@ -1,0 +1,92 @@
+"""The exact Hessian of h(c(x)), which is JᵀHJ plus the second-order term Σ ∇h(c)ᵢ·∇²cᵢ.
+
+Differences of J can give the second-order term, so a model needs no second derivatives.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._jaxpr.execution import on_demand
+from .._model.differences import typical_sizes
+from .._model.jacobian import AutodiffJacobian, on_unit_vectors
+from ..floats import epsilon, tolerance
+from ..losses import Loss
+from ..oracles import Operator, Oracles
+from ..pytrees import has_tracers, numpy_for
+from .local_model import on_host
+
+#: A variable of next to no influence moves by at most this multiple of its size.
+_LONGEST = 1e3
+
+
+def large_moves(x: Any, rise: Any, curvatures: Any) -> Any:
+    """For each variable, the move that raises F by about `rise`. Without curvature, its size."""
+    numpy, is_curved = numpy_for(x), curvatures > 0
+    moves = numpy.sqrt(rise / numpy.where(is_curved, curvatures, 1))
+    least = numpy.min(moves, where=is_curved, initial=np.inf)
+    sizes = numpy.maximum(abs(x), numpy.sqrt(numpy.mean(x**2)))
+    is_zero = sizes <= numpy.where(is_curved.any(), epsilon() ** 0.5 * least, 0)
+    longest = numpy.where(x.any(), tolerance(_LONGEST) * numpy.maximum(sizes, 1), np.inf)
+    return numpy.where(is_curved, numpy.minimum(moves, longest), numpy.where(is_zero, 1, sizes))
+
+
+def hessian_product(oracles: Oracles, x: Any, units: Any, is_central: bool = True) -> Operator:
+    """v ↦ ∇²(h∘c)·v. The differences are short beside `units`."""
+    accuracy = epsilon() if has_tracers(x) else float(oracles.jacobian.accuracy)
+    # For a black box each side costs a whole Jacobian.
+    sides = [1.0, -1.0] if is_central and not oracles.jacobian.is_black_box else [1.0]
+
+    def times(v: Any) -> Any:
+        length = accuracy ** (1 / 3) / abs(v / units).max()
+        return on_host(oracles, _by_differences, x, length * v, np.array(sides, x.dtype)) / length
+
+    return times
+
+
+@on_demand
+def _by_differences(oracles: Oracles, x: Array, step: Array, sides: Array) -> Array:
+    point = oracles.evaluate(x)
+    slopes = oracles.h.gradient(point.c)
+
+    def pulled_back(side: Array) -> Array:
+        moved = oracles.evaluate(jnp.clip(x + side * step, *oracles.g.enclosing_box()))
+        return side * oracles.vjp(moved, slopes)
+
+    curved = oracles.h.curvature(point.c, oracles.jvp(point, step))
+    return oracles.vjp(point, curved - sides.mean() * slopes) + lax.map(pulled_back, sides).mean(0)
+
+
+def second_order_term(
+    oracles: Oracles, x: np.ndarray, slopes: np.ndarray, gauss_newton: np.ndarray
+) -> np.ndarray:
+    """Σ slopesᵢ·∇²cᵢ as a matrix, on the host. It is exact if JAX can differentiate c twice."""
+    with suppress(Exception):  # libraries refuse a derivative with errors of many types
+        is_autodiff = type(oracles.jacobian) is AutodiffJacobian
+        if is_autodiff and np.isfinite(matrix := _by_autodiff(oracles, x, slopes)).all():
+            return matrix
+    linear, units = oracles.replace(h=_Linear(slopes)), np.maximum(abs(x), typical_sizes(x))
+    for _ in range(2):  # the first pass finds the scale of each variable
+        times: Any = hessian_product(linear, x, units)
+        matrix = np.array([*map(times, np.eye(x.size))])
+        units = large_moves(x, np.count_nonzero(slopes), np.diag(gauss_newton + matrix))
+    return (matrix + matrix.T) / 2
+
+
+@on_demand
+def _by_autodiff(oracles: Oracles, x: Array, slopes: Array) -> Array:
+    _, times = jax.linearize(jax.grad(lambda z: slopes @ oracles.jacobian.c(z)), x)
+    return on_unit_vectors(times, x.size, jnp.arange(x.size), (slopes,))
+
+
+@dataclass(frozen=True)
+class _Linear(Loss):
+    slopes: Any
+
+    def value(self, y: Array) -> Array:
+        return self.slopes @ y
