@@ -1,8 +1,10 @@
-"""Generated models, each solved on every route and compared with NumPy and SciPy.
+"""Generated models, each solved on every route and compared with an independent solver.
 
     python benchmarks/generated.py [--families 14] [--members 72] [--first 0]
+    python benchmarks/generated.py --crossed --families 56 --members 18
 
-tests/models.py makes them. Each fault is printed with its seeds, and the counts follow at the end.
+tests/models.py makes the first kind, and tests/crossed_models.py the second. Each fault is printed
+with its seeds, and the counts follow at the end.
 """
 
 import argparse
@@ -15,6 +17,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
+import crossed_models
 import models
 
 from lmrun.machine import usable_cores
@@ -23,12 +26,16 @@ from lmrun.machine import usable_cores
 FAMILIES_IN_A_PROCESS = 10
 
 
-def outcomes_of(seed: int, members: int) -> list[models.Comparison]:
-    family, found = models.Family(seed), []
+def outcomes_of(seed: int, members: int, is_crossed: bool) -> list[models.Comparison]:
+    family, found = (crossed_models if is_crossed else models).Family(seed), []
     for member in range(members):
-        for comparison in models.compare(family.model(member)):
+        if is_crossed:
+            comparisons = crossed_models.compare(family, member)
+        else:
+            comparisons = models.compare(family.model(member))
+        for comparison in comparisons:
             found.append(comparison)
-            if comparison.outcome != "agrees":
+            if comparison.outcome not in ("agrees", "stays at the saddle"):
                 print(f"family {seed} ({family.name}), member {member}: {comparison}", flush=True)
     return found
 
@@ -39,9 +46,11 @@ def main() -> None:
     )
     for name, default in (("families", 14), ("members", 72), ("first", 0)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--crossed", action="store_true")
     options = parser.parse_args()
     seeds, counts = range(options.first, options.first + options.families), Counter()
-    context, work = get_context("spawn"), partial(outcomes_of, members=options.members)
+    context = get_context("spawn")
+    work = partial(outcomes_of, members=options.members, is_crossed=options.crossed)
     with ProcessPoolExecutor(
         usable_cores(), context, max_tasks_per_child=FAMILIES_IN_A_PROCESS
     ) as pool:
@@ -50,8 +59,9 @@ def main() -> None:
             print(f"{done} of {len(seeds)} families", file=sys.stderr, flush=True)
     for (route, ran, outcome), count in sorted(counts.items(), key=str):
         print(f"{count:6,}  {route} (ran as {ran}): {outcome}")
-    looped = sum(models.Family(seed).is_vectorised for seed in seeds)
-    print(f"The loop vectoriser has rewritten the functions of {looped} families.")
+    if not options.crossed:
+        looped = sum(models.Family(seed).is_vectorised for seed in seeds)
+        print(f"The loop vectoriser has rewritten the functions of {looped} families.")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """A sample of the generated models. benchmarks/generated.py runs a thousand."""
 
+import crossed_models
 import models
 import pytest
 
@@ -14,3 +15,15 @@ def test_every_route_agrees_with_numpy_and_scipy(seed):
     assert family.is_vectorised == family.name.startswith("python_loop")
     assert routes >= {"batch", "functional", "plain"}
     assert ("compiled" if family.core.size > 50 else "single call") in routes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "routes"),
+    [(1, ["functional", "float32"]), (2, ["single", "batch"]), (3, ["single"]), (5, ["single"])],
+)
+def test_crossed_features_agree_with_cvxpy_and_ipopt(seed, routes):
+    family = crossed_models.Family(seed)
+    for member in range(len(crossed_models.FILL_VALUES)):
+        comparisons = list(crossed_models.compare(family, member, routes))
+        assert {c.outcome for c in comparisons} == {"agrees"}, (family.name, member, comparisons)
