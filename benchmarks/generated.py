@@ -1,7 +1,7 @@
 """Generated models, each solved on every route and compared with an independent solver.
 
     python benchmarks/generated.py [--families 14] [--members 72] [--first 0]
-    python benchmarks/generated.py --crossed --families 56 --members 18
+    python benchmarks/generated.py --crossed --families 36 --members 28
 
 tests/models.py makes the first kind, and tests/crossed_models.py the second. Each fault is printed
 with its seeds, and the counts follow at the end.
@@ -10,7 +10,6 @@ with its seeds, and the counts follow at the end.
 import argparse
 import sys
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -49,12 +48,10 @@ def main() -> None:
     parser.add_argument("--crossed", action="store_true")
     options = parser.parse_args()
     seeds, counts = range(options.first, options.first + options.families), Counter()
-    context = get_context("spawn")
     work = partial(outcomes_of, members=options.members, is_crossed=options.crossed)
-    with ProcessPoolExecutor(
-        usable_cores(), context, max_tasks_per_child=FAMILIES_IN_A_PROCESS
-    ) as pool:
-        for done, found in enumerate(pool.map(work, seeds), 1):
+    # A ProcessPoolExecutor of Python 3.11 hangs once it has retired its first processes.
+    with get_context("spawn").Pool(usable_cores(), maxtasksperchild=FAMILIES_IN_A_PROCESS) as pool:
+        for done, found in enumerate(pool.imap(work, seeds), 1):
             counts.update(found)
             print(f"{done} of {len(seeds)} families", file=sys.stderr, flush=True)
     for (route, ran, outcome), count in sorted(counts.items(), key=str):

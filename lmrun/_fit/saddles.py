@@ -26,7 +26,7 @@ from .local_model import Derivatives, on_host, values_at
 _FLAT = 1e-9
 #: A direction of negative curvature escapes a converged search with about this probability.
 _CHANCE = 1e-3
-_MAX_ITERATIONS = 50
+_MAX_ITERATIONS, _SHARPENINGS = 50, 8
 #: The lengths that are tried along a direction, in units in which 1 is a large move.
 _LENGTHS = np.outer(np.geomspace(1e-5, 10, 11), [1, -1]).ravel()
 #: A straight line leaves a curved constraint or valley. So many second-order corrections lead back,
@@ -80,6 +80,7 @@ def saddle_at(
 
     right, flattest, is_flat = _starts(oracles, slope, system, model, precondition)
     direction, is_concave = negative_curvature(times, precondition, right, may_go_on)
+    direction = _sharpened(times, units, direction, is_concave * _SHARPENINGS, may_go_on)
 
     def corrected(straight: Any, point: Any) -> Any:
         try:
@@ -157,6 +158,33 @@ def negative_curvature(
 
     last = repeated(step, _Krylov(right, first, right @ first), is_open, may_go_on)
     return last.direction, last.is_concave
+
+
+def _sharpened(
+    times: Operator, units: Any, direction: Any, steps: Any, may_go_on: Callable[[], bool]
+) -> Any:
+    """A direction of lower curvature, by steepest descent on the Rayleigh quotient.
+
+    Among many flat directions, the first that curves downwards is mostly noise, and gains little.
+    """
+    numpy = numpy_for(direction)
+
+    def step(last: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
+        count, best, image, other = last
+        other = other / numpy.linalg.norm(other)
+        other_image = units * times(units * other)
+        angle = numpy.arctan2(-2 * other @ image, other @ other_image - best @ image) / 2
+        best = numpy.cos(angle) * best + numpy.sin(angle) * other
+        image = numpy.cos(angle) * image + numpy.sin(angle) * other_image
+        return count + 1, best, image, image - (best @ image) * best
+
+    def is_open(last: tuple[Any, Any, Any, Any]) -> Any:
+        count, _, image, other = last
+        return (count < steps) & (other @ other > 1e-4 * image @ image)
+
+    zero = 0 * direction
+    _, best, image, _ = repeated(step, (0, zero, zero, direction / units), is_open, may_go_on)
+    return numpy.where(best @ image < 0, units * best, direction)
 
 
 def _lowest(

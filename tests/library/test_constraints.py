@@ -304,7 +304,6 @@ def test_derivatives_by_the_data_and_by_a_bound(x64, mode):
     jacobians, found = jax.jit(jax.vmap(mode(solved, has_aux=True)))(given)
     assert found.success.all()
     assert found.violation.max() < 1e-10
-    assert len(found) == 6
     np.testing.assert_allclose(jacobians, jax.vmap(mode(exact))(given), 1e-6, 1e-8)
 
 

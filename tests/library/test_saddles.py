@@ -206,3 +206,11 @@ def test_a_pure_solve_in_float32_is_right_or_fails_in_any_units():
         success, x = jax.device_get(jax.vmap(solve)(units.ravel(), sizes.ravel()))
     np.testing.assert_allclose(x[success] - [2, 1], 0, atol=1e-3)
     assert success[((abs(np.log10(units)) < 7) & (abs(np.log10(sizes)) < 7)).ravel()].all()
+
+
+@_SLOW
+def test_a_large_factorisation_from_zero_has_no_success_in_a_pure_solve():
+    random = np.random.default_rng(0)
+    target = random.normal(size=(600, 2)) @ random.normal(size=(2, 500))
+    start = np.zeros((600, 2)), np.zeros((2, 500))
+    assert not functional.least_squares(lambda x: x[0] @ x[1] - target, start).success
