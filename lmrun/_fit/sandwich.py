@@ -34,6 +34,8 @@ _FEW_DECIDE = (
     "Nearly all the curvature of the loss lies in a few residuals, which is too few to estimate "
     "errors. Widen the scale of the loss to about the size of the noise."
 )
+#: The sparse method changes the weights in B by this share, for a derivative of the inverse.
+_DIFFERENCE = 1e-3
 
 
 class Sandwich(NamedTuple):
@@ -101,14 +103,21 @@ def sandwich(
     examples = max((term.loss.averaged_examples for term in parts.likelihoods), default=is_exact)
     is_estimated = not (absolute or examples)
 
-    if found.jacobian is None:  # only B⁻¹ is at hand, so A counts as a multiple of B
+    if found.jacobian is None:
         leverages = counted * found.rank / counted.sum()
         variances, remarks = slope_variances(groups, leverages, absolute, examples)
-        for loss, entries in parts.likelihoods + parts.own:
-            curvatures[entries] = derivatives_of_loss(loss, parts.c[entries])[1]
-            variances[entries] = curvatures[entries] / max(loss.averaged_examples, 1)
-        factor = variances.sum() / curvatures.sum() if curvatures.any() else 1 / examples
-        return Sandwich(found, factor * found.inverse, is_estimated, remarks)
+        # A is a multiple of B plus an excess E in the Gaussian terms, which adds −d/dt (B + tE)⁻¹.
+        sizes = np.where(curvatures > 0, curvatures, curvatures.max() or 1)
+        least_ratio = np.min(variances / sizes, where=curvatures > 0, initial=np.inf)
+        factor = 1 / examples if examples else least_ratio
+        values, excess = factor * found.inverse, variances - factor * curvatures
+        if not np.isfinite(largest := np.max(abs(excess) / sizes)):
+            values = values * np.nan
+        elif largest > _DIFFERENCE**2 * factor:
+            step = _DIFFERENCE / largest
+            moved = _with_curvatures(oracles, parts, curvatures + step * excess)
+            values += (found.inverse - invert(moved, is_exact, True).inverse) / step
+        return Sandwich(found, values, is_estimated, remarks)
 
     responses = found.jacobian @ found.inverse
     spreads = (responses * found.jacobian).sum(axis=1)
