@@ -176,7 +176,8 @@ def _rises(found: Information, values: np.ndarray, free: np.ndarray) -> Any:
     pair = (np.diag(a) if a.ndim == 2 else a for a in (values, found.inverse))
     rises = np.divide(*pair) / 2
     is_known = np.isfinite(rises) & (rises > 0) & ~found.undetermined
-    mean = rises[is_known].mean() if is_known.any() or np.isnan(values).any() else 0.5
+    otherwise = np.nan if np.isnan(values).any() else 0.5
+    mean = rises[is_known].mean() if is_known.any() else otherwise
     if found.is_mapped:
         return mean
     of_all = np.full(free.size, mean)

@@ -201,14 +201,14 @@ def test_likelihood_errors_agree_with_statsmodels():
 def test_errors_for_a_loss_of_ones_own_agree_with_statsmodels():
     counts = np.random.default_rng(4).poisson(np.exp(ETA))
     result = least_squares(linear, np.zeros(3), (0.0,), loss=lambda y: jnp.exp(y) - counts * y)
-    model = sm.Poisson(counts, X)
-    for absolute, kind in ((True, "nonrobust"), (False, "HC0")):
-        exact = model.fit(disp=0, cov_type=kind).cov_params()
+    exact = sm.Poisson(counts, X).fit(disp=0).cov_params()
+    for absolute in (True, False):
         np.testing.assert_allclose(result.covariance(absolute), exact, rtol=1e-6)
 
     coupled = least_squares(linear, np.zeros(3), (counts,), loss=lambda y: y @ y + y.sum() ** 2)
-    with pytest.raises(InputError, match="absolute=True"):
-        coupled.covariance()
+    with pytest.warns(RuntimeWarning, match="absolute=True") as caught:
+        assert np.isnan(coupled.covariance()).all()
+    assert len(caught) == 1
 
 
 def test_residuals_have_the_functions_shape(fit):

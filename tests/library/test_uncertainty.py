@@ -333,8 +333,9 @@ def test_the_interval_of_a_rate_is_that_of_the_likelihood_ratio():
     assert ends[0] < 0.75 < ends[1]
     with pytest.raises(InputError, match="intervals need the model"):
         pickle.loads(pickle.dumps(result)).intervals()
-    with pytest.raises(InputError, match="pass absolute=True"):
-        least_squares(polynomial, START, (Y,), loss=jnp.cosh).intervals()
+    own = least_squares(polynomial, START, (Y,), loss=jnp.cosh)
+    width = scipy.stats.t.ppf(0.975, 17) * own.standard_errors()
+    np.testing.assert_allclose(np.array(own.intervals()) - own.x, [-width, width], 1e-2)
 
 
 @pytest.mark.slow
