@@ -21,7 +21,9 @@ from lmrun.machine import single_threaded_blas
 
 
 def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """CVXPY brings a BLAS that was built without threads."""
+    pools = (pool for pool in threadpool_info() if pool.get("threading_layer") != "disabled")
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 
 def test_overlapping_solves_leave_blas_as_it_was():

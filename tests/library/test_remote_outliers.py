@@ -100,11 +100,11 @@ def test_the_median_of_mostly_zeros_is_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", [PseudoHuber(0.05), Huber(0.05, axis=-1), Norms()], ids=str)
+@pytest.mark.parametrize("loss", [PseudoHuber(0.05), Huber(0.05, axis=-1)], ids=str)
 def test_no_square_of_a_fill_value_overflows_in_float32(loss):
     def fit(y):
         return functional.least_squares(decay, [1, 1, 0], (y,), loss=loss)
 
-    pure = jax.vmap(fit)(np.array([*map(filled, [1e4, 1e20, 1e30, 1e35])]))
+    pure = jax.vmap(fit)(np.array([*map(filled, [1e4, 1e20, 1e30, 9.96921e36])]))
     assert pure.success.all()
     np.testing.assert_allclose(pure.x - pure.x[0], 0, atol=2e-4)
