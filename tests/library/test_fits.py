@@ -115,7 +115,7 @@ def test_fixed_keys(fixed):
         ({"bounds": ({"taw": 0}, None)}, "unknown key in bounds.*'taw'"),
         ({"fixed": ["ampl"]}, "unknown key in fixed.*Did you mean 'amp'"),
         ({"fixed": {"amp": 2.0}}, "keeps its value from x0"),
-        ({"fixed": [3]}, "index 3"),
+        ({"fixed": [2]}, "a list in fixed could follow the keys"),
         ({"fixed": "amp", "regularizer": lmrun.regularizers.Ball()}, "fixed combines with"),
         ({"loss": "hubber"}, "Did you mean 'huber'"),
         ({"loss": "huber", "f_scale": 0}, "f_scale must be"),
@@ -125,6 +125,11 @@ def test_fixed_keys(fixed):
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         least_squares(decay, START, **options)
+
+
+def test_a_fixed_index_must_exist():
+    with pytest.raises(InputError, match="index 3"):
+        least_squares(decay, dict(sorted(START.items())), fixed=[3])
 
 
 @pytest.mark.slow
