@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..floats import epsilon, tolerance
-from ..oracles import Oracles
+from ..oracles import Operator, Oracles
 from ..regularizers import Separable
 from ..solver import EPSILON
 from .certificate import objective_at
@@ -33,16 +33,28 @@ _NEGLIGIBLE_STEP = 1e-6
 _NEGLIGIBLE_GAIN = 0.1
 #: Variables cancel if moving all of them has at most this share of the squared effect of one.
 _CANCELLED = 1e-4
+#: The variables that run along a valley move by at least this share of the fastest one's pace.
+_SAME_PACE = 0.1
+
+
+def _cancel_each_other(x: Any, paces: Any, diagonal: Any, times: Operator, gap: Any) -> Any:
+    """Whether the variables with the highest paces have large effects on c, and a small joint one.
+
+    A pace is a variable's Gauss–Newton step as a share of its size, or 0 if it has not grown.
+    `diagonal` and `times` are those of the Gauss–Newton matrix.
+    """
+    outward = x * ((paces > 0) & (paces >= _SAME_PACE * paces.max()))
+    largest_effect, joint_effect = (diagonal * outward**2).max(), outward @ times(outward)
+    return (largest_effect > gap) & (joint_effect < tolerance(_CANCELLED) * largest_effect)
 
 
 def runs_along_an_open_valley(x0: Array, slope: Slope, system: System, step: Array) -> Array:
     """`Review.is_in_an_open_valley` for traced code, which has no spectrum but the model's step."""
     x, least_growth = slope.x, _RUNAWAY_GROWTH if epsilon() == EPSILON else _SUSPICIOUS_GROWTH
     is_grown = abs(x) > least_growth * jnp.where(x0 == 0, 1, abs(x0))
-    outward = jnp.where(slope.free & is_grown & (abs(step / x) > tolerance(_UNSETTLED_STEP)), x, 0)
-    largest_effect = jnp.max(system.diagonal * outward**2)
-    joint_effect = outward @ system.times(outward)
-    return (largest_effect > slope.gap) & (joint_effect < tolerance(_CANCELLED) * largest_effect)
+    paces = abs(step / x)
+    paces = jnp.where(slope.free & is_grown & (paces > tolerance(_UNSETTLED_STEP)), paces, 0)
+    return _cancel_each_other(x, paces, system.diagonal, system.times, slope.gap)
 
 
 class Review:
@@ -76,10 +88,14 @@ class Review:
         """
         if self.model is None or not self.is_finite or self._is_exact_fit:
             return False
-        outward = np.where(self._ran_off, self.x, 0)
-        largest_effect = np.max((self.model.influence * outward) ** 2)
-        joint_effect = np.sum((self.model.root @ outward) ** 2)
-        return bool(largest_effect > self.gap and joint_effect < _CANCELLED * largest_effect)
+        if not self._ran_off.any():
+            return False
+        root, diagonal = self.model.root, self.model.influence**2
+        paces = np.where(self._undetermined, np.inf, abs(self._newton_step / self.x))
+        paces = np.where(self._ran_off, paces, 0)
+        return bool(
+            _cancel_each_other(self.x, paces, diagonal, lambda v: root @ v @ root, self.gap)
+        )
 
     @cached_property
     def _inside(self) -> np.ndarray:
@@ -90,6 +106,12 @@ class Review:
     def _spectrum(self) -> Spectrum:
         assert self.model
         return self.model.spectrum(self._inside)
+
+    @cached_property
+    def _undetermined(self) -> np.ndarray:
+        undetermined = np.zeros_like(self._inside)
+        undetermined[self._inside] = self._spectrum.undetermined
+        return undetermined
 
     @cached_property
     def _newton_step(self) -> np.ndarray:
@@ -158,9 +180,7 @@ class Review:
         growth = np.abs(self.x) / np.where(self.x0 == 0, 1, np.abs(self.x0))
         grown = self._inside & (growth > _SUSPICIOUS_GROWTH)
         unsettled = np.abs(self._newton_step) > _UNSETTLED_STEP * np.abs(self.x)
-        undetermined = np.zeros_like(grown)
-        undetermined[self._inside] = self._spectrum.undetermined
-        if not (grown & (unsettled | undetermined)).any():
+        if not (grown & (unsettled | self._undetermined)).any():
             return np.zeros_like(grown)
         start = LocalModel.at(self.oracles, self.x0)
         if not start.is_finite:
@@ -169,7 +189,7 @@ class Review:
         first, is_redundant = start.spectrum(self._inside), np.zeros_like(grown)
         is_redundant[self._inside] = first.undetermined
         faded = (self.model.influence < _LOST_INFLUENCE * start.influence) & ~is_redundant
-        unsettled |= undetermined & (faded | (first.rank > self._spectrum.rank))
+        unsettled |= self._undetermined & (faded | (first.rank > self._spectrum.rank))
         return grown & unsettled & ((growth > _RUNAWAY_GROWTH) | faded)
 
     def _no_signal(self) -> list[str]:

@@ -169,6 +169,15 @@ VALLEYS = {
         [-1, 1, 1],
         0,
     ),
+    "two decays on a wave, with a rate that starts near 0": (
+        lambda p, t: (
+            p[0] * jnp.exp(-4 * (p[1] + 0.5) * t)
+            + p[2] * jnp.exp(-4 * p[3] * t)
+            - jnp.sin(4 * t) * jnp.exp(-4 * t)
+        ),
+        [1, 1e-4, -1, 2],
+        0,
+    ),
     "a trend in years": (
         lambda p, t: p[0] + p[1] * (2000 + 19 * t) - 3e4 * t - 10 * jnp.cos(40 * t),
         [0, 0],
@@ -190,6 +199,12 @@ def test_a_pure_solve_tells_an_open_valley_from_large_terms_that_cancel(name, is
     with jax.enable_x64(is_wide):
         solution = functional.least_squares(residual, 1.0 * np.array(start), (_LINE.copy(),))
     assert solution.success == has_minimum
+
+
+@pytest.mark.parametrize("name", VALLEYS)
+def test_a_single_solve_tells_an_open_valley_from_large_terms_that_cancel(name):
+    residual, start, has_minimum = VALLEYS[name]
+    assert lmrun.least_squares(residual, start, (_LINE,)).success == has_minimum
 
 
 def test_a_pure_solve_in_float32_is_right_or_fails_in_any_units():
