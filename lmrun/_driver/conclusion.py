@@ -173,7 +173,7 @@ def _review(smooth: _Smooth, x0: Any, outcome: Outcome) -> Review:
     points = np.asarray(x0), np.asarray(outcome.best.x)
     if outcome.dual or oracles.anchor:
         objective = on_host(oracles, values_at, points[1]).objective
-    first = objective if oracles.anchor else first  # which would count the remote outliers
+    first = objective if oracles.anchor else first  # F(x0) includes the remote outliers
     return Review(oracles, *points, first, objective, _products(outcome))
 
 

@@ -53,11 +53,12 @@ class Accuracy(NamedTuple):
     objective: float
     #: The violation of each constraint, as a share of the terms that it is made of.
     violation: float
-    #: The rounding errors of those terms that do not count in F,
+    #: The error that F may have besides, in rounding errors of the terms of c.
     last_digits: float
-    #: and those that do not count in a constraint.
+    #: The violation that any constraint may have, in rounding errors of its terms.
     last_digits_of_c: float
-    #: The same for the distance from a kink, in float32, where F is too coarse to vouch for that.
+    #: The distance from a kink, in rounding errors. Only for float32, whose F is too coarse to
+    #: show that distance.
     last_digits_at_kinks: float
 
     @property
@@ -155,7 +156,7 @@ class Rounds(Solver[State]):
         """Always for the iterate, with the true F. ω covers the multipliers and the constraints."""
         iterate, now = _iterate(state), state.round
         x, c = iterate.point.x, iterate.point.c
-        proximal, slopes = oracles.h.proximal_split(c, now.multipliers, now.penalties)
+        proximal, slopes = _updated_multipliers(oracles, c, now)
         violations = jnp.abs(c - oracles.h.nearest_feasible(c))
         violation = violations.max()
         allowed = ACCEPTABLE.share_of_terms * state.following.terms
@@ -181,6 +182,22 @@ class Rounds(Solver[State]):
 
 def _smoothed(oracles: Oracles, round: Round) -> Oracles:
     return oracles.with_envelope(round.multipliers, round.penalties)
+
+
+def _updated_multipliers(oracles: Oracles, c: Array, round: Round) -> tuple[Array, Array]:
+    """The proximal point of c, and the multipliers that belong to it.
+
+    A multiplier keeps its value if the last digit of c accounts for its change. Times a large
+    penalty that digit could cancel a weak multiplier, and its constraint would count as inactive.
+    """
+    split = partial(
+        oracles.h.proximal_split, multipliers=round.multipliers, penalties=round.penalties
+    )
+    proximal, slopes = split(c)
+    back = jnp.sign(round.multipliers - slopes)
+    _, nudged = split(c + back * epsilon() * jnp.abs(c))
+    is_rounding = (round.penalties > 0) & (back * (nudged - round.multipliers) >= 0)
+    return proximal, jnp.where(is_rounding, round.multipliers, slopes)
 
 
 def _iterate(state: State) -> Iterate:
@@ -212,7 +229,7 @@ def _after_round(oracles: Oracles, state: State) -> State:
     """With the verdict on the run, and the multipliers and penalties of the next round."""
     point, now, outcome = _iterate(state).point, state.round, state.inner.outcome
     assert outcome
-    proximal, slopes = oracles.h.proximal_split(point.c, now.multipliers, now.penalties)
+    proximal, slopes = _updated_multipliers(oracles, point.c, now)
     squares = (point.c - proximal) ** 2
     progress = jnp.sqrt(now.penalties @ squares / now.last_mismatch)
     idle = jnp.where(progress < IDLE, 0, now.idle + 1)
@@ -264,7 +281,7 @@ class _Errors(NamedTuple):
     duality_gap: Array
     #: The largest violation of a constraint, as a share of its terms.
     violation: Array
-    #: The same for the distance of any value from its kink.
+    #: The largest distance of a value from its kink, as a share of its terms.
     mismatch: Array
     #: The sum of the violations times their multipliers.
     pull: Array

@@ -135,7 +135,8 @@ def test_the_test_of_stationarity_agrees_with_the_optimum_of_random_problems(x64
         (least, best), *others = sorted(points, key=lambda point: point[0])
         assert examine(oracles, best, y @ y, 0).finding == Finding.STATIONARY
         for objective, x in [point for point in others if point[0] > (1 + 1e-6) * least][:3]:
-            lower = examine(oracles, x, y @ y, 0).lower_point()
+            with np.errstate(all="ignore"):  # as every route does
+                lower = examine(oracles, x, y @ y, 0).lower_point()
             assert np.sum((a @ lower - y) ** 2) + g.value(lower) < objective
 
 

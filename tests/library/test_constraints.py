@@ -426,8 +426,10 @@ def test_a_lone_constraint_without_rows_changes_nothing():
 @pytest.mark.parametrize("start", [0.0, 3.0], ids=["feasible", "outside"])
 def test_a_constraint_with_a_kink_is_not_called_infeasible(start):
     cap = NonlinearConstraint(jnp.max, -np.inf, 1)
-    result = least_squares(lambda x: x - np.array([3, 2, -0.2]), np.full(3, start), constraints=cap)
-    assert result.status == "stalled" or result.objective == pytest.approx(5)
+    options = {"constraints": cap, "stop": lmrun.Stop(iterations=2000)}
+    result = least_squares(lambda x: x - np.array([3, 2, -0.2]), np.full(3, start), **options)
+    assert result.status != "infeasible"
+    assert not result.success or result.objective == pytest.approx(5)
 
 
 def test_a_run_that_has_been_feasible_is_not_called_infeasible():

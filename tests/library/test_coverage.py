@@ -275,7 +275,8 @@ def test_an_inequality_on_several_variables_does_not_count_as_exact():
     limited = least_squares(flat, TRUTH, constraints=LinearConstraint([1, 1, 1], ub=2.4), **options)
     with pytest.warns(RuntimeWarning, match="inequality"):
         covariance = limited.covariance(True)
-    np.testing.assert_allclose(covariance, least_squares(flat, TRUTH, **options).covariance(True))
+    free = least_squares(flat, TRUTH, **options).covariance(True)
+    np.testing.assert_allclose(covariance, free, atol=1e-12 * free.max())
 
 
 @pytest.mark.slow

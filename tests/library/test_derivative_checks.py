@@ -1,5 +1,6 @@
 """The derivative of a solution is right, or it is NaN."""
 
+import crossed_models
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,3 +147,14 @@ def test_medians_in_float32_are_right_to_its_precision():
     found = medians(rows)
     assert found.success.all()
     np.testing.assert_allclose(found.x, np.median(rows, axis=1), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_weak_multiplier_in_float32_keeps_its_constraint_active():
+    """Beside a kink, whose slow multipliers make the penalties grow."""
+    family = crossed_models.Family(29)
+    y, dy = family.data(2), np.random.default_rng(2).normal(size=crossed_models.POINTS)
+    solution, change, _ = family.pure(family.start(2), y, dy)
+    assert solution.success and (solution.multipliers[0] > 0).all()
+    along_constraints = family.rows[1:] @ (np.cosh(solution.x) * change)
+    np.testing.assert_allclose(along_constraints, 0, atol=2e-3)
