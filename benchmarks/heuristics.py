@@ -9,8 +9,9 @@ import numpy as np
 from ablation_cases import Case
 
 from lmrun import InputError, Result, Stop
-from lmrun._driver.run import Run
-from lmrun._driver.setup import Setup, cache_entry, configured
+from lmrun._driver.prepare import Prepared
+from lmrun._driver.run import Run, Watch
+from lmrun._driver.setup import Setup
 from lmrun.solvers.auto import Auto
 from lmrun.solvers.auto.tuning import Tuning
 
@@ -121,14 +122,12 @@ class Ablation:
         """
         oracles, own_start = self.usual.oracles, self.usual.x0
         choice = Auto(self.case.subproblem, tuning=tuning_with(off))
-        solver, title = configured(choice, oracles, own_start)
-        entry = cache_entry(solver, oracles, own_start)
-        is_direct = "CG" not in title and "Algorithm 2" not in title
+        setup = Setup.for_prepared(Prepared(oracles, own_start, ()), choice)
+        is_direct = "CG" not in setup.title and "Algorithm 2" not in setup.title
         limits = limits or [inf if is_direct else MAX_ITERATIVE_CALLS] * len(self.case.starts)
         for start, limit in zip(self.case.starts, limits, strict=True):
             x0 = oracles.g.nearest_feasible(own_start if start is None else np.array(start, float))
-            setup = self.usual._replace(x0=np.asarray(x0), solver=solver, title=title, entry=entry)
-            yield self._solve(setup, limit)
+            yield self._solve(setup._replace(x0=np.asarray(x0)), limit)
 
     def _solve(self, setup: Setup, limit: float) -> Result | None:
         def give_up_at_limit(run: Run) -> None:
@@ -136,10 +135,10 @@ class Ablation:
                 run.interrupt("Too many oracle calls.")
 
         try:
-            run = Run(self.case.problem, setup.solver, self.stop, setup)
+            run = Run(setup, self.stop)
         except InputError:
             return None
-        return run.finish(give_up_at_limit)
+        return run.finish(Watch(give_up_at_limit))
 
 
 def oracle_calls(counts: Mapping[str, Any]) -> int:

@@ -16,10 +16,12 @@ if TYPE_CHECKING:
     from ._examples.functions import Examples as Examples
     from ._support.cache import clear_cache as clear_cache
     from .api import least_squares as least_squares
+    from .api import prepare as prepare
     from .api import solve as solve
     from .errors import InputError as InputError
     from .many import Fits as Fits
     from .many import least_squares_many as least_squares_many
+    from .plan import Plan as Plan
     from .problem import Problem as Problem
     from .result import Result as Result
     from .solver import Solver as Solver
@@ -32,6 +34,7 @@ _HOMES = {
     "Examples": "_examples.functions",
     "Fits": "many",
     "InputError": "errors",
+    "Plan": "plan",
     "Problem": "problem",
     "Result": "result",
     "Solver": "solver",
@@ -40,6 +43,7 @@ _HOMES = {
     "clear_cache": "_support.cache",
     "least_squares": "api",
     "least_squares_many": "many",
+    "prepare": "api",
     "solve": "api",
 }
 __all__ = [*_MODULES, *_HOMES]

@@ -2,31 +2,28 @@
 
 Each side of each interval is a search for the distance at which the least F has risen by a given
 amount. The root of that rise is nearly linear in the distance, so a few secant steps find it
-(Bates and Watts, 1988). The next trials of all searches are solved as one batch.
+(Bates and Watts, 1988). The refits use the fit's compiled model.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ._batch.rows import Rows
-from ._batch.terms import with_own_terms
-from ._batch.work import Work
+from ._driver.prepare import Prepared
+from ._driver.run import Run
+from ._driver.setup import Setup
 from ._fit.covariance import Covariance
 from ._fit.fit import DATA_CHANGED, Fit
-from ._fit.local_model import anchored_at, on_host, values_at
+from ._fit.local_model import anchored_at, values_at
 from ._jaxpr.context import host_settings
-from ._model.constraints import Outputs, has_constraints, residual_layout
-from ._model.jacobian import AutodiffJacobian
 from ._support.catalog import default_solver
-from .errors import InputError
-from .losses import Loss
+from .errors import InputError, NonFiniteStart
 from .oracles import Oracles
-from .problem import Problem
 from .pytrees import Layout
 from .regularizers import Box
+from .result import Result
 from .stop import Status, Stop
 
 #: An end is found to this share of its distance.
@@ -35,9 +32,7 @@ _TOLERANCE = 1e-6
 _MAX_GROWTH = 4
 #: A side is unbounded at this many times the size of the variable, or of its standard error.
 _FAR = 1e6
-_MAX_ROUNDS, _STOP = 60, Stop(iterations=500)
-#: A batch has no sparse method, so a larger problem gets single solves.
-_MAX_BATCHED_VARIABLES = 200
+_MAX_TRIALS, _STOP = 60, Stop(iterations=500)
 
 _REMARKS = {
     "unbounded": "The data set no limit to the interval on {}.",
@@ -134,7 +129,8 @@ def profile_intervals(
     rises = np.broadcast_to(quantile**2 * rise, fit.x.shape)
     with host_settings(), np.errstate(all="ignore"):
         sides = _first_trials(fit, covariance, places, bounds, quantile) if np.any(rise) else []
-        _search(fit, sides, bounds, rises)
+        for side in sides:
+            _search(fit, side, bounds, rises[side.index])
     for side in sides:
         end, is_upper = fit.x[side.index] + side.sign * side.distance, int(side.sign > 0)
         ends[is_upper, side.index] = (
@@ -166,78 +162,45 @@ def _error_alone(fit: Fit, covariance: Covariance, index: int) -> float:
     assert fit.oracles
     zero, unit = np.zeros(fit.outputs.size), np.arange(fit.x.size) == index
     smooth, size = fit.oracles.with_envelope(zero, zero + 1e-300), abs(fit.x[index])
-    curvature = smooth.probe(fit.x, unit).gauss_newton[index]
+    curvature = smooth.gauss_newton_at(fit.x)(1.0 * unit)[index]
     error = np.sqrt(2 * np.mean(covariance.scale.rise) / curvature)
     return error if 0 < error < 1e3 * max(size, 1) else 0.1 * size or 1e-3
 
 
-def _search(fit: Fit, sides: list[Side], bounds: np.ndarray, rises: np.ndarray) -> None:
+def _search(fit: Fit, side: Side, bounds: np.ndarray, rise: float) -> None:
     assert fit.oracles
-    oracles = anchored_at(fit.oracles, fit.x)
-    problem, least = _on_vectors(oracles, fit.x), on_host(oracles, values_at, fit.x).objective
-    for _ in range(_MAX_ROUNDS):
-        if not (going := [side for side in sides if not side.is_over]):
+    near = anchored_at(fit.oracles, fit.x)  # beside a remote outlier F itself would show no rise
+    least = values_at(near, fit.x).objective
+    for _ in range(_MAX_TRIALS):
+        box, value = bounds.copy(), fit.x[side.index] + side.sign * side.distance
+        box[:, side.index] = np.clip(value, *bounds[:, side.index])
+        best, objective = None, np.inf
+        for start in side.starts():
+            refit = _refit(fit.oracles, start, box)
+            if refit and (found := values_at(near, refit._fit.x).objective) < objective:
+                best, objective = refit, found
+        share = (objective - least) / rise
+        if share < -1e-3 and least - objective > 1e-9 * abs(least):
+            side.findings.add("lower")
+        is_minimum = best is None or best.status in (Status.CONVERGED, Status.STALLED)
+        x = best._fit.x if best else fit.x
+        side.take(Trial(side.distance, np.sqrt(max(share, 0)), x, is_minimum))
+        if side.is_over:
             return
-        starts = np.array([side.starts() for side in going])
-        boxes = np.tile(bounds, (len(going), 1, 1))
-        for side, box in zip(going, boxes, strict=True):
-            value = fit.x[side.index] + side.sign * side.distance
-            box[:, side.index] = np.clip(value, *bounds[:, side.index])
-        work = _solved(problem, starts.reshape(-1, fit.x.size), boxes.repeat(2, axis=0))
-        fit.oracles.raise_failure()
-
-        objectives = work.reported["objective"].copy()
-        is_outside = (work.reported["violation"] > 0) & (work.status != Status.CONVERGED)
-        objectives[np.isnan(objectives) | is_outside] = np.inf
-        best = 2 * np.arange(len(going)) + objectives.reshape(-1, 2).argmin(axis=1)
-        for side, row in zip(going, best, strict=True):
-            share = (objectives[row] - least) / rises[side.index]
-            if share < -1e-3 and least - objectives[row] > 1e-9 * abs(least):
-                side.findings.add("lower")
-            is_minimum = work.status[row] in (Status.CONVERGED, Status.STALLED)
-            side.take(Trial(side.distance, np.sqrt(max(share, 0)), work.x[row], is_minimum))
-    for side in (side for side in sides if not side.is_over):
-        side.findings.add("doubt")
+    side.findings.add("doubt")
 
 
-def _solved(problem: Problem, starts: np.ndarray, boxes: np.ndarray) -> Work:
-    """A fit from each start, within its own lower and upper bounds."""
-    lower, upper = boxes.swapaxes(0, 1)
-    rows = Rows(np.clip(starts, lower, upper), (), (0,))
-    problem = with_own_terms(replace(problem, g=Box(lower, upper)), rows)
-    work = Work(problem, rows, default_solver("auto"), _STOP)
-    work.run(lambda ended: None, in_chunks=starts.shape[1] <= _MAX_BATCHED_VARIABLES)
-    return work
-
-
-@dataclass(frozen=True)
-class _Bound(Loss):
-    """A loss that acts on the flat vector already."""
-
-    loss: Loss
-
-    def bind(self, outputs: Layout) -> Loss:
-        return self.loss
-
-    def value(self, y: Any) -> Any:
-        return self.loss.value(y)
-
-
-def _on_vectors(oracles: Oracles, x: np.ndarray) -> Problem:
-    """From the traced model, since the user's own may have other data by now."""
-    jacobian, count = oracles.jacobian, residual_layout(oracles.outputs).size
-
-    def shaped(c: Any) -> Any:
-        return Outputs(c[:count], [c[count:]]) if has_constraints(oracles.outputs) else c
-
-    problem = Problem(c=lambda x: shaped(values_at(oracles, x).c), x0=x, h=_Bound(oracles.h))
-    if type(jacobian) is AutodiffJacobian and not oracles.anchor:
-        return problem
-    return replace(
-        problem,
-        jvp=lambda x, u: shaped(oracles.jvp(oracles.evaluate(x), u)),
-        vjp=lambda x, v: oracles.vjp(oracles.evaluate(x), Layout.of(v).ravel(v)),
-    )
+def _refit(oracles: Oracles, start: np.ndarray, box: np.ndarray) -> Result | None:
+    """Within these lower and upper bounds. None if it finds no feasible point with a finite F."""
+    boxed = oracles.replace(g=Box(*box), problem=replace(oracles.problem, track=None))
+    try:
+        setup = Setup.for_prepared(
+            Prepared(boxed, np.clip(start, *box), ()), default_solver("auto")
+        )
+        result = Run(setup, _STOP).finish(is_checked=False)
+    except NonFiniteStart:
+        return None
+    return result if result.success or not result.violation > 0 else None
 
 
 def _named(sides: list[Side], variables: Layout) -> str:

@@ -1,41 +1,23 @@
 """The library's entry points."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import numpy as np
+from functools import partial
+from inspect import signature
+from typing import Any
 
 from ._call import checked_call, terms_of
-from ._driver.routes import solve_unwatched, solve_watched
-from ._driver.run import Run
+from ._driver.solving import Callback, solve_checked, watched
 from ._jaxpr.context import host_settings
 from ._model.explanations import explaining_callback_errors
-from .errors import InputError
+from .errors import InputError, unknown
+from .plan import Plan
 from .problem import Problem
 from .result import Result
 from .solver import Configurable
 from .stop import Stop
 
-
-class Progress(NamedTuple):
-    """What a callback sees after each accepted iteration.
-
-    Attributes:
-        x: The iterate, in the shape of x0.
-        iteration: Its number.
-        objective: F(x).
-        stationarity: The measure of stationarity ω(x), as in `Result`.
-        seconds: The solver's time so far.
-    """
-
-    x: Any
-    iteration: int
-    objective: float
-    stationarity: float
-    seconds: float
-
-
-Callback = Callable[[Progress], bool | None]
+#: The options that say how a problem is solved, and not what it is.
+_OF_THE_RUN = "solver", "stop", "callback", "verbose"
 
 
 def solve(
@@ -63,21 +45,8 @@ def solve(
         InputError: For bad input. The message names the cause.
     """
     solver, stop = checked_call(problem, solver, stop)
-    if not (callback is None or callable(callback)):
-        raise InputError(f"callback must be a function, not {callback!r:.60}.")
     with host_settings(), explaining_callback_errors():
-        if callback is None and not verbose:
-            return solve_unwatched(problem, solver, stop)
-        if not verbose:
-            return solve_watched(problem, solver, stop, _monitor(callback, None), True)
-        from ._driver.progress import run_progress, say
-
-        with run_progress("lmrun") as show:
-            result = solve_watched(
-                problem, solver, stop, _monitor(callback, show), callback is not None
-            )
-    say(repr(result))
-    return result
+        return watched(partial(solve_checked, problem, solver, stop), callback, verbose)
 
 
 def least_squares(
@@ -134,33 +103,46 @@ def least_squares(
     Raises:
         InputError: For bad input. The message names the cause.
     """
-    h, g = terms_of(x0, bounds, loss, regularizer, f_scale)
-    terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints}
-    structure = {"fixed": fixed, "sparsity": sparsity, "preconditioner": preconditioner}
-    problem = Problem(c=residual, x0=x0, args=args, jac=jac, **terms, **structure)
+    terms = {"bounds": bounds, "loss": loss, "regularizer": regularizer, "f_scale": f_scale}
+    model = {"sigma": sigma, "constraints": constraints, "jac": jac, "fixed": fixed}
+    structure = {"sparsity": sparsity, "preconditioner": preconditioner}
+    problem = _problem(residual, x0, args, **terms, **model, **structure)
     return solve(problem, solver, stop, callback, verbose=verbose)
 
 
-def _monitor(
-    callback: Callback | None, show: Callable[[Run], None] | None
-) -> Callable[[Run], None]:
-    reported = 0
+def prepare(residual: Any, x0: Any = None, args: tuple[Any, ...] = (), **options: Any) -> Plan:
+    """Trace and analyse a problem once, so that `plan.solve(x0, args)` is as quick as can be.
 
-    def monitor(run: Run) -> None:
-        nonlocal reported
-        if show:
-            show(run)
-        if callback is None or run.rows[-1]["iteration"] == reported:
-            return
-        row, x = run.rows[-1], run.oracles.variables.unravel(np.array(run.latest.x))
-        reported = row["iteration"]
-        try:
-            wants_out = callback(
-                Progress(x, reported, row["objective"], row["stationarity"], row["seconds"])
-            )
-        except StopIteration:
-            wants_out = True
-        if wants_out and not run.is_over:
-            run.interrupt("The callback ended the run.", at_once=True)
+    As `jax.jit` does, the plan fixes the function and all that it closes over.
 
-    return monitor
+    Args:
+        residual, x0, args: As for `least_squares`. Or `residual` is a whole `Problem`.
+        options: Those of `least_squares`. With a `Problem`, those of `solve`.
+
+    Raises:
+        InputError: For bad input. The message names the cause.
+    """
+    entry: Any = solve if isinstance(residual, Problem) else least_squares
+    known = [name for name in signature(entry).parameters if name not in ("problem", "residual")]
+    if others := [name for name in options if name not in known]:
+        raise unknown("option", others[0], known)
+    of_the_run = {name: options.pop(name) for name in _OF_THE_RUN if name in options}
+    if entry is least_squares:
+        return Plan(_problem(residual, x0, args, **options), **of_the_run)
+    if x0 is not None or args:
+        raise InputError("a Problem has its own x0 and args. Pass other values to plan.solve.")
+    return Plan(residual, **of_the_run)
+
+
+def _problem(
+    residual: Any,
+    x0: Any,
+    args: tuple[Any, ...],
+    bounds: Any = None,
+    loss: Any = None,
+    regularizer: Any = None,
+    f_scale: float = 1.0,
+    **fields: Any,
+) -> Problem:
+    h, g = terms_of(x0, bounds, loss, regularizer, f_scale)
+    return Problem(c=residual, x0=x0, args=args, h=h, g=g, **fields)

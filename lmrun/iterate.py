@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .floats import epsilon
@@ -32,7 +33,8 @@ class Iterate(NamedTuple):
     def start(cls, oracles: Oracles, x0: Array) -> Self:
         """The iterate at x0, with its evaluation and its gradient counted."""
         point = oracles.evaluate(x0)
-        return strongly_typed(cls(point, oracles.gradient(point), Counts(c_evals=1, vjps=1)))
+        iterate = cls(point, oracles.gradient(point), Counts(c_evals=1, vjps=1))
+        return iterate if type(x0) is np.ndarray else strongly_typed(iterate)
 
     @property
     def has_moved(self) -> Array:
@@ -41,7 +43,7 @@ class Iterate(NamedTuple):
 
     def spent(self, **work: Scalar) -> Self:
         """With more work counted, such as `jvps=1`."""
-        return self._replace(counts=self.counts.add(**work))
+        return type(self)(self.point, self.gradient, self.counts.add(**work), *self[3:])
 
     def paused(self) -> Self:
         """The same iterate, marked as being inside an unfinished subproblem."""

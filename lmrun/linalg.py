@@ -1,21 +1,33 @@
-"""For authors of solvers: Gram matrices, and QR factorisations that stay cheap for a tiny matrix.
+"""For authors of solvers: Gram matrices and factorisations, on NumPy's arrays and in traced code.
 
-A call of LAPACK costs more than the arithmetic for a few columns, runs one matrix at a time under
-`vmap`, and keeps XLA from making one kernel of the loop around it. So a narrow matrix is factorised
-by modified Gram–Schmidt, whose R is as accurate as Householder's (Björck and Paige, 1992).
+On the host they call LAPACK. In traced code such a call costs more than the arithmetic for a few
+columns, runs one matrix at a time under `vmap`, and keeps XLA from making one kernel of the loop
+around it. So there a narrow matrix is factorised by modified Gram–Schmidt, whose R is as accurate
+as Householder's (Björck and Paige, 1992).
 
-A matrix A is passed as `columns`, an array whose rows are the columns of A.
+A matrix A is passed as `columns`, an array whose rows are the columns of A. As in JAX, a
+factorisation that fails gives NaN.
 """
 
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import lapack
+
+from .pytrees import numpy_for
 
 Pair = tuple[Array, Array]
 #: Beyond these sizes LAPACK's blocked code is faster.
 _MAX_COLUMNS, _MAX_ENTRIES = 16, 20_000
 #: A Gram matrix is computed in blocks of about this size, and only up to its diagonal.
 _GRAM_BLOCK, _MOST_BLOCKS = 400, 5
+#: LAPACK uses its blocked code only if it has room for so many columns.
+_BLOCK = 64
 
 
 def gram(columns: Array) -> Array:
@@ -27,8 +39,13 @@ def gram(columns: Array) -> Array:
     return jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in places] for i in places])
 
 
-def triangular_root(columns: Array) -> Array:
+def triangular_root(columns: Array) -> Any:
     """The square, upper triangular R with RᵀR = AᵀA."""
+    if numpy_for(columns) is np:
+        size, length = columns.shape
+        root = np.zeros((size, size))
+        root[:length] = lapack.dgeqrf(columns.T, lwork=_BLOCK * size)[0][:size]
+        return root * _upper_triangle(size)
     if _is_tiny(columns):
         root, _ = _gram_schmidt(columns)
         return root
@@ -46,10 +63,46 @@ def inverse_root(columns: Array) -> Array:
 
 def solve_normal_equations(columns: Array, right: Array) -> Array:
     """(AᵀA)⁻¹ times a vector. AᵀA is never formed."""
+    if numpy_for(columns) is np:
+        return lapack.dpotrs(triangular_root(columns), right)[0]
     if _is_tiny(columns):
         inverse = inverse_root(columns)
         return inverse @ (right @ inverse)
     return cho_solve((triangular_root(columns), False), right)
+
+
+def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
+    """v ↦ matrix⁻¹v."""
+    if numpy_for(matrix) is not np:
+        return partial(cho_solve, cho_factor(matrix, lower=True))
+    factor, failed = lapack.dpotrf(matrix)
+    return lambda right: np.nan * right if failed else lapack.dpotrs(factor, right)[0]
+
+
+def eigenpairs(symmetric: Array) -> tuple[Any, Any]:
+    """The eigenvalues in rising order, and the eigenvectors as columns."""
+    numpy = numpy_for(symmetric)
+    if numpy is np and not np.isfinite(symmetric).all():
+        return np.nan * symmetric.diagonal(), np.nan * symmetric
+    return numpy.linalg.eigh(symmetric)
+
+
+def semidefinite_root(symmetric: Array, negligible: float = 0.0) -> Any:
+    """An R whose RᵀR is this matrix, without its eigenvalues under a share of the largest.
+
+    The matrix is first scaled to a unit diagonal, for accuracy.
+    """
+    numpy = numpy_for(symmetric)
+    lengths = numpy.sqrt(numpy.maximum(symmetric.diagonal(), 0))
+    safe = numpy.where(lengths > 0, lengths, 1)
+    values, vectors = eigenpairs(symmetric / numpy.outer(safe, safe))
+    values = numpy.where(values < negligible * values.max(initial=0), 0, values)
+    return vectors.T * numpy.outer(numpy.sqrt(values), lengths)
+
+
+@lru_cache(8)
+def _upper_triangle(size: int) -> np.ndarray:
+    return np.triu(np.ones((size, size), bool))
 
 
 def _is_tiny(columns: Array) -> bool:

@@ -1,23 +1,22 @@
 """What a solver sees of a problem: the paper's oracles, on flat float64 vectors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._jaxpr.execution import on_demand
 from ._jaxpr.tracing import Tape
 from ._model.constraints import has_constraints
 from ._model.curvature import noise_like as noise_like
 from ._model.curvature import sampled_diagonal as sampled_diagonal
-from ._model.curvature import weighted
 from ._model.curvature import weighted_noise as weighted_noise
-from ._model.jacobian import AutodiffJacobian, Jacobian, on_unit_vectors
+from ._model.jacobian import AutodiffJacobian, Jacobian
+from ._model.on_host import seeds_of as seeds_of
 from ._model.operators import CgOperators as CgOperators
 from ._model.operators import Operator as Operator
 from ._model.probing import has_diagonal_hessian as has_diagonal_hessian
@@ -34,6 +33,8 @@ from .regularizers import Regularizer
 if TYPE_CHECKING:
     from ._sparse.normal_equations import Analysis
     from ._sparse.sparsity import Sparsity
+
+T = TypeVar("T")
 
 
 class Point(NamedTuple):
@@ -52,14 +53,11 @@ class Point(NamedTuple):
     tape: Tape
 
 
-class Probe(NamedTuple):
-    image: Any  # Jv
-    gauss_newton: Any  # JᵀHJv, with a robust loss's majorant for H
-
-
 @dataclass(frozen=True)
 class Oracles(Node):
     """A problem as a solver sees it. The methods' costs, which solvers count, are stated with them.
+
+    The methods can be traced. Given NumPy's arrays, they call the compiled model and return such.
 
     Attributes:
         h: The loss, with `value(c)` and `gradient(c)`. Its calls are cheap, and not counted.
@@ -75,8 +73,6 @@ class Oracles(Node):
     outputs: Layout = static()
     #: For tracing the problem's hooks. Compiled code does not see it.
     problem: Problem = host_only()
-    #: What the methods of a user's own loss or regularizer compute, so that code follows them.
-    signature: Any = static(default=())
     #: `problem.args` in the user's own classes, for the check at the end of a solve.
     given_args: tuple[Any, ...] = host_only()
     #: What the host has worked out for these very data. It is None where the compiled code may run
@@ -85,17 +81,22 @@ class Oracles(Node):
     #: Only the result of `anchored` has one.
     anchor: Anchor | None = None
 
+    def _model_for(self, x: Any) -> Any:
+        return self.jacobian.on_host if type(x) is np.ndarray else self.jacobian
+
     def evaluate(self, x: Array) -> Point:
         """F(x) and the linearisation at x: one evaluation of c."""
-        c, tape = self.jacobian.linearize(x)
-        c = self.anchor.nearby(self.jacobian, x, c) if self.anchor else c
+        model = self._model_for(x)
+        c, tape = model.linearize(x)
+        c = self.anchor.nearby(model, x, c) if self.anchor else c
         return Point(x, c, self.g.value(x) + self.h.value(c), tape)
 
     def anchored(self, point: Point, is_tight: bool = False) -> tuple[Self, Point]:
         """The problem near this point, and the point, without the bulk of any remote outlier."""
         if not self.h.has_linear_tails:
             return self, point
-        anchor = Anchor.at(self.jacobian, self.h, point.x, point.c, point.tape, is_tight)
+        model = self._model_for(point.x)
+        anchor = Anchor.at(model, self.h, point.x, point.c, point.tape, is_tight)
         near = self.replace(anchor=anchor)
         return near, near._with_values(point, anchor.drawn_in)
 
@@ -114,22 +115,19 @@ class Oracles(Node):
 
     def jvp(self, point: Point, u: Array) -> Array:
         """∇c(x)u: one JVP."""
-        return self.jacobian.jvp(point.x, point.tape, u)
+        return self._model_for(point.x).jvp(point.x, point.tape, u)
 
     def vjp(self, point: Point, v: Array) -> Array:
         """∇c(x)ᵀv: one VJP."""
-        return self.jacobian.vjp(point.x, point.tape, v)
+        return self._model_for(point.x).vjp(point.x, point.tape, v)
 
-    def columns(self, point: Point, indices: Array) -> Array:
-        """These columns of ∇c(x), as the rows of an array: one JVP each."""
-        # Where the first product forms the matrix, all must be in one batch to share that.
-        held = () if self.jacobian.forms_matrix else (point.c, *point.tape)
-        return on_unit_vectors(partial(self.jvp, point), point.x.size, indices, held)
+    def columns(self, point: Point, colours: np.ndarray | None = None) -> Array:
+        """The columns of ∇c(x) as rows, or their sums by the variables' colours: one JVP each."""
+        return self._model_for(point.x).columns(point.x, point.tape, colours)
 
-    def rows(self, point: Point, indices: Array) -> Array:
-        """These rows of ∇c(x): one VJP each."""
-        held = () if self.jacobian.forms_matrix else (point.x, *point.tape)
-        return on_unit_vectors(partial(self.vjp, point), point.c.size, indices, held)
+    def rows(self, point: Point) -> Array:
+        """The rows of ∇c(x): one VJP each."""
+        return self._model_for(point.x).rows(point.x, point.tape)
 
     def gradient(self, point: Point) -> Array:
         """The gradient of the smooth part h(c(x)): one VJP."""
@@ -139,7 +137,7 @@ class Oracles(Node):
         """The paper's ω(x) for a separable g, else the norm of the gradient mapping."""
         residual = self.g.residual(x, gradient)
         if residual.dtype == np.float64:
-            return jnp.linalg.norm(residual)
+            return numpy_for(residual).sqrt(residual @ residual)
         largest = jnp.abs(residual).max()  # in float32 the squares of ordinary numbers can vanish
         return largest * jnp.linalg.norm(residual / jnp.where(largest > 0, largest, 1))
 
@@ -159,17 +157,22 @@ class Oracles(Node):
     def cg_operators(self, float32: bool, with_hook: bool) -> CgOperators:
         """Jacobian products in float32 and the problem's preconditioner, as far as asked for."""
         float32 &= self.jacobian.is_retraceable
-        return CgOperators.of(self.problem, self.variables, self.outputs, float32, with_hook)
+        arguments = self.problem, self.variables, self.outputs, float32, with_hook
+        return self.remembered(("CG", float32, with_hook), lambda: CgOperators.of(*arguments))
 
     def examples(self) -> ExampleSum | None:
         """c example by example, if it is made of `Examples` and JAX has both its products."""
         jacobian = getattr(self.jacobian, "exact", self.jacobian)  # from before any repair
         if self.problem is None or type(jacobian) is not AutodiffJacobian:
             return None
+        return self.remembered("examples", lambda: ExampleSum.of(self.problem, self.variables))
+
+    def remembered(self, key: Hashable, find: Callable[[], T]) -> T:
+        """`find()`, which a plan does only once for the same data."""
         findings = {} if self.findings is None else self.findings
-        if "examples" not in findings:
-            findings["examples"] = ExampleSum.of(self.problem, self.variables)
-        return findings["examples"]
+        if key not in findings:
+            findings[key] = find()
+        return findings[key]
 
     @property
     def is_chunked(self) -> bool:
@@ -184,30 +187,26 @@ class Oracles(Node):
         point = self.variables.size + self.outputs.size + 1 + self.jacobian.tape_size
         return point + self.data_size()
 
-    def cost_per_column(self) -> float:
-        """About how many operations a column of J adds, if the columns are computed in batches."""
-        return 1 if self.jacobian.forms_matrix else max(self.jacobian.c.summary.cost, 1)
+    def feasible_point(self, x: Any) -> Point:
+        """The feasible point that is nearest to x."""
+        return self.evaluate(self.g.prox(x if has_tracers(x) else np.asarray(x), 0.0))
 
-    def largest_product(self) -> int:
-        """About how many numbers the largest array holds that depends on a product's vector."""
-        return max(self.variables.size, self.outputs.size, *self.jacobian.product_sizes)
+    def jvp_at(self, x: Any) -> Operator:
+        """v ↦ Jv, at the feasible point that is nearest to x."""
+        return partial(self.jvp, self.feasible_point(x))
 
-    def probe(self, x: Any, v: Any) -> Probe:
-        """Jv and JᵀHJv as NumPy arrays, at the feasible point that is nearest to x."""
-        found = _probe(self, x, numpy_for(v).asarray(v, float))
-        self.raise_failure()
-        return found
+    def gauss_newton_at(self, x: Any) -> Operator:
+        """v ↦ JᵀHJv at that point, with a robust loss's majorant for H."""
+        point = self.feasible_point(x)
+        hessian = self.h.gauss_newton_curvature(point.c, 1.0)
+        return lambda v: self.vjp(point, hessian.times(self.jvp(point, v)))
 
     def looks_linear(self, x: Any) -> bool:
         """Whether c has the same JVP at two random points, of which one is near x."""
         random = np.random.default_rng(0)
         v = random.normal(size=x.size)
-        here, there = (self.probe(near(point, random), v).image for point in (x, x + v))
+        here, there = (self.jvp_at(near(point, random))(v) for point in (x, x + v))
         return np.allclose(here, there, rtol=1e-12, atol=0)
-
-    def jvp_at(self, x: Any) -> Callable[[Any], np.ndarray]:
-        """v ↦ Jv, as `probe` computes it."""
-        return lambda v: self.probe(x, v).image
 
     def sparsity(self, x: Any, most_colours: int) -> "Sparsity | None":
         """The pattern of J with its colours, verified near x. None unless JᵀJ is sparse."""
@@ -228,6 +227,23 @@ class Oracles(Node):
             refuse_rows(wrong, self.outputs)
         self.findings["sparsity"] = found
         return found
+
+    def with_analysis_of(self, other: Self, x: np.ndarray) -> Self:
+        """For the same program with other data. The analysis is kept if its pattern still holds."""
+        found = {key: other.findings.get(key) for key in ("sparsity", "analysis")}  # type: ignore[union-attr]
+        if not all(found.values()):
+            return self
+        pairs = zip(self.jacobian.c.data, other.jacobian.c.data, strict=True)
+        same_indices = (
+            np.array_equal(a, b) for a, b in pairs if getattr(a.dtype, "kind", "") != "f"
+        )
+        if not all(same_indices):
+            return self
+        from ._model.sparsity import rows_outside_pattern
+
+        x = near(x, np.random.default_rng(0))
+        wrong = rows_outside_pattern(self.jacobian, found["sparsity"], x, self.jvp_at(x))
+        return self if wrong.size else self.replace(findings=found)
 
     def has_sparse_jac(self, x: Any) -> bool:
         """Whether the user's `jac` returns a sparse array, whose pattern may change with x."""
@@ -264,11 +280,6 @@ class Oracles(Node):
         """Whether `normal_equations` has been found already."""
         return "analysis" in (self.findings or ())
 
-    def keep(self, finding: Any) -> None:
-        """Keep an object alive for as long as these oracles are."""
-        assert self.findings is not None
-        self.findings[id(finding)] = finding
-
     def with_envelope(self, multipliers: Any, penalties: Any) -> Self:
         """The smooth problem of one round of the augmented Lagrangian."""
         return self.replace(h=self.h.moreau_envelope(multipliers, penalties))
@@ -277,15 +288,3 @@ class Oracles(Node):
         """With other arrays of the same shapes in place of those that c reads."""
         c = self.jacobian.c.replace(data=tuple(data))
         return self.replace(jacobian=self.jacobian.replace(c=c))
-
-    def raise_failure(self) -> None:
-        """Raise the exception, if any, that a black-box model raised inside compiled code."""
-        self.jacobian.raise_failure()
-
-
-@on_demand
-def _probe(oracles: Oracles, x: Array, v: Array) -> Probe:
-    """At the feasible point that is nearest to x. One program serves all who ask."""
-    point = oracles.evaluate(oracles.g.prox(x, 0.0))
-    image = oracles.jvp(point, v)
-    return Probe(image, oracles.vjp(point, weighted(oracles.h, point.c, image)))

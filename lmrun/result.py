@@ -42,7 +42,7 @@ class Result:
         counts: Inner iterations and oracle calls.
         trace: One row for each iterate, rejected trial and sample inside a subproblem.
         warnings: Sentences about the input and the solution, such as a parameter without influence.
-        route: How the solver was run: "interpreted", "compiled", "single call" or "plain".
+        route: How the steps were run: "host" for NumPy, "compiled", or "plain" without short cuts.
         violation: The largest distance of a constraint from its bounds, or 0 without constraints.
         multipliers: An array for each constraint: positive at its upper bound and negative at its
             lower one. F falls by that much for each unit by which the bound rises.

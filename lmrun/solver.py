@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 from jax import Array
 
 from ._jaxpr.callbacks import call_on_host as call_on_host
+from ._support.deadline import check_deadline as check_deadline
 from .oracles import Oracles
 from .pytrees import Node
 
@@ -40,7 +41,11 @@ class Counts(NamedTuple):
 
     def add(self, **more: Scalar) -> Self:
         """With more work counted, such as `jvps=1`."""
-        return self._replace(**{name: getattr(self, name) + n for name, n in more.items()})
+        counts = list(self)
+        for name, work in more.items():
+            place = self._fields.index(name)
+            counts[place] = counts[place] + work
+        return self._make(counts)
 
 
 class Event(IntEnum):
@@ -125,6 +130,18 @@ class Migration(NamedTuple):
     arrays: SavedState
     restarts_subproblem: bool = False
 
+    @classmethod
+    def of_part(
+        cls, path: str, solver: "Solver[Any]", version: int, saved: SavedState, fresh: SavedState
+    ) -> Self:
+        """For a state that holds that of another `solver` at this path."""
+
+        def part(arrays: SavedState) -> SavedState:
+            return {k.removeprefix(path): a for k, a in arrays.items() if k.startswith(path)}
+
+        arrays, restarts_subproblem = solver.migrate(version, part(saved), part(fresh))
+        return cls(saved | {path + k: a for k, a in arrays.items()}, restarts_subproblem)
+
 
 class Configurable(ABC):
     """What users pass as `solver`: a `Solver`, or something that chooses one for each problem."""
@@ -143,9 +160,9 @@ class Solver(Node, Configurable, Generic[State]):
     #: The fewest inner trials between two samples for the trace. A sample costs about as much as
     #: a JVP and a VJP, so a solver whose trials are much cheaper asks for more.
     trials_per_sample: int = 20
-    #: Whether a run usually takes some tens of inner trials in all. The library then interprets
-    #: the first solves of a small problem, and makes each later one in a single compiled call.
-    takes_few_steps: bool = False
+    #: Whether its methods also run as Python on NumPy's arrays, so that only the model is compiled.
+    #: Such a solver does not pause. Its long loops call `check_deadline` instead.
+    runs_on_host: bool = False
     #: Whether the run starts again from a lower point where it has ended at a saddle.
     leaves_saddles: ClassVar[bool] = False
     #: Whether it can take kinks and constraints, by solving the rounds of an augmented Lagrangian.

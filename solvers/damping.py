@@ -1,7 +1,5 @@
 """What the methods with damping μ = ρ√(F − g* − h*) share."""
 
-import jax.numpy as jnp
-
 from lmrun.floats import epsilon
 from lmrun.iterate import Iterate
 from lmrun.pytrees import first_of
@@ -13,6 +11,6 @@ def against_bound(iterate: Iterate, lower_bound: Scalar) -> Iterate:
     if lower_bound is None:
         return iterate
     gap = iterate.point.objective - lower_bound
-    rounding = 8 * epsilon() * jnp.abs(lower_bound)
+    rounding = 8 * epsilon() * abs(lower_bound)
     rules = [(gap < -rounding, Verdict.BELOW_BOUND), (gap <= 0, Verdict.OPTIMAL)]
     return iterate._replace(verdict=first_of(rules, iterate.verdict))

@@ -11,10 +11,9 @@ import numpy as np
 from lmrun._driver import stopping
 from lmrun._driver.loop import Limits
 from lmrun._driver.prepare import prepare
-from lmrun._driver.setup import cache_entry
-from lmrun._jaxpr.execution import Engine
+from lmrun._driver.setup import Setup
+from lmrun._driver.stepping import steps_for
 from lmrun._support.catalog import entries
-from lmrun.pytrees import strongly_typed
 from lmrun.solver import Event, Verdict
 
 ROOT = Path(__file__).parent.parent
@@ -75,20 +74,15 @@ def trials_and_pauses(problem, solver, count, budget):
 
 def states(problem, solver, steps, budget=10**6):
     """The solver's states, with no driver and so no evaluations for the trace. Needs x64."""
-    oracles, x0, _ = prepare(problem)
-    solver = strongly_typed(solver.configure(oracles, x0))
-    code, inputs = (
-        cache_entry(solver, oracles, x0).executables(Engine.XLA),
-        jax.tree.leaves((solver, oracles)),
-    )
-    state, one_step = code.init(inputs, x0), Limits(trials=budget, steps=1)
+    oracles, x0, _, solver, *_ = Setup.of(problem, solver)
+    stepper, one_step = steps_for(solver, oracles, x0), Limits(trials=budget, steps=1)
+    state, outcome = stepper.init(x0), stopping.Outcome.before_start(x0)
     for _ in range(steps):
-        yield jax.tree.map(lambda leaf: leaf.copy(), state)
+        yield state if solver.runs_on_host else jax.tree.map(lambda leaf: leaf.copy(), state)
         if solver.info(oracles, state).verdict != Verdict.CONTINUE:
             return
-        state, _ = code.advance(
-            inputs, state, stopping.Goals(), one_step, stopping.Outcome.before_start(x0)
-        )()
+        with np.errstate(all="ignore"):
+            state, _ = stepper.advance(state, stopping.Goals(), one_step, outcome)
     yield state
 
 

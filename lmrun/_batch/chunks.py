@@ -13,16 +13,16 @@ from .._driver.conclusion import Found, reviewed
 from .._driver.loop import run_to_end
 from .._driver.packing import Packing
 from .._driver.prepare import prepare
-from .._driver.setup import cache_entry
+from .._driver.stepping import solver_key
 from .._driver.stopping import Goals
-from .._fit.local_model import measured_at
 from .._fit.review import FEW_VARIABLES
-from .._jaxpr.execution import Computation, Engine, Use, choose_engine
+from .._jaxpr.execution import Computation, compiled
+from .._jaxpr.kernels import fits_one_kernel
 from .._model.arguments import cast_arguments
 from .._model.noise import noise_of
 from .._model.repair import RepairedJacobian
 from .._model.variables import held_variables
-from .._support.cache import CACHE, Kind, Same
+from .._support.cache import CACHE, Kind
 from .._support.shortcuts import falling_back, is_plain
 from ..oracles import Oracles
 from ..problem import Problem
@@ -74,9 +74,8 @@ class Chunks:
         self.needs_repair = any(map(self._lacks_gradient, {0, _with_most_left_out(rows)}))
 
         self.shared = jax.device_put(strongly_typed((solver, self.oracles, Goals.of(stop))))
-        entry = cache_entry(solver, self.oracles, x0)
         own = tuple(self.slots.items()), tuple(self.terms.rows), self.held.tobytes()
-        key = Same(entry), own, self.needs_repair
+        key = solver_key(solver, self.oracles, x0), own, self.needs_repair
         self._code = CACHE.get_or_make(Kind.SOLVER, key, self._compile)
         self.size = self._code.size
 
@@ -109,7 +108,7 @@ class Chunks:
 
     def _lacks_gradient(self, index: int) -> bool:
         (oracles, x0), ones = self.one_problem(index), np.ones(self.oracles.outputs.size)
-        objective, stationarity = measured_at(oracles.with_envelope(0 * ones, ones), x0)
+        objective, stationarity = _measured(oracles.with_envelope(0 * ones, ones), x0)
         return math.isfinite(objective) and not math.isfinite(stationarity)
 
     def problem_of(
@@ -163,18 +162,25 @@ class Chunks:
             return packings[0].pack(found).vector
 
         computation = Computation(fit, self.shared, self.x0, [array[0] for array in rows])
-        engine = choose_engine(computation.summary, Use.WHOLE_SOLVES)
+        as_kernel = fits_one_kernel(computation.summary)
         products = min(self.x0.size, FEW_VARIABLES) + 4
         size = int(np.clip(_CHUNK_COST // (products * program.cost + 1), 1, _MAX_FITS))
         lanes = min(_MAX_LANES, size, _LANE_NUMBERS // (products * program.largest + 1))
-        in_lockstep = engine != Engine.KERNEL and lanes >= _MIN_LANES and not program.has_callbacks
+        in_lockstep = not as_kernel and lanes >= _MIN_LANES and not program.has_callbacks
         size -= size % lanes if in_lockstep else 0
-        call = computation.for_rows(engine, size, lanes if in_lockstep else None)
+        call = computation.for_rows(size, as_kernel, lanes if in_lockstep else None)
         return _Code(call, size, packings[0])
 
 
 def _fit(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Found:
     return reviewed(oracles, x0, run_to_end(solver, oracles, x0, goals))
+
+
+@compiled
+def _measured(oracles: Oracles, x: Array) -> tuple[Array, Array]:
+    """F(x) and ω(x), by reverse mode as in a chunk. Forward mode alone may be finite."""
+    point = oracles.evaluate(x)
+    return point.objective, oracles.stationarity(x, oracles.gradient(point))
 
 
 def _without_row(hook: Any) -> Any:

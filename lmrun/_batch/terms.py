@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._driver.prepare import prepare, with_terms_of
+from .._driver.prepare import Prepared, numpy_copy, prepare, with_terms_of
 from .._driver.rounds import configure
-from .._driver.setup import configured
-from .._jaxpr.programs import own_copy
+from .._driver.setup import Setup
 from .._model.noise import as_covariance, entries_of, with_sigma_in_c, with_sigma_in_h
 from .._model.variables import flatten_start
 from ..errors import InputError
@@ -140,7 +139,8 @@ class OwnTerms(NamedTuple):
     ) -> Self:
         """`problem` has the slots, and `oracles` are those of the first fit."""
         if not (arrays := rows.arrays_in(problem.h, problem.g)):
-            return cls((configured(choice, oracles, x0)[0], oracles.h, oracles.g), {})
+            solver = Setup.for_prepared(Prepared(oracles, x0, ()), choice).solver
+            return cls((solver, oracles.h, oracles.g), {})
         traced = []
 
         def varying_leaves(row: dict[int, Any]) -> dict[int, Any]:
@@ -152,7 +152,7 @@ class OwnTerms(NamedTuple):
         varying = jax.device_get(jax.vmap(varying_leaves)(arrays))
         terms = cls(traced[0], varying)
         first = terms.put(terms.first, [array[0] for array in terms.rows.values()])
-        return terms._replace(first=jax.tree.map(own_copy, first))
+        return terms._replace(first=numpy_copy(first))
 
     def put(self, terms: Any, row: Sequence[Any]) -> Any:
         """With one fit's row of each array."""

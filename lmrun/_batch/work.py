@@ -14,12 +14,12 @@ from .._driver.conclusion import Found, ending_without_driver, is_beyond_doubt
 from .._driver.endings import ending_of
 from .._driver.prepare import require_finite
 from .._driver.results import multipliers_of, reported
-from .._driver.routes import solve_unwatched, solve_watched
+from .._driver.solving import solve_checked
 from .._driver.stopping import Outcome, Rule
 from .._fit.covariance import has_closed_form, require_formula
 from .._fit.fit import Fit
 from .._fit.review import FEW_VARIABLES
-from .._fit.verification import Verifier, engine_for_many_checks
+from .._fit.verification import verify
 from .._jaxpr.context import host_settings
 from .._model.variables import flatten_start, held_variables
 from .._support.shortcuts import falling_back
@@ -68,11 +68,9 @@ class Work:
         )
         self.irregular: dict[int, Fit] = {}
 
-    def run(self, report: Callable[[int], None], in_chunks: bool = True) -> None:
+    def run(self, report: Callable[[int], None]) -> None:
         """`report` gets the number of fits that have just ended."""
-        chunks = (
-            Chunks.of(self._example(), self.rows, self.solver, self.stop) if in_chunks else None
-        )
+        chunks = Chunks.of(self._example(), self.rows, self.solver, self.stop)
         self.deadline = monotonic() + (np.inf if self.seconds is None else self.seconds)
         left = None
         if chunks:
@@ -82,17 +80,17 @@ class Work:
                 left = unsettled
         if left is None:
             self._forget()  # nothing that the chunks have found can be trusted
-            chunks, left = None, self._try_some(report)
+            left = self._try_some(report)
         for index in left:
             if monotonic() < self.deadline:
-                self._solve_alone(index, are_all_alone=not chunks)
+                self._solve_alone(index)
             report(1)
 
     def _try_some(self, report: Callable[[int], None]) -> list[int]:
         """Raise an error that fits from all over the data share. Returns the other fits."""
         tried = np.unique(np.linspace(0, self.rows.count - 1, _TRIED_FIRST).astype(int)).tolist()
         in_time = (index for index in tried if monotonic() < self.deadline)
-        errors = [self._solve_alone(index, are_all_alone=True) for index in in_time]
+        errors = [self._solve_alone(index) for index in in_time]
         if errors and errors[0] and all(e and not isinstance(e, NonFiniteStart) for e in errors):
             raise errors[0]
         report(len(tried))
@@ -168,14 +166,10 @@ class Work:
         is_settled = np.isfinite(objectives)
         if len(left) < is_settled.sum():
             is_settled[left] = False
-        verifier = Verifier.of(chunks.oracles, engine_for_many_checks(chunks.oracles))
         for index in self.rows.sample(is_settled, objectives):
             oracles, x = chunks.as_the_user_calls_it(index), self.x[index]
-            verifier = verifier.with_terms_of(oracles)  # g holds a fixed variable at its own start
             dual = self.irregular[index].dual if index in self.irregular else None
-            check = verifier.verify(
-                oracles, x, objectives[index], self.first_objective[index], dual
-            )
+            check = verify(oracles, x, objectives[index], self.first_objective[index], dual)
             if not check.agrees:
                 raise ArithmeticError(f"the function gives another F for fit {index}")
             self.warnings = self.warnings or check.warnings
@@ -184,15 +178,12 @@ class Work:
         except InputError as error:
             self.refusals = dict.fromkeys((False, True), str(error))
 
-    def _solve_alone(self, index: int, are_all_alone: bool) -> Exception | None:
+    def _solve_alone(self, index: int) -> Exception | None:
         """Whatever goes wrong here is this fit's outcome, and must not end the others."""
         problem = self.rows.terms(self.problem, index)
         problem = replace(problem, x0=self.rows.start(index), args=self.rows.arguments(index))
         try:
-            if are_all_alone:
-                result = solve_unwatched(problem, self.solver, self.stop)
-            else:  # a single call would only repeat what the chunk did
-                result = solve_watched(problem, self.solver, self.stop, lambda run: None, False)
+            result = solve_checked(problem, self.solver, self.stop)
         except Exception as error:
             self._end(index, Ending(Status.NON_FINITE, f"{type(error).__name__}: {error}"))
             return error

@@ -13,14 +13,14 @@ from jax import Array
 
 from .._fit.certificate import Finding, examine, has_underflowed
 from .._fit.descent import model_if_small
-from .._fit.local_model import anchored_at, on_host, values_at
+from .._fit.local_model import anchored_at, values_at
 from .._fit.regularity import regularity
 from .._fit.review import FEW_VARIABLES, Review, runs_along_an_open_valley
 from .._fit.saddles import Saddle, saddle_at
 from .._fit.singularities import kink_ending
 from .._fit.stationarity import is_stationary
 from .._jaxpr.context import host_settings
-from .._jaxpr.execution import on_demand
+from .._support.deadline import Deadline
 from ..floats import float_type, tolerance
 from ..oracles import Oracles
 from ..pytrees import first_of, numpy_for, once_if
@@ -33,7 +33,6 @@ _REVIEWED = Status.CONVERGED, Status.STALLED
 #: A saddle along a constraint is sought with at least this multiple of the natural penalties. With
 #: less, the envelope may curve downwards across the constraint at a true minimum.
 _STIFF = 1e3
-_is_stationary = on_demand(is_stationary)
 
 
 class Conclusion(NamedTuple):
@@ -62,12 +61,28 @@ def conclude(
     may_restart: bool = True,
     reason_to_end: Callable[[], Ending | None] = lambda: None,
 ) -> Conclusion:
-    """`reason_to_end` says whether the time is up or a signal has come."""
+    """`reason_to_end` says whether the time is up or a signal has come, which ends the review."""
+    with Deadline(lambda: reason_to_end() is not None) as deadline:
+        conclusion = _conclusion(oracles, x0, outcome, stop, may_restart, reason_to_end)
+    if not deadline.was_missed:
+        return conclusion
+    has_goal = outcome.rule == Rule.STATIONARITY
+    return Conclusion(endings.ending_of(outcome.rule, stop) if has_goal else reason_to_end())  # type: ignore[arg-type]
+
+
+def _conclusion(
+    oracles: Oracles,
+    x0: Any,
+    outcome: Outcome,
+    stop: Stop,
+    may_restart: bool,
+    reason_to_end: Callable[[], Ending | None],
+) -> Conclusion:
     best, rule, iterations = outcome.best, outcome.rule, outcome.counts.iteration
     x, dual, smooth = np.asarray(best.x), outcome.dual, None
     if rule == Rule.STALLED and not dual:
         smooth = _smooth_problem(oracles, outcome)
-        rule = Rule.STATIONARY if on_host(smooth.oracles, _is_stationary, x) else rule
+        rule = Rule.STATIONARY if is_stationary(smooth.oracles, x) else rule
     has_given_up = bool(dual) and rule == Rule.STALLED
     ending = endings.ROUNDS_STALLED if has_given_up else endings.ending_of(rule, stop)
     assert ending
@@ -80,9 +95,6 @@ def conclude(
     def cut_short() -> Ending | None:
         return reason_to_end() or stop.budget_spent(iterations, -np.inf)
 
-    def may_go_on() -> bool:
-        return not reason_to_end()
-
     smooth, review = smooth or _smooth_problem(oracles, outcome, rule == Rule.INFEASIBLE), None
     if oracles.g.is_separable and rule != Rule.INFEASIBLE:
         review = _review(smooth, x0, outcome)
@@ -92,7 +104,7 @@ def conclude(
     model, saddle = review.model if review else None, Saddle(False, x)
     if rule not in (Rule.OPTIMAL, Rule.ZERO):
         stiff = _smooth_problem(oracles, outcome, is_stiff=True) if dual else smooth
-        saddle = saddle_at(stiff.oracles, x, stiff.first, None if dual else model, may_go_on)
+        saddle = saddle_at(stiff.oracles, x, stiff.first, None if dual else model)
     has_met_goal = rule != Rule.INFEASIBLE and stop.goal_met(best.objective, best.stationarity)
     if saddle.is_found and may_restart and not cut_short():
         return Conclusion(ending, restart=saddle.lower_point)
@@ -104,7 +116,7 @@ def conclude(
     if not _is_claimed(rule, bool(dual)):
         return Conclusion(ending, review)
 
-    found = examine(smooth.oracles, x, smooth.first, _products(outcome), model, may_go_on)
+    found = examine(smooth.oracles, x, smooth.first, _products(outcome), model)
     if found.lower_point and may_restart and not cut_short():
         return Conclusion(ending, restart=found.lower_point())
     if found.finding != Finding.STATIONARY:
@@ -150,7 +162,7 @@ def _products(outcome: Outcome) -> Any:
 
 
 def ending_without_driver(oracles: Oracles, x0: Any, outcome: Outcome, stop: Stop) -> Ending | None:
-    """For a solve in one compiled call. None if the driver might get further, and must try."""
+    """For a fit of a batch. None if the driver might get further, and must try."""
     if not (is_success(outcome.rule) or outcome.rule == Rule.STALLED):
         return None
     with host_settings(), np.errstate(all="ignore"):
@@ -161,18 +173,11 @@ def ending_without_driver(oracles: Oracles, x0: Any, outcome: Outcome, stop: Sto
     return conclusion.ending if stands else None
 
 
-def warnings_about(oracles: Oracles, x0: Any, outcome: Outcome) -> list[str]:
-    """Those that `conclude` would give, for an ending that stands already."""
-    if endings.status_of(Rule(outcome.rule)) not in _REVIEWED:
-        return []
-    return _review(_smooth_problem(oracles, outcome), x0, outcome).warnings()
-
-
 def _review(smooth: _Smooth, x0: Any, outcome: Outcome) -> Review:
     (oracles, first), objective = smooth, outcome.best.objective
     points = np.asarray(x0), np.asarray(outcome.best.x)
     if outcome.dual or oracles.anchor:
-        objective = on_host(oracles, values_at, points[1]).objective
+        objective = values_at(oracles, points[1]).objective
     first = objective if oracles.anchor else first  # F(x0) includes the remote outliers
     return Review(oracles, *points, first, objective, _products(outcome))
 

@@ -3,10 +3,9 @@
 import numpy as np
 
 from .._fit.certificate import Finding
-from .._fit.local_model import on_host, values_at
+from .._fit.local_model import values_at
 from .._fit.singularities import non_finite_ending
 from .._fit.verification import direct_call
-from .._jaxpr.execution import Engine
 from ..errors import InputError, NonFiniteStart
 from ..oracles import Oracles
 from ..stop import Ending, Status, Stop
@@ -74,9 +73,10 @@ def status_of(rule: Rule) -> Status:
 
 def refuse_bad_start(oracles: Oracles, start: Outcome) -> None:
     if start.rule == Rule.NON_FINITE_START:
+        x0 = np.asarray(start.best.x)
         if oracles.jacobian.c.summary.has_callbacks:  # one of them may have raised
-            direct_call(oracles, np.asarray(start.best.x), [], Engine.XLA)
-        require_finite("at x0, c(x)", on_host(oracles, values_at, start.best.x).c, oracles.outputs)
+            direct_call(oracles, x0, [])
+        require_finite("at x0, c(x)", values_at(oracles, x0).c, oracles.outputs)
         raise NonFiniteStart(f"the objective at x0 is {start.best.objective}; it must be finite.")
     if start.rule == Rule.BELOW_BOUND:
         raise InputError(

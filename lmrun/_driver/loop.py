@@ -1,25 +1,20 @@
-"""The one loop: it advances a solver until a stopping rule or one of its `Limits` ends it.
+"""The loop of a solver: it advances until a stopping rule or one of its `Limits` ends it.
 
     start(solver, oracles, x0, goals)           a state at x0, judged by the rules
     advance(solver, oracles, goals, carry)      steps from there, each judged in the same way
+    run_to_end(solver, oracles, x0, goals)      both without a limit, for a batch and `functional`
 
-Every route calls `advance`, and they differ only in what they pass:
-
-    the driver       short limits, so that between calls it can see to the clock and to signals.
-                     It judges the start by itself.
-    a single call    a long limit, and a log for the trace
-    a batch          no limit and no log, for each of its fits
-    functional       no limit and no log
+It runs as Python on NumPy's arrays, and is otherwise one `lax.while_loop`.
 """
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from ..oracles import Oracles
-from ..pytrees import strongly_typed
+from ..pytrees import branch, numpy_for, strongly_typed, while_loop
 from ..solver import Counts, Event, Info, Scalar, Solver, Verdict
 from .stopping import Candidate, Goals, Outcome, Rule, Step, judge
 from .trace_rows import Log
@@ -49,13 +44,10 @@ class Carry(NamedTuple):
     log: Log | None = None
 
 
-def start(
-    solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals, log_length: int = 0
-) -> Carry:
-    state = strongly_typed(solver.init(oracles, x0))
-    log = Log.empty(solver.info(oracles, state), log_length, with_points=True)
+def start(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Carry:
     outcome = Outcome.before_start(x0, not oracles.h.is_smooth)
-    return _judged(solver, oracles, goals, Carry(state, outcome, log))
+    typed = strongly_typed if isinstance(x0, Array) else lambda tree: tree
+    return typed(_judged(solver, oracles, goals, Carry(typed(solver.init(oracles, x0)), outcome)))
 
 
 def advance(
@@ -63,9 +55,9 @@ def advance(
 ) -> Carry:
     def step(looped: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry, steps = looped
-        state = solver.step(oracles, carry.state, jnp.asarray(limits.trials, int))
-        carry = carry._replace(state=strongly_typed(state))
-        return _judged(solver, oracles, goals, carry), steps + 1
+        state = solver.step(oracles, carry.state, numpy_for(steps).asarray(limits.trials, int))
+        state = strongly_typed(state) if isinstance(steps, Array) else state
+        return _judged(solver, oracles, goals, carry._replace(state=state)), steps + 1
 
     def goes_on(looped: tuple[Carry, Array]) -> Array:
         carry, steps = looped
@@ -77,16 +69,11 @@ def advance(
         )
         return _is_open(carry, info) & ((steps == 0) | is_within_limits)
 
-    carry, _ = lax.while_loop(goes_on, step, (carry, jnp.zeros((), int)))
-    return carry
+    return while_loop(goes_on, step, (carry, 0))[0]
 
 
 def run_to_end(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Outcome:
     carry = advance(solver, oracles, goals, start(solver, oracles, x0, goals))
-    return final_outcome(solver, oracles, carry)
-
-
-def final_outcome(solver: Solver[Any], oracles: Oracles, carry: Carry) -> Outcome:
     assert carry.outcome
     return carry.outcome._replace(dual=solver.info(oracles, carry.state).dual)
 
@@ -100,9 +87,9 @@ def with_counts(state: Any, spent: Counts) -> Any:
     return jax.tree.map(added, state, is_leaf=lambda node: isinstance(node, Counts))
 
 
-def _is_open(carry: Carry, info: Info) -> Array:
+def _is_open(carry: Carry, info: Info) -> Scalar:
     if carry.outcome is None:
-        return jnp.asarray(info.verdict == Verdict.CONTINUE)
+        return info.verdict == Verdict.CONTINUE
     return carry.outcome.rule == Rule.NONE
 
 
@@ -111,10 +98,10 @@ def _judged(solver: Solver[Any], oracles: Oracles, goals: Goals, carry: Carry) -
     if carry.outcome is None:
         return carry
     info = solver.info(oracles, carry.state)
-    point, is_accepted = measured(oracles, info), jnp.asarray(info.event == Event.ACCEPTED)
+    point, is_accepted = measured(oracles, info), info.event == Event.ACCEPTED
     is_feasible = info.dual is None or info.dual.is_feasible
     step = Step(point, info.counts, is_accepted, info.verdict, is_accepted, is_feasible)
-    outcome = strongly_typed(judge(oracles, goals, carry.outcome, step))
+    outcome = judge(oracles, goals, carry.outcome, step)
     return Carry(carry.state, outcome, carry.log and carry.log.extended(info, point))
 
 
@@ -126,3 +113,26 @@ def measured(oracles: Oracles, info: Info) -> Candidate:
         return Candidate(info.x, info.objective, oracles.stationarity(info.x, info.gradient))
     point = oracles.evaluate(info.x)
     return Candidate(info.x, point.objective, oracles.stationarity(info.x, oracles.gradient(point)))
+
+
+def measured_anywhere(oracles: Oracles, info: Info) -> Candidate:
+    """Like `measured`, but also at a rejected trial and inside a subproblem."""
+
+    def afresh() -> Candidate:
+        point = oracles.evaluate(info.x)
+
+        def stationarity() -> Array:
+            return oracles.stationarity(info.x, oracles.gradient(point))
+
+        # A black box's gradient costs a whole Jacobian: too much for a trial that leads nowhere.
+        is_wanted: Any = True
+        if oracles.jacobian.is_black_box and info.objective is not None:
+            is_wanted = point.objective <= info.objective
+        unknown = np.nan * point.objective
+        return Candidate(info.x, point.objective, branch(is_wanted, stationarity, lambda: unknown))
+
+    if info.dual:  # which always describes the iterate
+        return measured(oracles, info)
+    if info.objective is None or info.gradient is None:
+        return afresh()
+    return branch(info.event == Event.ACCEPTED, lambda: measured(oracles, info), afresh)

@@ -1,34 +1,36 @@
 """From a user's `Problem` to `Oracles`: checks, flattening and tracing."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jaxpr.callbacks import with_wide_callbacks
 from .._jaxpr.context import refuse_staging, refuse_tracers
-from .._jaxpr.execution import cached_jit
 from .._jaxpr.programs import own_copy
+from .._model.arguments import in_precision
 from .._model.black_box import BlackBoxJacobian, Model
 from .._model.constraints import with_all_in_c
-from .._model.conversion import TracedModel, check_signature, trace_model
+from .._model.conversion import TracedModel, check_signature, trace_model, with_other_data
 from .._model.differences import typical_sizes
 from .._model.explanations import explaining_trace_errors
-from .._model.signatures import loss_signature, regularizer_signature
+from .._model.noise import noise_of
+from .._model.terms import loss_for_host, regularizer_for_host
 from .._model.variables import flatten_start, held_variables, refuse_lists_beside_unsorted_keys
-from .._support.argument_trees import leaves_of
+from .._support.argument_trees import Arguments, leaves_of
 from ..errors import NonFiniteStart
-from ..floats import float_type
 from ..losses import Loss, Smooth
 from ..oracles import Oracles
 from ..problem import Problem
 from ..pytrees import Layout
+from ..pytrees.nodes import is_random_key
 from ..regularizers import Regularizer, Separable
 
+T = TypeVar("T")
 _NO_REGULARIZER = Separable()
+_PROJECTED = "x0 violates the bounds or constraints, and was projected onto them."
 
 
 class Prepared(NamedTuple):
@@ -40,7 +42,7 @@ class Prepared(NamedTuple):
 def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
     """For a solve on the host. Call under `jax.enable_x64`.
 
-    With `may_hoist` the program may depend on earlier solves, as `hoisting.py` describes.
+    With `may_hoist` a small program's numbers become data, which then no longer follow `args`.
     """
     refuse_staging()
     problem = with_all_in_c(problem)
@@ -48,33 +50,66 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
     variables, given_start = flatten_start(problem.x0)
     require_finite("x0", given_start, variables)
     refuse_lists_beside_unsorted_keys(problem)
-    warnings = [*problem.warnings]
 
-    g, signature = _bind_regularizer(problem, variables, given_start)
-    refuse_tracers(g)
-    with explaining_trace_errors(problem.args):
-        x0 = _into_domain(g, given_start, signature)
+    g, x0, remarks = _start_in_domain(problem, variables, given_start)
     model = _traced_model(problem, variables, x0, g, may_hoist)
-    oracles = _assemble(problem, model, variables, g, signature)
-    refuse_tracers(parts := (oracles.jacobian, oracles.h, g))
-    jacobian, h, g = jax.tree.map(own_copy, parts)
-    if jacobian.is_black_box:
-        jacobian = jacobian.replace(model=model.jacobian.model)  # type: ignore[attr-defined]
+    oracles = _assemble(problem, model, variables, g)
+    refuse_tracers((oracles.jacobian, oracles.h))
+    jacobian = oracles.jacobian
+    if not jacobian.is_black_box:
+        jacobian = jax.tree.map(own_copy, jacobian)
+    oracles = oracles.replace(jacobian=jacobian, h=numpy_copy(oracles.h), findings={})
+    return Prepared(oracles, x0, (*problem.warnings, *remarks, *_precision_warnings(model)))
 
-    if (x0 != given_start).any():
-        warnings.append("x0 violates the bounds or constraints, and was projected onto them.")
-    oracles = oracles.replace(jacobian=jacobian, h=h, g=g, findings={})
-    return Prepared(oracles, own_copy(x0), (*warnings, *_precision_warnings(model)))
+
+def with_start(prepared: Prepared, problem: Problem) -> Prepared:
+    """For a problem that differs from the prepared one only in the values of x0."""
+    oracles = prepared.oracles
+    given_start = flatten_start(problem.x0).vector
+    require_finite("x0", given_start, oracles.variables)
+    g = oracles.g if problem.fixed is None else None
+    g, x0, remarks = _start_in_domain(problem, oracles.variables, given_start, g)
+    warnings = (*(warning for warning in prepared.warnings if warning != _PROJECTED), *remarks)
+    return Prepared(oracles.replace(g=g), x0, warnings)
+
+
+def with_args(prepared: Prepared, args: Arguments) -> Prepared | None:
+    """With other values in `args`, of the same shapes. None if c must be traced again for them."""
+    first = prepared.oracles
+    noise = noise_of(first.problem.args)
+    given = in_precision((*args, noise) if noise else args, float)
+    if (jacobian := with_other_data(first.jacobian, first.problem.args, given)) is None:
+        return None
+    problem = replace(first.problem, args=given)
+    oracles = first.replace(jacobian=jacobian, problem=problem, given_args=given, findings={})
+    return prepared._replace(oracles=oracles.with_analysis_of(first, prepared.x0))
+
+
+def _start_in_domain(
+    problem: Problem, variables: Layout, start: np.ndarray, g: Regularizer | None = None
+) -> tuple[Regularizer, np.ndarray, list[str]]:
+    """The bound g, the nearest start at which it is finite, and a warning if that is another."""
+    if g is None:
+        refuse_tracers(g := _bind_regularizer(problem, variables, start))
+        g = numpy_copy(g)
+    with explaining_trace_errors(problem.args):
+        x0 = np.array(g.nearest_feasible(start))
+    return g, x0, [_PROJECTED] * bool((x0 != start).any())
+
+
+def numpy_copy(term: T) -> T:
+    """Safe from later changes by the owner of its arrays."""
+    return jax.tree.map(lambda a: a if is_random_key(a) else np.array(a)[()], term)
 
 
 def prepare_traced(problem: Problem) -> tuple[Oracles, Array]:
     """For a pure solve, in which any array may be a tracer. The constraints must be in c."""
     variables, given_start = flatten_start(problem.x0)
-    g, signature = _bind_regularizer(problem, variables, given_start)
+    g = _bind_regularizer(problem, variables, given_start)
     with explaining_trace_errors(problem.args):
         x0 = g.nearest_feasible(given_start)
     model = _traced_model(problem, variables, x0, g, may_hoist=False)
-    oracles = _assemble(problem, model, variables, g, signature)
+    oracles = _assemble(problem, model, variables, g)
 
     def as_array(leaf: Any) -> Array:  # of a copy, of which JAX has none in another precision
         return leaf if isinstance(leaf, jax.Array) else jnp.asarray(np.array(leaf))
@@ -85,31 +120,29 @@ def prepare_traced(problem: Problem) -> tuple[Oracles, Array]:
 
 def with_terms_of(problem: Problem, oracles: Oracles, x0: Any) -> Oracles:
     """For a problem that differs from that of the oracles only in the arrays of h and g."""
-    g, _ = _bind_regularizer(problem, oracles.variables, x0)
+    g = _bind_regularizer(problem, oracles.variables, x0)
     return oracles.replace(h=_bind_loss(with_all_in_c(problem), oracles.outputs), g=g)
 
 
 def _bind_loss(problem: Problem, outputs: Layout) -> Loss:
-    return (problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)).bind(outputs)
+    h = problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)
+    return loss_for_host(h.bind(outputs), outputs.size)
 
 
-def _bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> tuple[Regularizer, Any]:
-    """g on the flat vector, with the fixed variables held, and its signature."""
+def _bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> Regularizer:
+    """g on the flat vector, with the fixed variables held."""
     with explaining_trace_errors(problem.args):
         g = (problem.g or _NO_REGULARIZER).bind(variables)
         g = g.with_fixed(held_variables(problem.fixed, variables), x0)
-        return g, regularizer_signature(g, x0)
+        return regularizer_for_host(g, variables.size)
 
 
-def _assemble(
-    problem: Problem, model: TracedModel, variables: Layout, g: Regularizer, signature: Any
-) -> Oracles:
+def _assemble(problem: Problem, model: TracedModel, variables: Layout, g: Regularizer) -> Oracles:
     outputs = Layout.of(model.result)
     with explaining_trace_errors(problem.args):
         h = _bind_loss(problem, outputs)
-        signature += loss_signature(h, jax.ShapeDtypeStruct((outputs.size,), float_type()))
     traced = replace(problem, args=model.args, sparsity=_pattern(problem, variables, outputs))
-    return Oracles(model.jacobian, h, g, variables, outputs, traced, signature, model.given_args)
+    return Oracles(model.jacobian, h, g, variables, outputs, traced, model.given_args)
 
 
 def _pattern(problem: Problem, variables: Layout, outputs: Layout) -> Any:
@@ -149,12 +182,3 @@ def _precision_warnings(model: TracedModel) -> list[str]:
             "solution. Convert them to float64 first, with .astype(float)."
         ]
     return []
-
-
-def _into_domain(g: Regularizer, x: np.ndarray, signature: Any) -> np.ndarray:
-    if g.is_separable and not signature:  # which needs NumPy only
-        return np.asarray(g.nearest_feasible(x))
-    return jax.device_get(_nearest_feasible(g, x, key=signature))
-
-
-_nearest_feasible = cached_jit(with_wide_callbacks(lambda g, x: g.nearest_feasible(x)))

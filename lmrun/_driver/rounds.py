@@ -4,24 +4,23 @@ Each round minimises F with an envelope in the place of h. Then the envelope's g
 multipliers, and the penalties grow unless the round has come much closer. See De Marchi, Jia,
 Kanzow and Mehlitz, "Constrained composite optimization and augmented Lagrangian methods".
 
-`Rounds` is a `Solver` like any other, so that every route can run it, pause it and save it.
+`Rounds` is a `Solver` like any other, so that every route can run it and save it.
 """
 
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._model.curvature import noise_like, sampled_diagonal
 from ..errors import InputError
 from ..floats import epsilon, float_type, tolerance
 from ..iterate import Iterate
 from ..oracles import Oracles, Point
-from ..pytrees import first_of, strongly_typed
-from ..solver import Configurable, Dual, Event, Info, Scalar, Solver, Verdict
+from ..pytrees import branch, first_of, fori_loop, numpy_for, select
+from ..solver import Configurable, Dual, Event, Info, Migration, SavedState, Scalar, Solver, Verdict
 from .loop import Carry, Limits, advance, start, with_counts
 from .stopping import Goals, Rule
 
@@ -85,7 +84,7 @@ class Round(NamedTuple):
     number: Scalar = 0
     idle: Scalar = 0
     #: This round may be the last, and so is not cut short.
-    is_exact: Scalar = False
+    is_exact: Scalar = np.False_
 
 
 class State(NamedTuple):
@@ -117,31 +116,32 @@ class Rounds(Solver[State]):
     solver: Solver[Any]
 
     trials_per_sample = property(lambda self: self.solver.trials_per_sample)
-    takes_few_steps = property(lambda self: self.solver.takes_few_steps)
+    runs_on_host = property(lambda self: self.solver.runs_on_host)
     leaves_saddles = property(lambda self: self.solver.leaves_saddles)
 
     def describe(self) -> str:
         return f"{self.solver.describe()}, in rounds of an augmented Lagrangian"
 
     def init(self, oracles: Oracles, x0: Array) -> State:
-        point = oracles.evaluate(x0)
+        numpy, point = numpy_for(x0), oracles.evaluate(x0)
         # Kinks that are rounded off as widely as an outlier is large would let it drag x away.
         natural, scale = _natural_penalties(oracles, oracles.anchored(point, is_tight=True)[1], 0.0)
-        terms = jnp.sqrt(_mean_squares(oracles, point, jnp.abs(x0))) + jnp.abs(point.c)
-        zero, largest = jnp.zeros_like(point.c), tolerance(1e-8) * jnp.abs(x0)
-        first = strongly_typed(Round(zero, FIRST_PENALTY * natural, natural, scale, largest, terms))
+        terms = numpy.sqrt(_mean_squares(oracles, point, abs(x0))) + abs(point.c)
+        zero, largest = numpy.zeros_like(point.c), tolerance(1e-8) * abs(x0)
+        first = Round(zero, FIRST_PENALTY * natural, natural, scale, largest, terms)
         inner = start(self.solver, _smoothed(oracles, first), x0, Goals())
         inner = _spent(inner, c_evals=1, jvps=2 * _SAMPLES, vjps=_SAMPLES)
         return State(inner, first, first, inner.state.iterate.point.objective)
 
     def step(self, oracles: Oracles, state: State, budget: Array) -> State:
-        state = lax.cond(state.is_over, partial(self._next_round, oracles), lambda s: s, state)
+        last = state
+        state = branch(last.is_over, lambda: self._next_round(oracles, last), lambda: last)
         smoothed, limits = _smoothed(oracles, state.round), Limits(trials=budget, steps=1)
         before = _iterate(state).point.objective
         state = state._replace(inner=advance(self.solver, smoothed, Goals(), state.inner, limits))
-        return lax.cond(
+        return branch(
             _has_ended(state) | _is_close_enough(oracles, state, before),
-            lambda: strongly_typed(_after_round(oracles, state)),
+            lambda: _after_round(oracles, state),
             lambda: state,
         )
 
@@ -150,27 +150,27 @@ class Rounds(Solver[State]):
         inner = start(self.solver, smoothed, iterate.point.x, Goals())
         inner = with_counts(inner, iterate.counts)
         inner = inner._replace(state=self.solver.for_next_round(inner.state, state.inner.state))
-        return strongly_typed(State(inner, state.following, state.following, state.first_value))
+        return State(inner, state.following, state.following, state.first_value)
 
     def info(self, oracles: Oracles, state: State) -> Info:
         """Always for the iterate, with the true F. ω covers the multipliers and the constraints."""
         iterate, now = _iterate(state), state.round
-        x, c = iterate.point.x, iterate.point.c
+        numpy, x, c = numpy_for(iterate.point.x), iterate.point.x, iterate.point.c
         proximal, slopes = _updated_multipliers(oracles, c, now)
-        violations = jnp.abs(c - oracles.h.nearest_feasible(c))
+        violations = abs(c - oracles.h.nearest_feasible(c))
         violation = violations.max()
         allowed = ACCEPTABLE.share_of_terms * state.following.terms
-        is_feasible = jnp.all(violations <= allowed)
+        is_feasible = numpy.all(violations <= allowed)
         dual = Dual(
             multipliers=slopes,
             penalties=now.penalties,
-            natural_penalties=jnp.minimum(state.following.natural, now.penalties),
+            natural_penalties=numpy.minimum(state.following.natural, now.penalties),
             first_value=state.first_value,
             violation=violation,
-            allowed=jnp.where(is_feasible, 2 * allowed, jnp.inf),
+            allowed=numpy.where(is_feasible, 2 * allowed, np.inf),
             is_feasible=is_feasible,
-            stationarity=jnp.hypot(
-                oracles.stationarity(x, iterate.gradient), jnp.linalg.norm(c - proximal)
+            stationarity=numpy.hypot(
+                oracles.stationarity(x, iterate.gradient), numpy.linalg.norm(c - proximal)
             ),
         )
         own = self.solver.info(_smoothed(oracles, now), state.inner.state).columns or {}
@@ -178,6 +178,9 @@ class Rounds(Solver[State]):
         objective = oracles.g.value(x) + oracles.h.value(c)
         known = objective, iterate.gradient, columns, dual
         return Info(x, iterate.counts, iterate.event, state.verdict, *known)
+
+    def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:
+        return Migration.of_part("inner.state.", self.solver, version, saved, fresh)
 
 
 def _smoothed(oracles: Oracles, round: Round) -> Oracles:
@@ -194,10 +197,11 @@ def _updated_multipliers(oracles: Oracles, c: Array, round: Round) -> tuple[Arra
         oracles.h.proximal_split, multipliers=round.multipliers, penalties=round.penalties
     )
     proximal, slopes = split(c)
-    back = jnp.sign(round.multipliers - slopes)
-    _, nudged = split(c + back * epsilon() * jnp.abs(c))
+    numpy = numpy_for(c)
+    back = numpy.sign(round.multipliers - slopes)
+    _, nudged = split(c + back * epsilon() * abs(c))
     is_rounding = (round.penalties > 0) & (back * (nudged - round.multipliers) >= 0)
-    return proximal, jnp.where(is_rounding, round.multipliers, slopes)
+    return proximal, numpy.where(is_rounding, round.multipliers, slopes)
 
 
 def _iterate(state: State) -> Iterate:
@@ -229,24 +233,24 @@ def _after_round(oracles: Oracles, state: State) -> State:
     """With the verdict on the run, and the multipliers and penalties of the next round."""
     point, now, outcome = _iterate(state).point, state.round, state.inner.outcome
     assert outcome
-    proximal, slopes = _updated_multipliers(oracles, point.c, now)
+    numpy, (proximal, slopes) = numpy_for(point.x), _updated_multipliers(oracles, point.c, now)
     squares = (point.c - proximal) ** 2
-    progress = jnp.sqrt(now.penalties @ squares / now.last_mismatch)
-    idle = jnp.where(progress < IDLE, 0, now.idle + 1)
-    largest = jnp.maximum(now.largest, jnp.abs(point.x))
-    sizes = jnp.abs(point.x) + 1e-4 * largest
+    progress = numpy.sqrt(now.penalties @ squares / now.last_mismatch)
+    idle = select(progress < IDLE, 0, now.idle + 1)
+    largest = numpy.maximum(now.largest, abs(point.x))
+    sizes = abs(point.x) + 1e-4 * largest
     errors = _Errors.at(oracles, _smoothed(oracles, now).anchored(point)[1], now, sizes)
 
     natural, scale = _natural_penalties(oracles, point, now.scale)
     meets_aim, is_acceptable = errors.are_within(AIM), errors.are_within(ACCEPTABLE)
     noise = (squares > 0) * now.penalties @ (epsilon() * errors.terms) ** 2
-    is_noisy = noise > MAX_NOISE**2 * jnp.sum(slopes**2 / now.penalties, where=squares > 0)
-    grown = jnp.where(meets_aim | (progress < FAST) | is_noisy, 1, GROWTH) * now.penalties
-    penalties = jnp.clip(natural, grown, jnp.where(meets_aim, 1, MAX_JUMP) * now.penalties)
+    is_noisy = noise > MAX_NOISE**2 * numpy.sum(slopes**2 / now.penalties, where=squares > 0)
+    grown = select(meets_aim | (progress < FAST) | is_noisy, 1, GROWTH) * now.penalties
+    penalties = numpy.clip(natural, grown, select(meets_aim, 1, MAX_JUMP) * now.penalties)
     following = Round(
         multipliers=slopes,
         penalties=penalties,
-        natural=jnp.maximum(now.natural, natural),
+        natural=numpy.maximum(now.natural, natural),
         scale=scale,
         largest=largest,
         terms=errors.terms,
@@ -260,7 +264,7 @@ def _after_round(oracles: Oracles, state: State) -> State:
     is_hopeless = (idle >= MAX_IDLE_ROUNDS) & has_ended
     # By weak duality, for a convex problem, as far as x minimises the envelope.
     slope = oracles.g.residual(point.x, _iterate(state).gradient)
-    has_conflict = errors.pull > CONFLICT * (scale + jnp.abs(slope) @ sizes)
+    has_conflict = errors.pull > CONFLICT * (scale + abs(slope) @ sizes)
     is_outside = ~errors.is_feasible(AIM)
     may_grow = is_outside & (idle < MAX_IDLE_ROUNDS_OUTSIDE)
     verdicts = [
@@ -293,24 +297,24 @@ class _Errors(NamedTuple):
 
     @classmethod
     def at(cls, oracles: Oracles, point: Point, now: Round, sizes: Array) -> Any:
-        h, c, bound = oracles.h, point.c, oracles.lower_bound()
+        numpy, h, c, bound = numpy_for(point.x), oracles.h, point.c, oracles.lower_bound()
         proximal, slopes = h.proximal_split(c, now.multipliers, now.penalties)
-        feasible, effects = h.nearest_feasible(c), jnp.sqrt(_mean_squares(oracles, point, sizes))
-        violations, terms = jnp.abs(c - feasible), effects + jnp.abs(c)
+        feasible, effects = h.nearest_feasible(c), numpy.sqrt(_mean_squares(oracles, point, sizes))
+        violations, terms = abs(c - feasible), effects + abs(c)
         above_tangent = h.value(feasible) - h.value(proximal) - slopes @ (feasible - proximal)
         objective = oracles.g.value(point.x) + h.value(c)
-        gap = jnp.abs(objective if bound is None else objective - bound)
+        gap = abs(objective if bound is None else objective - bound)
         digit = tolerance(1e-12) if oracles.jacobian.is_inexact else epsilon()
-        rounding = digit * (jnp.abs(objective) + jnp.abs(slopes) @ terms) + h.resolution
-        pull, mismatch = jnp.abs(slopes) @ violations, jnp.abs(c - proximal)
+        rounding = digit * (abs(objective) + abs(slopes) @ terms) + h.resolution
+        pull, mismatch = abs(slopes) @ violations, abs(c - proximal)
         return cls(
             duality_gap=above_tangent + pull,
-            violation=jnp.max(jnp.where(violations == 0, 0, violations / terms)),
-            mismatch=jnp.max(jnp.where(mismatch == 0, 0, mismatch / (terms + terms.mean()))),
+            violation=numpy.max(numpy.where(violations == 0, 0, violations / terms)),
+            mismatch=numpy.max(numpy.where(mismatch == 0, 0, mismatch / (terms + terms.mean()))),
             pull=pull,
             terms=terms,
             rounding=rounding,
-            stake=jnp.minimum(gap, jnp.abs(slopes) @ effects),
+            stake=numpy.minimum(gap, abs(slopes) @ effects),
         )
 
     def is_feasible(self, accuracy: Accuracy) -> Array:
@@ -325,17 +329,17 @@ class _Errors(NamedTuple):
 
 def _natural_penalties(oracles: Oracles, point: Point, last_scale: Scalar) -> tuple[Array, Array]:
     """Those that make each constraint and each kink as stiff as the rest of F, and F's scale."""
-    h, x, c = oracles.h, point.x, point.c
-    of_losses = h.natural_penalties(c, jnp.full_like(c, jnp.inf), jnp.ones(()))
-    model = h.moreau_envelope(jnp.zeros_like(c), of_losses)
+    numpy, h, x, c = numpy_for(point.x), oracles.h, point.x, point.c
+    of_losses = h.natural_penalties(c, numpy.full_like(c, np.inf), numpy.ones(()))
+    model = h.moreau_envelope(numpy.zeros_like(c), of_losses)
     diagonal = sampled_diagonal(model, x, c, partial(oracles.vjp, point), _SAMPLES)
-    size = jnp.abs(oracles.g.value(x) + h.value(c) - (0 if h.infimum is None else h.infimum))
-    scale = jnp.maximum(last_scale, size + diagonal @ x**2)
+    size = abs(oracles.g.value(x) + h.value(c) - (0 if h.infimum is None else h.infimum))
+    scale = numpy.maximum(last_scale, size + diagonal @ x**2)
 
     is_curved = diagonal > 0
-    typical = jnp.where(is_curved.any(), diagonal.sum() / is_curved.sum(), 1)
-    compliance = _mean_squares(oracles, point, lax.rsqrt(jnp.where(is_curved, diagonal, typical)))
-    return h.natural_penalties(c, compliance, jnp.where(scale > 0, scale, jnp.inf)), scale
+    typical = numpy.where(is_curved.any(), diagonal.sum() / is_curved.sum(), 1)
+    compliance = _mean_squares(oracles, point, numpy.where(is_curved, diagonal, typical) ** -0.5)
+    return h.natural_penalties(c, compliance, numpy.where(scale > 0, scale, np.inf)), scale
 
 
 def _mean_squares(oracles: Oracles, point: Point, sizes: Array) -> Array:
@@ -344,4 +348,4 @@ def _mean_squares(oracles: Oracles, point: Point, sizes: Array) -> Array:
     def add(seed: Array, total: Array) -> Array:
         return total + oracles.jvp(point, sizes * noise_like(sizes, seed)) ** 2 / _SAMPLES
 
-    return lax.fori_loop(0, _SAMPLES, add, jnp.zeros_like(point.c))
+    return fori_loop(_SAMPLES, add, numpy_for(point.x).zeros_like(point.c))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..floats import tolerance
 from ..oracles import Oracles
-from ..pytrees import is_tracer, numpy_for, select
+from ..pytrees import first_of, numpy_for, select
 from ..solver import Counts, Dual, Scalar, Verdict
 from ..stop import Stop
 
@@ -129,15 +129,15 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
     # The gradient mapping, unlike ω, can be 0 through rounding alone.
     is_exact = is_eligible & (stationarity == 0) & oracles.g.is_separable
     is_better = is_lower | meets_stationarity | is_exact | ~numpy.isfinite(before.best.stationarity)
-    best = _chosen(is_accepted & is_better, step.point, before.best)
+    best = select(is_accepted & is_better, step.point, before.best)
 
     levels = _negligible_levels(oracles, goals, first)
     negligible_since, has_stayed_zero = [], False
     for level, count, since in zip(
         levels, ITERATES_BELOW.values(), before.negligible_since, strict=True
     ):
-        updated = _chosen(objective <= level, numpy.minimum(since, iteration), np.inf)
-        negligible_since.append(since := _chosen(is_accepted, updated, since))
+        updated = select(objective <= level, numpy.minimum(since, iteration), np.inf)
+        negligible_since.append(since := select(is_accepted, updated, since))
         has_stayed_zero |= iteration - since + 1 >= count
 
     is_far = best.stationarity > tolerance(STATIONARY_ENOUGH) * first_stationarity
@@ -161,7 +161,7 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
         (has_stayed_zero, Rule.ZERO),
         (iteration >= goals.iterations, Rule.ITERATION_LIMIT),
     ]
-    rule = _first_that_holds(rules)
+    rule = first_of(rules, Rule.NONE)
     firsts, since = (first, first_stationarity), tuple(negligible_since)
     return Outcome(best, step.counts, rule, *firsts, since, None, was_feasible)
 
@@ -179,22 +179,8 @@ def _negligible_levels(oracles: Oracles, goals: Goals, first: Scalar) -> list[Sc
     applies = has_no_goal & (oracles.lower_bound() == 0) & oracles.h.is_smooth
     # Relative to F(x₀) for residuals in small units, but a poor start does not raise them.
     scale = numpy_for(first).minimum(first, 1)
-    return [_chosen(applies, tolerance(level) * scale, -np.inf) for level in ITERATES_BELOW]
+    return [select(applies, tolerance(level) * scale, -np.inf) for level in ITERATES_BELOW]
 
 
 def _first_finite(earlier: Scalar, present: Scalar) -> Scalar:
-    return _chosen(numpy_for(earlier).isfinite(earlier), earlier, present)
-
-
-def _chosen(condition: Scalar, if_true: Any, if_false: Any) -> Any:
-    """`select`, which on the host copies no array."""
-    if is_tracer(condition):
-        return select(condition, if_true, if_false)
-    return if_true if condition else if_false
-
-
-def _first_that_holds(rules: list[tuple[Scalar, Rule]]) -> Scalar:
-    rule: Scalar = Rule.NONE
-    for holds, earlier_rule in reversed(rules):
-        rule = _chosen(holds, earlier_rule, rule)
-    return rule
+    return select(numpy_for(earlier).isfinite(earlier), earlier, present)

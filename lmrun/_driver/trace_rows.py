@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Row = dict[str, Any]
+_WHOLE = int, np.integer, np.bool_
 
 
 @jax.tree_util.register_static
@@ -29,16 +30,25 @@ class Columns(tuple[tuple[str, type], ...]):
         """From `row_values`, the trace's row and the solver's verdict."""
         pairs = zip(self, np.asarray(values).tolist(), strict=True)
         seen = {name: kind(value) for (name, kind), value in pairs}
-        event, verdict = seen.pop("event"), seen.pop("verdict")
-        first = {
-            "iteration": seen["iteration"],
-            "inner_iterations": seen["inner_iterations"],
-            "seconds": seconds,
-            "objective": seen["objective"],
-            "stationarity": seen["stationarity"],
-            "accepted": event == Event.ACCEPTED,
-        }
-        return first | seen, Verdict(verdict)
+        return _row(seen, seconds)
+
+
+def row_on_host(info: Info, point: Candidate, seconds: float) -> tuple[Row, Verdict]:
+    named = _named(info, point).items()
+    return _row({k: int(v) if isinstance(v, _WHOLE) else float(v) for k, v in named}, seconds)
+
+
+def _row(seen: dict[str, Any], seconds: float) -> tuple[Row, Verdict]:
+    event, verdict = seen.pop("event"), seen.pop("verdict")
+    first = {
+        "iteration": seen["iteration"],
+        "inner_iterations": seen["inner_iterations"],
+        "seconds": seconds,
+        "objective": seen["objective"],
+        "stationarity": seen["stationarity"],
+        "accepted": event == Event.ACCEPTED,
+    }
+    return first | seen, Verdict(verdict)
 
 
 def row_values(info: Info, point: Candidate) -> Array:
@@ -54,7 +64,7 @@ def _named(info: Info, point: Candidate) -> dict[str, Any]:
 
 def step_of(row: Row, x: Any = None, verdict: int = Verdict.CONTINUE) -> Step:
     point = Candidate(x, np.float64(row["objective"]), np.float64(row["stationarity"]))
-    counts = Counts(**{name: row[name] for name in Counts._fields})
+    counts = Counts(*[row[name] for name in Counts._fields])
     return Step(point, counts, row["accepted"], verdict, True, bool(row.get("feasible", True)))
 
 
@@ -63,27 +73,17 @@ class Log(NamedTuple):
 
     columns: Columns
     rows: Array
-    points: Array | None
     length: Array
 
     @classmethod
-    def empty(cls, info: Info, room: int, with_points: bool = False) -> Self | None:
-        if not room:
-            return None
-        columns, points = Columns.of(info), jnp.zeros((room, info.x.size)) if with_points else None
-        return cls(columns, jnp.zeros((room, len(columns))), points, jnp.zeros((), int))
+    def empty(cls, info: Info, room: int) -> Self:
+        columns = Columns.of(info)
+        return cls(columns, jnp.zeros((room, len(columns))), jnp.zeros((), int))
 
     def extended(self, info: Info, point: Candidate) -> Self:
         """In a full log the step takes the place of the last one."""
-
-        def with_entry(array: Array, entry: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(array, entry, self.length, 0)
-
-        return self._replace(
-            rows=with_entry(self.rows, row_values(info, point)),
-            points=None if self.points is None else with_entry(self.points, point.x),
-            length=self.length + 1,
-        )
+        rows = lax.dynamic_update_index_in_dim(self.rows, row_values(info, point), self.length, 0)
+        return self._replace(rows=rows, length=self.length + 1)
 
 
 def as_table(rows: list[Row]) -> "pd.DataFrame":

@@ -13,20 +13,18 @@ from enum import IntEnum
 from itertools import chain
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jaxpr.execution import on_demand
 from .._model.curvature import weighted_noise
 from ..floats import epsilon, tolerance
 from ..losses import Loss
 from ..oracles import Oracles
-from ..pytrees import has_tracers, numpy_for
+from ..pytrees import has_tracers, mapped, numpy_for, select
 from .descent import Search, Slope, System, model_if_small, random_slope, search, slope_at, systems
 from .faces import feasible_search
-from .local_model import Derivatives, on_host, product_at, values_at
+from .local_model import Derivatives, product_at, values_at
 
 #: A decrease of F is significant from this share of its distance to the lower bound.
 SIGNIFICANT = 1e-8
@@ -82,7 +80,6 @@ def examine(
     first_objective: Any,
     products: Any,
     model: Derivatives | None = None,
-    may_go_on: Callable[[], bool] = lambda: True,
 ) -> Examination:
     """Whether x is stationary. This runs traced, and on the host.
 
@@ -98,7 +95,7 @@ def examine(
         threshold = least_decrease(oracles.h, slope, system, first_objective)
         is_at_the_bound = (slope.gap <= threshold) & (oracles.lower_bound() is not None)
         enough = numpy.where(is_at_the_bound, 0, threshold)
-        found = feasible_search(oracles.g, slope, system, accuracy, enough, may_go_on)
+        found = feasible_search(oracles.g, slope, system, accuracy, enough)
         is_closed = is_at_the_bound | (found.is_settled & (found.gain < threshold))
         if is_traced or is_closed or not found.gain < threshold:
             break
@@ -110,17 +107,17 @@ def examine(
         finding = numpy.where(is_contested, tested, finding)
     point = _Point(oracles, slope, model, accuracy, threshold)
     if is_traced or finding == Finding.STATIONARY:
-        is_hidden = _may_hide_a_gain(point, chain([system], remaining), may_go_on)
+        is_hidden = _may_hide_a_gain(point, chain([system], remaining))
         finding = numpy.where(is_hidden, Finding.HIDDEN, finding)
     if is_traced:
         return Examination(finding, searched=(slope, system, found.step))
 
     def lower_point() -> np.ndarray:
-        step = feasible_search(oracles.g, slope, system, accuracy, np.inf, may_go_on).step
+        step = feasible_search(oracles.g, slope, system, accuracy, np.inf).step
         points = [nearby, *(feasible_point(oracles, x + length * step) for length in _LENGTHS)]
         bent = points[1]
         for _ in range(_CORRECTIONS * oracles.g.is_separable):
-            points.append(bent := _corrected(point, system, bent, may_go_on))
+            points.append(bent := _corrected(point, system, bent))
         return points[np.nanargmin([objective_at(oracles, point) for point in points])]
 
     return Examination(Finding(int(finding)), lower_point if finding == Finding.DESCENT else None)
@@ -156,20 +153,19 @@ def least_decrease(h: Loss, slope: Slope, system: System, first: Any) -> Any:
     return tolerance(SIGNIFICANT) * gap + rounding + exact_fit
 
 
-def _corrected(point: _Point, system: System, end: np.ndarray, may_go_on: Any) -> np.ndarray:
+def _corrected(point: _Point, system: System, end: np.ndarray) -> np.ndarray:
     """A second-order correction, which leads a step's end back into a narrow, curved valley."""
     if not np.isfinite(objective_at(oracles := point.oracles, end)):
         return end
-    g: Any = jax.device_get(oracles.g)
-    gradient = on_host(oracles, _chord_gradient, point.slope.x, end)
+    g: Any = oracles.g
+    gradient = _chord_gradient(oracles, point.slope.x, end)
     vector = g.residual(end, gradient)
     free = g.is_smooth_at(end) | (vector != 0)
     slope = point.slope._replace(x=end, gradient=gradient, vector=vector, free=free)
-    found = feasible_search(g, slope, system, point.accuracy, np.inf, may_go_on)
+    found = feasible_search(g, slope, system, point.accuracy, np.inf)
     return feasible_point(oracles, end + found.step)
 
 
-@on_demand
 def _chord_gradient(oracles: Oracles, x: Array, end: Array) -> Array:
     """With the residuals at `end`, and the Jacobian at x."""
     return oracles.vjp(oracles.evaluate(x), oracles.h.gradient(oracles.evaluate(end).c))
@@ -193,7 +189,7 @@ def _put_to_the_test(
     is_real = ((ratios > _LEAST_RATIO) & (ratios < _MOST_RATIO))[1:].all()
     has_kink = False
     if oracles.h.may_have_kinks:
-        change = on_host(oracles, product_at, slope.x, longest * found.step)
+        change = product_at(oracles, slope.x, longest * found.step)
         has_kink = _jump(oracles, slope.c, change) > (1 - _LEAST_RATIO) * predicted
     if oracles.h.is_piecewise:  # where J is singular, rounding alone makes a long step and its gain
         reach = numpy.linalg.norm(numpy.sqrt(system.diagonal) * found.step)
@@ -204,9 +200,7 @@ def _put_to_the_test(
     return numpy.where(is_real, Finding.DESCENT, unless_real), point
 
 
-def _may_hide_a_gain(
-    point: _Point, candidates: Iterable[System], may_go_on: Callable[[], bool]
-) -> Any:
+def _may_hide_a_gain(point: _Point, candidates: Iterable[System]) -> Any:
     """Whether J is so ill-conditioned that the slope towards a lower F may be lost in rounding.
 
     A search for random residuals shows that: its step is about as long as the inverse of the least
@@ -227,7 +221,7 @@ def _may_hide_a_gain(
         if not (has_tracers(slope) or is_asked):
             return False
         random = random or random_slope(oracles, slope, point.model)
-        found = search(random, system, point.accuracy, is_asked * 4 * random.gap, may_go_on)
+        found = search(random, system, point.accuracy, is_asked * 4 * random.gap)
         if has_tracers(slope) or found.is_settled:
             break
     length = numpy.linalg.norm(numpy.sqrt(system.diagonal) * found.step)
@@ -248,25 +242,20 @@ def _along(oracles: Oracles, x: Any, step: Any, lengths: Any) -> tuple[Any, Any]
         point = feasible_point(oracles, x + length * step)
         return point, objective_at(oracles, point)
 
-    if has_tracers(x):  # so that the model is compiled once
-        return jax.lax.map(at, jnp.asarray(lengths))
-    points, objectives = zip(*map(at, lengths), strict=True)
-    return np.array(points), np.array(objectives)
+    return mapped(at, numpy_for(x).asarray(lengths))
 
 
 def objective_at(oracles: Oracles, x: Any) -> Any:
     try:
-        return on_host(oracles, values_at, x).objective
+        return values_at(oracles, x).objective
     except Exception:  # a black box may refuse a point to which the run never went
         return np.nan
 
 
-@on_demand
 def feasible_point(oracles: Oracles, x: Array) -> Array:
-    return jnp.where(jnp.isfinite(oracles.g.value(x)), x, oracles.g.prox(x, 0.0))
+    return select(numpy_for(x).isfinite(oracles.g.value(x)), x, oracles.g.prox(x, 0.0))
 
 
-@on_demand
 def _jump(oracles: Oracles, c: Array, change: Array) -> Array:
     """How much more the slope of h rises along `change` than its curvature accounts for."""
     h = oracles.h

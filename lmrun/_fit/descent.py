@@ -8,23 +8,22 @@ iterations and cannot hide a direction. All of this runs traced and on the host.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._jaxpr.execution import on_demand
+from .._jaxpr.execution import compiled
 from .._model.curvature import sampled_diagonal, weighted, weighted_noise
 from .._model.probing import has_diagonal_hessian
 from .._sparse.blocks import HOLDING
 from ..floats import epsilon, extreme
 from ..losses import Loss
 from ..oracles import ExampleSum, Operator, Oracles, with_same_curvature
-from ..pytrees import has_tracers, numpy_for, strongly_typed
+from ..pytrees import has_tracers, numpy_for, while_loop
 from .hessian import large_moves
-from .local_model import Derivatives, LocalModel, derivatives_at, is_small, on_host
+from .local_model import Derivatives, LocalModel, derivatives_at, is_small
 from .stationarity import short_step
 
 #: Limits on the iterations: with a factorisation, before looking for one, and without one. The last
@@ -37,8 +36,6 @@ _MAX_COLOURS, _MAX_OPERATIONS = 1000, 1e12
 #: The rounding errors of a sum of few terms vary widely, so they count as those of this many.
 #: Not in float32, where ordinary data have true singular values of a few last digits.
 _LEAST_NOISE_TERMS = 400
-
-T = TypeVar("T")
 
 
 class Slope(NamedTuple):
@@ -88,9 +85,7 @@ class Search(NamedTuple):
         return cls(zero, 0.0, -slope.vector, zero, 1.0, 0, False)
 
 
-def search(
-    slope: Slope, system: System, accuracy: Any, enough: Any, may_go_on: Callable[[], bool]
-) -> Search:
+def search(slope: Slope, system: System, accuracy: Any, enough: Any) -> Search:
     """Iterate until the gain is `enough`. `accuracy` is the relative error of a product with J."""
     numpy, diagonal = numpy_for(slope), system.diagonal
     precondition = system.preconditioner(slope.free)
@@ -113,18 +108,7 @@ def search(
         return ~last.is_settled & (last.gain < enough) & (last.iterations < system.iterations)
 
     start = Search.at(slope)._replace(is_settled=_length(slope.vector, diagonal) <= floor)
-    return repeated(step, start, is_open, may_go_on)
-
-
-def repeated(
-    step: Callable[[T], T], state: T, is_open: Callable[[T], Any], may_go_on: Callable[[], bool]
-) -> T:
-    """A `while` loop. Only on the host can `may_go_on` end it."""
-    if has_tracers(state):
-        return lax.while_loop(is_open, lambda s: strongly_typed(step(s)), strongly_typed(state))
-    while is_open(state) and may_go_on():
-        state = step(state)
-    return state
+    return while_loop(is_open, step, start)
 
 
 def _length(gradient: Any, diagonal: Any) -> Any:
@@ -133,16 +117,17 @@ def _length(gradient: Any, diagonal: Any) -> Any:
     return numpy.linalg.norm(gradient / numpy.sqrt(diagonal))
 
 
-@on_demand
 def _gradient_mapping(oracles: Oracles, x: Array, objective: Array, gradient: Array) -> Array:
-    step = short_step(x, objective, jnp.linalg.norm(gradient))
+    step = short_step(x, objective, numpy_for(x).linalg.norm(gradient))
     moved = x - step * gradient
     return gradient + (moved - oracles.g.prox(moved, step)) / step
 
 
 def slope_at(oracles: Oracles, x: Any, model: Derivatives | None) -> Slope:
     if model is None:
-        c, objective, gradient, vector = on_host(oracles, _first_order, x)
+        point = oracles.evaluate(x)
+        c, objective, gradient = point.c, point.objective, oracles.gradient(point)
+        vector = oracles.g.residual(x, gradient)
     else:
         c, objective, vector = model.c, model.objective, model.residual
         gradient = model.slopes @ model.jacobian
@@ -152,7 +137,6 @@ def slope_at(oracles: Oracles, x: Any, model: Derivatives | None) -> Slope:
     if not g.is_separable:
         mapping = _gradient_mapping(oracles, x, objective, gradient)
         return Slope(x, c, objective, gap, gradient, mapping, np.ones(x.size, bool), 0)
-    g = g if has_tracers(x) else jax.device_get(g)
     free, (_, l2) = g.is_smooth_at(x) | (vector != 0), g.weights
     return Slope(x, c, objective, gap, gradient, vector, free, 2 * l2)
 
@@ -160,7 +144,7 @@ def slope_at(oracles: Oracles, x: Any, model: Derivatives | None) -> Slope:
 def random_slope(oracles: Oracles, slope: Slope, model: Derivatives | None) -> Slope:
     """That of residuals which are noise of variance 1, and so lie along every direction of J."""
     if model is None or model.weights is None:
-        vector = on_host(oracles, _noise_pulled_back, slope.x)
+        vector = oracles.vjp(oracles.evaluate(slope.x), weighted_noise(oracles.h, slope.c, 0))
     else:
         noise = np.random.default_rng(0).normal(size=slope.c.size).astype(slope.x.dtype)
         vector = (abs(model.weights) ** 0.5 * noise) @ model.jacobian
@@ -168,19 +152,6 @@ def random_slope(oracles: Oracles, slope: Slope, model: Derivatives | None) -> S
     least_terms = _LEAST_NOISE_TERMS if slope.x.dtype == np.float64 else 0
     gap = max(slope.c.size, 4 * slope.x.size, least_terms) / 2
     return slope._replace(vector=slope.free * vector, gap=gap)
-
-
-@on_demand
-def _noise_pulled_back(oracles: Oracles, x: Array) -> Array:
-    point = oracles.evaluate(x)
-    return oracles.vjp(point, weighted_noise(oracles.h, point.c, 0))
-
-
-@on_demand
-def _first_order(oracles: Oracles, x: Array) -> tuple[Array, ...]:
-    point = oracles.evaluate(x)
-    gradient = oracles.gradient(point)
-    return point.c, point.objective, gradient, oracles.g.residual(x, gradient)
 
 
 def model_if_small(oracles: Oracles, x: Any) -> Derivatives | None:
@@ -203,7 +174,8 @@ def systems(
     if oracles.is_known_to_be_sparse and (system := _sparse(oracles, slope)):
         yield system
         return
-    diagonal = _positive(slope, on_host(oracles, _sampled_diagonal, x) + slope.ridge)
+    sampled = sampled_diagonal(oracles.h, x, slope.c, partial(oracles.vjp, oracles.evaluate(x)))
+    diagonal = _positive(slope, sampled + slope.ridge)
     limit = numpy.maximum(_LAST_TRY, 2 * products)
     times = _by_products(oracles, slope)
     jacobi = System(times, diagonal, lambda free: lambda r, share=0: r / diagonal, limit, False)
@@ -227,7 +199,8 @@ def _positive(slope: Slope, diagonal: Any) -> Any:
 
 
 def _by_products(oracles: Oracles, slope: Slope) -> Operator:
-    return lambda v: oracles.probe(slope.x, v).gauss_newton + slope.ridge * v
+    times = oracles.gauss_newton_at(slope.x)
+    return lambda v: times(v) + slope.ridge * v
 
 
 def _dense(slope: Slope, model: Derivatives) -> System:
@@ -246,16 +219,12 @@ def _by_examples(oracles: Oracles, slope: Slope) -> System | None:
     is_diagonal = has_diagonal_hessian(oracles.h, slope.c)
     if not (is_diagonal or examples.splits(oracles.h)):
         return None
-    h = _diagonal_loss(oracles.h, slope.c) if is_diagonal else oracles.h
+    hessian = oracles.h.gauss_newton_curvature(slope.c, 1.0)
+    h = with_same_curvature(hessian, slope.c) if is_diagonal else oracles.h
     return _with_gram(slope, _summed_gram(examples, h, slope.x), _by_products(oracles, slope))
 
 
-@on_demand
-def _diagonal_loss(h: Loss, c: Array) -> Loss:
-    return with_same_curvature(h.gauss_newton_curvature(c, 1.0), c)
-
-
-@on_demand
+@compiled
 def _summed_gram(examples: ExampleSum, h: Loss, x: Array) -> Array:
     return examples.with_chunks(jnp.zeros((x.size, x.size)), h, x, 0, sum(examples.chunks))
 
@@ -281,7 +250,8 @@ def _sparse(oracles: Oracles, slope: Slope) -> System | None:
     if analysis is None or analysis.operations > _MAX_OPERATIONS or not analysis.fits_in_memory:
         return None
     products = analysis.sparsity.products(oracles.jvp_at(slope.x))
-    matrix = analysis.matrix(products, np.maximum(_weights(oracles, slope.c), 0), slope.x)
+    weights = np.maximum(weighted(oracles.h, slope.c, np.ones_like(slope.c)), 0)
+    matrix = analysis.matrix(products, weights, slope.x)
     diagonal = _positive(slope, matrix.diagonal + slope.ridge)
 
     def preconditioner(free: Any) -> Any:
@@ -289,14 +259,3 @@ def _sparse(oracles: Oracles, slope: Slope) -> System | None:
         return lambda r, share=0: matrix.solve(shift + share * diagonal, r)
 
     return System(_by_products(oracles, slope), diagonal, preconditioner, _WITH_A_FACTOR)
-
-
-@on_demand
-def _weights(oracles: Oracles, c: Array) -> Array:
-    return weighted(oracles.h, c, jnp.ones_like(c))
-
-
-@on_demand
-def _sampled_diagonal(oracles: Oracles, x: Array) -> Array:
-    point = oracles.evaluate(x)
-    return sampled_diagonal(oracles.h, x, point.c, partial(oracles.vjp, point))

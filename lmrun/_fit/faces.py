@@ -5,14 +5,12 @@ cut off by a bound, and a step that gains next to nothing can turn the slope of 
 So this goes from face to face in the model, until the gain is enough or no variable wants to move.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ..pytrees import has_tracers, numpy_for
-from .descent import Search, Slope, System, repeated, search
+from ..pytrees import numpy_for, while_loop
+from .descent import Search, Slope, System, search
 
 _MAX_FACES = 50
 
@@ -37,18 +35,17 @@ def feasible_search(
     system: System,
     accuracy: Any,
     enough: Any,
-    may_go_on: Callable[[], bool],
 ) -> Search:
     """Like `search`, with a step that a separable g allows."""
     if not g.has_faces:
-        return search(slope, system, accuracy, enough, may_go_on)
-    numpy, known = numpy_for(slope), g if has_tracers(slope) else jax.device_get(g)
+        return search(slope, system, accuracy, enough)
+    numpy = numpy_for(slope)
 
     def on_next_face(last: _Walk) -> _Walk:
-        face = known.face(last.x, last.gradient)
+        face = g.face(last.x, last.gradient)
         free = face.free & ~last.blocked
         on_face = slope._replace(vector=free * face.slope, free=free)
-        found = search(on_face, system, accuracy, enough - last.gain, may_go_on)
+        found = search(on_face, system, accuracy, enough - last.gain)
 
         end = numpy.where(found.step > 0, face.upper, face.lower)
         moves = found.step != 0
@@ -59,7 +56,7 @@ def feasible_search(
         gradient = last.gradient + system.times(step) - slope.ridge * step
         gain = last.gain + found.gain * share * (2 - share)
 
-        is_released = (~free & (known.residual(x, gradient) != 0)).any()
+        is_released = (~free & (g.residual(x, gradient) != 0)).any()
         is_settled = is_whole & found.is_settled & ~is_released
         is_open = ~is_settled & (found.is_settled | ~is_whole)
         is_open &= (gain < enough) & (last.faces < _MAX_FACES)
@@ -70,5 +67,5 @@ def feasible_search(
 
     zero = 0 * slope.vector
     start = _Walk(slope.x, slope.gradient, zero > 0, zero, 0.0, 1, False, enough > 0)
-    last = repeated(on_next_face, start, lambda walk: walk.is_open, may_go_on)
+    last = while_loop(lambda walk: walk.is_open, on_next_face, start)
     return Search.at(slope)._replace(step=last.step, gain=last.gain, is_settled=last.is_settled)

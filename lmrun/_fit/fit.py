@@ -15,7 +15,7 @@ from ..pytrees import Layout
 from ..solver import Dual
 from .covariance import Covariance, estimate_covariance
 from .information import residual_loss
-from .local_model import on_host, product_at, values_at
+from .local_model import product_at, values_at
 
 #: Up to these sizes the covariance is computed unasked: for a summary, and before pickling.
 _MAX_VARIABLES, _MAX_ENTRIES = 1000, 5e7
@@ -69,8 +69,8 @@ class Fit:
     def c(self) -> np.ndarray:
         if self.known_c is None:
             assert self.oracles is not None
-            with host_settings():
-                self.known_c = on_host(self.oracles, values_at, self.x).c
+            with host_settings(), np.errstate(all="ignore"):
+                self.known_c = values_at(self.oracles, self.x).c
         return self.known_c
 
     def has_other_data(self) -> bool:
@@ -78,10 +78,10 @@ class Fit:
         assert self.oracles is not None
         if self.known_c is None or not self.oracles.jacobian.c.summary.has_callbacks:
             return False
-        with host_settings():
+        with host_settings(), np.errstate(all="ignore"):
             self.oracles.jacobian.forget()
-            change = on_host(self.oracles, values_at, self.x).c - self.known_c
-            terms = on_host(self.oracles, product_at, self.x, self.x)
+            change = values_at(self.oracles, self.x).c - self.known_c
+            terms = product_at(self.oracles, self.x, self.x)
         allowed = _SAME_VALUES * (np.abs(self.known_c).max() + _SAME_VALUES * np.abs(terms).max())
         return np.abs(change).max() > allowed or not np.isfinite(change).all()
 

@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._jaxpr.execution import on_demand
+from .._jaxpr.execution import compiled
+from .._jaxpr.programs import Closure
 from .._model.differences import typical_sizes
-from .._model.jacobian import AutodiffJacobian, on_unit_vectors
+from .._model.jacobian import AutodiffJacobian, on_seeds
 from ..floats import epsilon, tolerance
 from ..losses import Loss
 from ..oracles import Operator, Oracles
-from ..pytrees import has_tracers, numpy_for
-from .local_model import on_host
+from ..pytrees import has_tracers, mapped, numpy_for
 
 #: A variable of next to no influence moves by at most this multiple of its size.
 _LONGEST = 1e3
@@ -41,25 +41,21 @@ def hessian_product(oracles: Oracles, x: Any, units: Any, is_central: bool = Tru
     accuracy = epsilon() if has_tracers(x) else float(oracles.jacobian.accuracy)
     # For a black box each side costs a whole Jacobian.
     sides = [1.0, -1.0] if is_central and not oracles.jacobian.is_black_box else [1.0]
+    numpy, point = numpy_for(x), oracles.evaluate(x)
+    slopes, box = oracles.h.gradient(point.c), oracles.g.enclosing_box()
 
     def times(v: Any) -> Any:
         length = accuracy ** (1 / 3) / abs(v / units).max()
-        return on_host(oracles, _by_differences, x, length * v, np.array(sides, x.dtype)) / length
+        step = length * v
+
+        def pulled_back(side: Any) -> Array:
+            return side * oracles.vjp(oracles.evaluate(numpy.clip(x + side * step, *box)), slopes)
+
+        curved = oracles.h.curvature(point.c, oracles.jvp(point, step))
+        here = oracles.vjp(point, curved - sum(sides) / len(sides) * slopes)
+        return (here + mapped(pulled_back, numpy.array(sides, x.dtype)).mean(0)) / length
 
     return times
-
-
-@on_demand
-def _by_differences(oracles: Oracles, x: Array, step: Array, sides: Array) -> Array:
-    point = oracles.evaluate(x)
-    slopes = oracles.h.gradient(point.c)
-
-    def pulled_back(side: Array) -> Array:
-        moved = oracles.evaluate(jnp.clip(x + side * step, *oracles.g.enclosing_box()))
-        return side * oracles.vjp(moved, slopes)
-
-    curved = oracles.h.curvature(point.c, oracles.jvp(point, step))
-    return oracles.vjp(point, curved - sides.mean() * slopes) + lax.map(pulled_back, sides).mean(0)
 
 
 def second_order_term(
@@ -68,7 +64,7 @@ def second_order_term(
     """Σ slopesᵢ·∇²cᵢ as a matrix, on the host. It is exact if JAX can differentiate c twice."""
     with suppress(Exception):  # libraries refuse a derivative with errors of many types
         is_autodiff = type(oracles.jacobian) is AutodiffJacobian
-        if is_autodiff and np.isfinite(matrix := _by_autodiff(oracles, x, slopes)).all():
+        if is_autodiff and np.isfinite(matrix := _by_autodiff(oracles.jacobian.c, x, slopes)).all():
             return matrix
     linear, units = oracles.replace(h=_Linear(slopes)), np.maximum(abs(x), typical_sizes(x))
     for _ in range(2):  # the first pass finds the scale of each variable
@@ -78,10 +74,10 @@ def second_order_term(
     return (matrix + matrix.T) / 2
 
 
-@on_demand
-def _by_autodiff(oracles: Oracles, x: Array, slopes: Array) -> Array:
-    _, times = jax.linearize(jax.grad(lambda z: slopes @ oracles.jacobian.c(z)), x)
-    return on_unit_vectors(times, x.size, jnp.arange(x.size), (slopes,))
+@compiled
+def _by_autodiff(c: Closure, x: Array, slopes: Array) -> Array:
+    _, times = jax.linearize(jax.grad(lambda z: slopes @ c(z)), x)
+    return on_seeds(times, jnp.arange(x.size), jnp.arange(x.size), slopes.size)
 
 
 @dataclass(frozen=True)
@@ -90,3 +86,9 @@ class _Linear(Loss):
 
     def value(self, y: Array) -> Array:
         return self.slopes @ y
+
+    def gradient(self, y: Array) -> Array:
+        return self.slopes
+
+    def curvature(self, y: Array, v: Array) -> Array:
+        return 0 * v

@@ -2,20 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .. import checks
-from .._jaxpr.execution import on_demand
 from .._model.constraints import has_constraints, residual_layout
 from .._model.probing import has_diagonal_hessian
 from ..errors import InputError
 from ..losses import Loss
 from ..oracles import Oracles
+from ..pytrees import mapped
 from .hessian import second_order_term
-from .local_model import Derivatives, LocalModel, Spectrum, matrix_root, on_host, values_at
+from .local_model import Derivatives, LocalModel, Spectrum, matrix_root, values_at
 
 #: Up to this many variables the decomposition takes next to no time.
 _FEW_VARIABLES = 500
@@ -170,9 +167,8 @@ def _null_space(rows: np.ndarray, accuracy: float) -> np.ndarray:
     return vectors[np.sum(values > max(1e-12, 10 * accuracy)) :].T
 
 
-@on_demand
-def _are_equalities(h: Loss, c: Array) -> Array:
-    far = jnp.full_like(c, 1e300)
+def _are_equalities(h: Loss, c: Any) -> Any:
+    far = np.full_like(c, 1e300)
     return h.nearest_feasible(far) == h.nearest_feasible(-far)
 
 
@@ -181,7 +177,7 @@ def _sparse(
 ) -> Information | None:
     if (sparsity := oracles.sparsity(x, most_colours=x.size // 2)) is None:
         return None
-    h, (c, objective) = oracles.h, on_host(oracles, values_at, x)
+    h, (c, objective) = oracles.h, values_at(oracles, x)
     if oracles.has_blocks:
         sparsity = None if oracles.has_sparse_jac(x) else sparsity.widened(h.hessian_blocks(c.size))
     if sparsity is None or not (oracles.has_blocks or has_diagonal_hessian(h, c)):
@@ -193,7 +189,8 @@ def _sparse(
     weights = np.ones(c.size) if h.is_robust or oracles.has_blocks else np.maximum(curvatures, 0)
     products = sparsity.products(oracles.jvp_at(x))
     counted, is_mapped = are_data(c, products.T), rows is not None
-    products = np.array(_times_root(h, c, products)) if oracles.has_blocks else products
+    if oracles.has_blocks:
+        products = mapped(h.gauss_newton_curvature(c, 0.0).root, products)
 
     def by_columns(is_whole: bool) -> Any:
         root = sparsity.expanded(products)[:, free]
@@ -217,14 +214,8 @@ def _sparse(
     )
 
 
-@on_demand
-def derivatives_of_loss(h: Loss, c: Array) -> tuple[Array, Array]:
-    return h.gradient(c), h.curvature(c, jnp.ones_like(c))
-
-
-@on_demand
-def _times_root(h: Loss, c: Array, vectors: Array) -> Array:
-    return jax.vmap(h.gauss_newton_curvature(c, 0.0).root)(vectors)
+def derivatives_of_loss(h: Loss, c: Any) -> tuple[Any, Any]:
+    return h.gradient(c), h.curvature(c, np.ones_like(c))
 
 
 def _require_finite(entries: np.ndarray) -> None:

@@ -3,14 +3,12 @@
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jaxpr.execution import on_demand
+from ..linalg import semidefinite_root
 from ..oracles import Oracles
-from ..pytrees import has_tracers
+from ..pytrees import has_tracers, is_tracer, mapped, numpy_for
 from ..solver import EPSILON
 
 #: Up to these sizes J is formed unasked.
@@ -24,13 +22,6 @@ def is_small(oracles: Oracles, variables: int = _MAX_VARIABLES) -> bool:
     if size > variables or (entries := size * oracles.outputs.size) > _MAX_ENTRIES:
         return False
     return entries <= _MAX_CHUNKED_ENTRIES or not oracles.is_chunked
-
-
-def on_host(oracles: Oracles, function: Any, *arguments: Any) -> Any:
-    """The results of `function(oracles, …)`, which may have called a black box that failed."""
-    results = function(oracles, *arguments)
-    oracles.jacobian.raise_failure()
-    return results
 
 
 class Spectrum(NamedTuple):
@@ -91,7 +82,7 @@ class LocalModel(Derivatives):
 
     @classmethod
     def at(cls, oracles: Oracles, x: np.ndarray, share: float = 1.0) -> Self:
-        model = cls(*on_host(oracles, _derivatives_on_host, x, np.float64(share)))
+        model = cls(*derivatives_at(oracles, x, share))
         model.accuracy = float(oracles.jacobian.accuracy)
         return model
 
@@ -129,32 +120,23 @@ class LocalModel(Derivatives):
 
 def matrix_root(matrix: np.ndarray) -> np.ndarray:
     """An A whose AᵀA is this symmetric matrix, without any negative curvature."""
-    if not np.isfinite(matrix).all():
-        return matrix
-    lengths = np.sqrt(np.maximum(np.diag(matrix), 0))
-    safe = np.where(lengths > 0, lengths, 1)
-    values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
-    values[values < 4 * len(values) * EPSILON * values.max(initial=0)] = 0
-    return vectors.T * np.outer(np.sqrt(values), lengths)
+    return semidefinite_root(matrix, 4 * len(matrix) * EPSILON)
 
 
 def derivatives_at(oracles: Oracles, x: Array, share: Any = 1.0) -> Derivatives:
     """With this share of a majorant in H."""
     h, point = oracles.h, oracles.evaluate(x)
-    columns, slopes = oracles.columns(point, jnp.arange(x.size)), h.gradient(point.c)
+    columns, slopes = oracles.columns(point), h.gradient(point.c)
     curvatures = weights = curved = None
-    times, ones = h.gauss_newton_curvature(point.c, share).times, jnp.ones_like(point.c)
+    times, ones = h.gauss_newton_curvature(point.c, share).times, numpy_for(x).ones_like(point.c)
     if h.elementwise:
         curvatures, weights = h.curvature(point.c, ones), times(ones)
     else:
-        curved = jax.lax.map(times, columns).T
+        curved = mapped(times, columns).T
     residual = oracles.g.residual(x, columns @ slopes)
     return Derivatives(
         point.objective, point.c, columns.T, slopes, residual, curvatures, weights, curved
     )
-
-
-_derivatives_on_host = on_demand(derivatives_at)
 
 
 class Values(NamedTuple):
@@ -162,26 +144,16 @@ class Values(NamedTuple):
     objective: Any
 
 
-@on_demand
 def values_at(oracles: Oracles, x: Array) -> Values:
-    c = oracles.evaluate(x).c if oracles.anchor else oracles.jacobian.c(x)
+    c = oracles.jacobian.c(x) if is_tracer(x) and not oracles.anchor else oracles.evaluate(x).c
     return Values(c, oracles.g.value(x) + oracles.h.value(c))
 
 
-@on_demand
-def measured_at(oracles: Oracles, x: Array) -> tuple[Array, Array]:
-    """F(x) and ω(x)."""
-    point = oracles.evaluate(x)
-    return point.objective, oracles.stationarity(x, oracles.gradient(point))
-
-
-@on_demand
 def gradient_at(oracles: Oracles, x: Array) -> Array:
     """The gradient of h(c(x))."""
     return oracles.gradient(oracles.evaluate(x))
 
 
-@on_demand
 def product_at(oracles: Oracles, x: Array, u: Array) -> Array:
     return oracles.jvp(oracles.evaluate(x), u)
 
@@ -190,11 +162,5 @@ def anchored_at(oracles: Oracles, x: Any) -> Oracles:
     """The problem near x, without the bulk of any remote outlier."""
     if not oracles.h.has_linear_tails:
         return oracles
-    anchor = on_host(oracles, _anchor_at, x)
-    is_needed = has_tracers(anchor) or (abs(anchor.drawn_in) < abs(anchor.c)).any()
-    return oracles.replace(anchor=anchor) if is_needed else oracles
-
-
-@on_demand
-def _anchor_at(oracles: Oracles, x: Array) -> Any:
-    return oracles.anchored(oracles.evaluate(x))[0].anchor
+    near, _ = oracles.anchored(oracles.evaluate(x))
+    return near if has_tracers(near.anchor) or near.anchor.is_remote.any() else oracles  # type: ignore[union-attr]

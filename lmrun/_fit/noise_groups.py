@@ -7,11 +7,8 @@ on blocks, ψ² and ψ' are means over a block.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._jaxpr.execution import on_demand
 from ..losses import Huber, Loss
 from ..losses.robust import OnNorms
 
@@ -56,20 +53,10 @@ def normal_moments(scalar: Huber, size: int) -> tuple[Any, Any, float]:
 
     squares = chdtri(size, _QUANTILES)
     squares = (squares / squares.mean()).reshape(-1, *[1] * np.ndim(scalar.delta))
-    weights = _majorant(scalar, np.sqrt(size * squares)) / 2
+    weights = scalar.majorant(np.sqrt(size * squares)) / 2
     # By Stein's lemma the mean of ψ' is that of r·ψ, which has no jump at the scale of the loss.
     moments = (weights**2 * squares).mean(axis=0), (weights * squares).mean(axis=0)
     return *moments, np.sqrt(chdtri(size, _GROSS_PROBABILITY))
-
-
-@on_demand
-def _majorant(scalar: Huber, norms: Array) -> Array:
-    return scalar.majorant(norms)
-
-
-@on_demand
-def _radial(scalar: Huber, norms: Array) -> Array:
-    return scalar.curvature(norms, jnp.ones_like(norms))
 
 
 class Group(NamedTuple):
@@ -104,11 +91,11 @@ def groups_of(
     if isinstance(h, OnNorms):
         scalar, shape, axes = h.scalar, h.layout.shape, h.layout.axes
     norms = np.sqrt(np.sum(y.reshape(shape) ** 2, axes, keepdims=True))
-    size, weight = y.size // norms.size, _majorant(scalar, norms) / 2
+    size, weight = y.size // norms.size, scalar.majorant(norms) / 2
     *normal, far = normal_moments(scalar, size)
     by_block = (
         (weight * norms) ** 2 / size,
-        (_radial(scalar, norms) / 2 + (size - 1) * weight) / size,
+        (scalar.curvature(norms, np.ones_like(norms)) / 2 + (size - 1) * weight) / size,
         norms > far if absolute else weight < _GROSS_WEIGHT,
         np.round(np.log2(scalar.delta)),
     )

@@ -9,11 +9,11 @@ from jax import Array
 
 from .. import checks
 from .._jaxpr.context import host_settings
-from .._jaxpr.execution import on_demand
+from .._jaxpr.execution import compiled
 from .._jaxpr.tracing import trace
 from .._model.differences import typical_sizes
 from .._model.explanations import explaining_trace_errors
-from .._model.jacobian import Jacobian, autodiff_jacobian, on_unit_vectors
+from .._model.jacobian import Jacobian, autodiff_jacobian
 from .._model.outputs import checked_output
 from .._model.repair import RepairedJacobian
 from ..errors import InputError
@@ -43,14 +43,10 @@ def linearised(
     return layouts[-1], np.array(values), matrix
 
 
-@on_demand
+@compiled
 def _value_and_matrix(jacobian: Jacobian, x: Array) -> tuple[Array, Array]:
     """By columns, unless the rows are far fewer."""
     values, tape = jacobian.linearize(x)
-    if 10 * values.size < x.size:
-        return values, on_unit_vectors(
-            lambda v: jacobian.vjp(x, tape, v), values.size, jnp.arange(values.size), (x, *tape)
-        )
-    return values, on_unit_vectors(
-        lambda u: jacobian.jvp(x, tape, u), x.size, jnp.arange(x.size), (values, *tape)
+    return values, jacobian.rows(x, tape) if 10 * values.size < x.size else jacobian.columns(
+        x, tape
     ).T

@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._jaxpr.execution import on_demand
 from .._model.curvature import weighted
 from ..floats import tolerance
 from ..oracles import Operator, Oracles
-from ..pytrees import has_tracers, numpy_for
+from ..pytrees import has_tracers, numpy_for, while_loop
 from .certificate import feasible_point, least_decrease, objective_at
-from .descent import Slope, System, model_if_small, random_slope, repeated, slope_at, systems
+from .descent import Slope, System, model_if_small, random_slope, slope_at, systems
 from .hessian import hessian_product, large_moves
-from .local_model import Derivatives, on_host, values_at
+from .local_model import Derivatives, values_at
 
 #: A curvature counts as zero under this share of B's diagonal.
 _FLAT = 1e-9
@@ -52,13 +51,10 @@ def saddle_at(
     x: Any,
     first_objective: Any,
     model: Derivatives | None = None,
-    may_go_on: Callable[[], bool] = lambda: True,
 ) -> Saddle:
     """Whether F is lower near the stationary point x. A caller may have its `model` already."""
     model = model or model_if_small(oracles, x)
     slope, (lower, upper) = slope_at(oracles, x, model), oracles.g.enclosing_box()
-    if not has_tracers(x):
-        lower, upper = np.asarray(lower), np.asarray(upper)
     # A bound does not hold a variable that has no slope.
     slope = slope._replace(free=slope.free | ((slope.gradient == 0) & (lower < upper)))
     system = next(systems(oracles, slope, model, 0))
@@ -79,12 +75,12 @@ def saddle_at(
         return slope.free * solve(residual, flat)
 
     right, flattest, is_flat = _starts(oracles, slope, system, model, precondition)
-    direction, is_concave = negative_curvature(times, precondition, right, may_go_on)
-    direction = _sharpened(times, units, direction, is_concave * _SHARPENINGS, may_go_on)
+    direction, is_concave = negative_curvature(times, precondition, right)
+    direction = _sharpened(times, units, direction, is_concave * _SHARPENINGS)
 
     def corrected(straight: Any, point: Any) -> Any:
         try:
-            pull = on_host(oracles, _pull_of_bend, x, straight, point)
+            pull = _pull_of_bend(oracles, x, straight, point)
         except Exception:  # a black box may refuse a point to which the run never went
             return straight
         return point - slope.free * solve(slope.free * pull, _DAMPING)
@@ -93,11 +89,10 @@ def saddle_at(
     moves = numpy_for(x).stack([direction, flattest])
     moves /= abs(moves / units).max(axis=1, keepdims=True)
     trials = _CURVED_TRIALS * (1 - is_concave), _CURVED_TRIALS + is_flat * _LENGTHS.size
-    point, objective = _lowest(oracles, slope, moves, corrected, trials, may_go_on)
+    point, objective = _lowest(oracles, slope, moves, corrected, trials)
     return Saddle(objective < slope.objective - margin, point)
 
 
-@on_demand
 def _pull_of_bend(oracles: Oracles, x: Array, straight: Array, point: Array) -> Array:
     """JᵀH times the difference between c at `point` and its linear model at `straight`."""
     center = oracles.evaluate(x)
@@ -136,7 +131,6 @@ def negative_curvature(
     times: Operator,
     precondition: Operator,
     right: Any,
-    may_go_on: Callable[[], bool] = lambda: True,
 ) -> tuple[Any, Any]:
     """The last direction of conjugate gradients, and whether its curvature is negative."""
     numpy, first = numpy_for(right), precondition(right)
@@ -156,13 +150,11 @@ def negative_curvature(
         has_time = last.iterations < min(_MAX_ITERATIONS, right.size)
         return numpy.logical_not(last.is_concave) & (last.alignment > target) & has_time
 
-    last = repeated(step, _Krylov(right, first, right @ first), is_open, may_go_on)
+    last = while_loop(is_open, step, _Krylov(right, first, right @ first))
     return last.direction, last.is_concave
 
 
-def _sharpened(
-    times: Operator, units: Any, direction: Any, steps: Any, may_go_on: Callable[[], bool]
-) -> Any:
+def _sharpened(times: Operator, units: Any, direction: Any, steps: Any) -> Any:
     """A direction of lower curvature, by steepest descent on the Rayleigh quotient.
 
     Among many flat directions, the first that curves downwards is mostly noise, and gains little.
@@ -183,7 +175,7 @@ def _sharpened(
         return (count < steps) & (other @ other > 1e-4 * image @ image)
 
     zero = 0 * direction
-    _, best, image, _ = repeated(step, (0, zero, zero, direction / units), is_open, may_go_on)
+    _, best, image, _ = while_loop(is_open, step, (0, zero, zero, direction / units))
     return numpy.where(best @ image < 0, units * best, direction)
 
 
@@ -193,7 +185,6 @@ def _lowest(
     moves: Any,
     corrected: Callable[[Any, Any], Any],
     trials: tuple[Any, Any],
-    may_go_on: Callable[[], bool],
 ) -> tuple[Any, Any]:
     """The best point of this range of `_TRIALS`, and F there."""
     numpy, x = numpy_for(slope), slope.x
@@ -209,4 +200,4 @@ def _lowest(
         return trial + 1, point, best, numpy.fmin(objective, lowest)
 
     start = trials[0], x, x, slope.objective
-    return repeated(step, start, lambda last: last[0] < trials[1], may_go_on)[2:]
+    return while_loop(lambda last: last[0] < trials[1], step, start)[2:]

@@ -6,20 +6,19 @@ values of c. docs/reference/statistics.md says how.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from .._jaxpr.execution import on_demand
 from .._model.constraints import has_constraints, residual_layout
 from .._model.probing import has_diagonal_hessian
 from ..losses import Loss, Squares
 from ..losses.branches import ByBranch
 from ..oracles import Oracles
+from ..pytrees import mapped
 from .information import Information, derivatives_of_loss, residual_loss
-from .local_model import on_host, values_at
+from .local_model import values_at
 from .noise_groups import TOO_FEW_RESIDUALS, groups_of, is_gaussian, slope_variances
 
 #: The variance of the gradient of a negative log-likelihood is its Hessian, within this factor.
@@ -81,9 +80,9 @@ def sandwich(
 ) -> Sandwich:
     """`invert(oracles, is_exact, may_be_sparse)` gives the inverse of a problem's Hessian."""
     h, count = residual_loss(oracles).for_standard_errors(), residual_layout(oracles.outputs).size
-    parts = _Parts(on_host(oracles, values_at, x).c[:count], [*_terms(h, slice(0, count))])
+    parts = _Parts(values_at(oracles, x).c[:count], [*_terms(h, slice(0, count))])
     plain = oracles.replace(h=Squares())
-    image = plain.probe(x, np.random.default_rng(0).normal(size=x.size)).image[:count]
+    image = plain.jvp_at(x)(np.random.default_rng(0).normal(size=x.size))[:count]
     counted = (parts.c != 0) | (image != 0)
     groups = [
         group
@@ -125,7 +124,7 @@ def sandwich(
     values, hessian = (responses.T @ (a[:, None] * responses) for a in (variances, curvatures))
     rank = found.rank - curvatures @ spreads
     for loss, entries in parts.likelihoods:
-        curved = _times_hessian(loss, parts.c[entries], responses[entries].T)
+        curved = mapped(partial(loss.curvature, parts.c[entries]), responses[entries].T)
         values += curved @ responses[entries] / loss.averaged_examples
         hessian += curved @ responses[entries]
         rank -= np.vdot(curved.T, found.jacobian[entries])
@@ -159,11 +158,6 @@ def _with_curvatures(oracles: Oracles, parts: _Parts, curvatures: np.ndarray) ->
     if has_constraints(oracles.outputs):
         h = oracles.h.replace(terms=(h, oracles.h.terms[1]))  # type: ignore[attr-defined]
     return oracles.replace(h=h)
-
-
-@on_demand
-def _times_hessian(h: Loss, c: Array, vectors: Array) -> Array:
-    return jax.vmap(lambda v: h.curvature(c, v))(vectors)
 
 
 class _Scores(NamedTuple):

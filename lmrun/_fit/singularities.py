@@ -5,7 +5,7 @@ import numpy as np
 from .._model.differences import typical_sizes
 from ..oracles import Oracles
 from ..stop import Ending, Status
-from .local_model import gradient_at, on_host, product_at, values_at
+from .local_model import gradient_at, product_at, values_at
 
 #: How many of the variables with a gradient that is not finite are looked at.
 _SUSPECTS = 20
@@ -14,7 +14,7 @@ _RELATIVE_STEP = 1e-4
 
 def non_finite_ending(oracles: Oracles, x: np.ndarray, iteration: int) -> Ending:
     """For an x at which even differences give no finite gradient."""
-    suspects = np.flatnonzero(~np.isfinite(on_host(oracles, gradient_at, x)))[:_SUSPECTS]
+    suspects = np.flatnonzero(~np.isfinite(gradient_at(oracles, x)))[:_SUSPECTS]
     places = (place for index in suspects if (place := _place(oracles, x, index)))
     return _ending(next(places, "the loss or of the regularizer"), iteration)
 
@@ -24,14 +24,12 @@ def kink_ending(
 ) -> Ending | None:
     """Differences average the two sides of a kink, so they can call its tip stationary."""
     exact = repaired.replace(jacobian=repaired.jacobian.exact)  # type: ignore[attr-defined]
-    suspects = np.flatnonzero(~np.isfinite(on_host(exact, gradient_at, x)))[:_SUSPECTS]
-    slopes = np.abs(on_host(repaired, gradient_at, x)) if len(suspects) else x
+    suspects = np.flatnonzero(~np.isfinite(gradient_at(exact, x)))[:_SUSPECTS]
+    slopes = np.abs(gradient_at(repaired, x)) if len(suspects) else x
     steps = _RELATIVE_STEP * np.maximum(np.abs(x), typical_sizes(x))
     for index in suspects:
         step = steps * (np.arange(x.size) == index)
-        lowest = np.fmin(
-            *(on_host(exact, values_at, x + side * step).objective for side in (1, -1))
-        )
+        lowest = np.fmin(*(values_at(exact, x + side * step).objective for side in (1, -1)))
         falls = objective - lowest > 2 * slopes[index] * steps[index] + 1e-10 * abs(objective)
         if falls and (place := _place(exact, x, index)):
             return _ending(place, iteration)
@@ -39,7 +37,7 @@ def kink_ending(
 
 
 def _place(oracles: Oracles, x: np.ndarray, variable: int) -> str | None:
-    column = on_host(oracles, product_at, x, (np.arange(x.size) == variable).astype(float))
+    column = product_at(oracles, x, (np.arange(x.size) == variable).astype(float))
     for row in np.flatnonzero(~np.isfinite(column))[:1]:
         residual, parameter = oracles.outputs.locate(row), oracles.variables.locate(variable)
         return f"the residual c(x){residual} with respect to x{parameter}"

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..floats import tolerance
 from ..oracles import Oracles, Point
+from ..pytrees import mapped, numpy_for
 
 
 def is_stationary(oracles: Oracles, x: Array) -> Array:
@@ -16,28 +16,28 @@ def is_stationary(oracles: Oracles, x: Array) -> Array:
     The steepest descent sees only the variables with the smallest units, so for a separable g the
     steepest descent in relative changes is tried as well.
     """
-    point = oracles.evaluate(x)
+    numpy, point = numpy_for(x), oracles.evaluate(x)
     gradient = oracles.gradient(point)
     if not oracles.g.is_separable:
         slope = _mapping_norm(oracles, point, gradient)
         return _turns_upwards(oracles, point, gradient, 1.0, slope)
 
     def along(units: Array) -> Array:
-        slope = jnp.linalg.norm(units * oracles.g.residual(x, gradient))
+        slope = numpy.linalg.norm(units * oracles.g.residual(x, gradient))
         return _turns_upwards(oracles, point, gradient, units, slope)
 
-    return lax.map(along, jnp.stack([jnp.ones_like(x), jnp.abs(x)])).all()
+    return mapped(along, numpy.stack([numpy.ones_like(x), abs(x)])).all()
 
 
 def _turns_upwards(
     oracles: Oracles, point: Point, gradient: Array, units: Any, slope: Array
 ) -> Array:
-    x, size = point.x, jnp.abs(point.objective)
+    numpy, x, size = numpy_for(point.x), point.x, abs(point.objective)
 
     def length(v: Array) -> Array:
-        return jnp.linalg.norm(jnp.where(units > 0, v / units, 0))
+        return numpy.linalg.norm(numpy.where(units > 0, v / units, 0))
 
-    longest = jnp.maximum(
+    longest = numpy.maximum(
         tolerance(1e-10) * size / slope**2, tolerance(1e4 * 2.0**-52) * length(x) / slope
     )
 
@@ -50,18 +50,20 @@ def _turns_upwards(
         )
 
     # Where the slope is tiny the longest step leaves the neighbourhood: try shorter ones too.
-    return (slope == 0) | lax.map(within, longest * 1e-3 ** jnp.arange(7)).any()
+    return (slope == 0) | mapped(within, longest * 1e-3 ** numpy.arange(7)).any()
 
 
 def short_step(x: Array, objective: Array, steepness: Array) -> Array:
     """The length of a gradient step that is short in the problem's own units."""
-    reach = jnp.maximum(jnp.linalg.norm(x), jnp.abs(objective) / steepness)
-    return jnp.where((steepness > 0) & (reach > 0), tolerance(1e-6) * reach / steepness, 1.0)
+    numpy = numpy_for(x)
+    reach = numpy.maximum(numpy.linalg.norm(x), abs(objective) / steepness)
+    return numpy.where((steepness > 0) & (reach > 0), tolerance(1e-6) * reach / steepness, 1.0)
 
 
 def _mapping_norm(oracles: Oracles, point: Point, gradient: Array) -> Array:
     """The gradient mapping's norm, for a `short_step`."""
-    x, steepness = point.x, jnp.linalg.norm(gradient)
+    numpy = numpy_for(gradient)
+    x, steepness = point.x, numpy.linalg.norm(gradient)
     step = short_step(x, point.objective, steepness)
-    mapping = jnp.linalg.norm(x - oracles.g.prox(x - step * gradient, step)) / step
-    return jnp.maximum(mapping, tolerance(1e-9) * steepness)
+    mapping = numpy.linalg.norm(x - oracles.g.prox(x - step * gradient, step)) / step
+    return numpy.maximum(mapping, tolerance(1e-9) * steepness)

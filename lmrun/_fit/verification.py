@@ -1,14 +1,14 @@
 """The final check: F at the returned point, by a path that shares nothing with the solver.
 
 The user's own function is called on plain arrays, as they would call it, so NumPy does what it
-would do for them. Only what runs JAX's operations in it depends on the route.
+would do for them. The interpreter runs JAX's operations in it, unless the arrays are large.
 """
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,8 @@ import numpy as np
 from jax import Array
 
 from .._jaxpr.callbacks import with_wide_callbacks
-from .._jaxpr.execution import (
-    Computation,
-    Engine,
-    Use,
-    cached_jit,
-    choose_engine,
-    on_demand,
-    run_once,
-)
-from .._jaxpr.interpreter import UNOPTIMISED
+from .._jaxpr.execution import cached_jit
+from .._jaxpr.interpreter import run_once
 from .._jaxpr.programs import Closure, own_copy
 from .._jaxpr.rounding import ERROR_UNITS, with_errors, with_rounding_errors
 from .._jaxpr.sharding import mesh_of
@@ -34,7 +26,6 @@ from .._jaxpr.tracing import trace, trace_concrete
 from .._model import arguments
 from .._model.outputs import checked_output
 from .._support.argument_trees import copied, leaves_of
-from .._support.shortcuts import is_plain
 from ..floats import tolerance
 from ..losses import Loss
 from ..oracles import Oracles
@@ -49,25 +40,6 @@ _SHARE_OF_OBJECTIVE = 1e-9
 _SHARE_OF_START = 1e-24
 
 
-def engine_for_many_checks(oracles: Oracles) -> Engine:
-    """An eager call is the quickest, unless it compiles the body of a loop anew each time."""
-    c = oracles.jacobian.c
-    if not c.summary.has_bodies or (c.is_comparable and _keeps_its_bodies(oracles)):
-        return Engine.EAGER
-    return choose_engine(c.summary, Use.TRACED_FOR_EACH_CALL)
-
-
-def _keeps_its_bodies(oracles: Oracles) -> bool:
-    """Whether JAX finds them in its caches on a second call, as it does under the user's `jit`."""
-    problem, x = oracles.problem, jax.ShapeDtypeStruct((oracles.variables.size,), float)
-
-    def call(x: Array, *args: Any) -> Any:
-        return problem.c(oracles.variables.unravel(x), *args)
-
-    first, second = (trace_concrete(call, [x], None, problem.args).program for _ in range(2))
-    return first.shares_bodies_with(second)
-
-
 class Verification(NamedTuple):
     agrees: bool
     objective: float
@@ -75,71 +47,35 @@ class Verification(NamedTuple):
     warnings: list[str]
 
 
-@dataclass(frozen=True)
-class Verifier:
-    """For one loss, one regularizer and one program, with any data."""
+@np.errstate(all="ignore")
+def verify(
+    oracles: Oracles, x: np.ndarray, claimed: float, first: float, dual: Dual | None
+) -> Verification:
+    """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
 
-    engine: Engine
-    #: F from the leaves of h and g, from c and from x.
-    evaluate: Callable[..., Any]
-    terms: list[Any]
-    #: The solver was interpreted too, so XLA has to confirm the interpreter's arithmetic.
-    asks_xla: bool = False
+    def objective_at(c: Any) -> float:
+        return float(oracles.h.value(c) + oracles.g.value(x))  # type: ignore[arg-type]
 
-    @classmethod
-    def of(cls, oracles: Oracles, engine: Engine, asks_xla: bool = False) -> Self:
-        """`engine` runs JAX's operations in the user's function."""
-
-        def total(terms: list[Any], c: Array, x: Array) -> Array:
-            h, g = jax.tree.unflatten(structure, terms)
-            return h.value(c) + g.value(x)
-
-        terms, structure = jax.tree.flatten((oracles.h, oracles.g))  # once, since it is slow
-        like = (
-            jax.ShapeDtypeStruct((a.size,), float) for a in (oracles.outputs, oracles.variables)
+    warnings: list[str] = []
+    c = _flat(direct_call(oracles, x, warnings))
+    if c.size != oracles.outputs.size:
+        return Verification(False, np.nan, np.full(oracles.outputs.size, np.nan), warnings)
+    if _reads_masked_values(oracles, x, c):
+        warnings.append(
+            "c reads the masked entries of an array in args. Converting a masked array, as "
+            "jnp.array does, drops its mask."
         )
-        computation = Computation(total, terms, *like)
-        if is_plain():
-            return cls(Engine.EAGER, computation.executable(), terms)
-        return cls(engine, computation.executable(Engine.INTERPRETER), terms, asks_xla)
-
-    def with_terms_of(self, oracles: Oracles) -> Self:
-        return replace(self, terms=jax.tree.leaves((oracles.h, oracles.g)))
-
-    def total(self, c: np.ndarray, x: np.ndarray) -> float:
-        return float(self.evaluate(self.terms, c, x))
-
-    def verify(
-        self, oracles: Oracles, x: np.ndarray, claimed: float, first: float, dual: Dual | None
-    ) -> Verification:
-        """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
-        warnings: list[str] = []
-        c = _flat(direct_call(oracles, x, warnings, self.engine))
-        if c.size != oracles.outputs.size:
-            return Verification(False, np.nan, np.full(oracles.outputs.size, np.nan), warnings)
-        if _reads_masked_values(oracles, x, c, self.engine):
-            warnings.append(
-                "c reads the masked entries of an array in args. Converting a masked array, as "
-                "jnp.array does, drops its mask."
-            )
-        if dual and _violates(oracles.h, c, dual.allowed):
-            return Verification(False, np.inf, c, warnings)
-        objective = self.total(c, x)
-        if self.asks_xla:
-            second = self.total(np.asarray(_unoptimised_call(oracles.jacobian.c, x)), x)
-            is_nearer = abs(second - claimed) <= abs(objective - claimed)
-            objective = objective if is_nearer else second
-        difference = abs(objective - claimed)
-        allowed = _certain_rounding(oracles, claimed, first, np)
-        if difference > allowed:
-            allowed += _rounding_error(oracles, x, c, lambda c: self.total(c, x))
-        return Verification(bool(difference <= allowed), objective, c, warnings)
+    if dual and _violates(oracles.h, c, dual.allowed):
+        return Verification(False, np.inf, c, warnings)
+    objective, allowed = objective_at(c), _certain_rounding(oracles, claimed, first, np)
+    if abs(objective - claimed) > allowed:
+        allowed += _rounding_error(oracles, x, c, objective_at)
+    return Verification(bool(abs(objective - claimed) <= allowed), objective, c, warnings)
 
 
-@on_demand
-def _violates(h: Loss, c: Array, allowed: Array) -> Array:
+def _violates(h: Loss, c: Any, allowed: Array) -> Array:
     """With room for rounding at a point that the solver has found to be exactly feasible."""
-    return jnp.any(jnp.abs(c - h.nearest_feasible(c)) > allowed + tolerance(1e-12) * jnp.abs(c))
+    return (abs(c - h.nearest_feasible(c)) > allowed + tolerance(1e-12) * abs(c)).any()
 
 
 def agrees_when_traced(
@@ -200,15 +136,15 @@ def _flat(returned: Any) -> np.ndarray:
     return Layout.of(returned).ravel(returned, np)
 
 
-def _reads_masked_values(oracles: Oracles, x: np.ndarray, c: np.ndarray, engine: Engine) -> bool:
+def _reads_masked_values(oracles: Oracles, x: np.ndarray, c: np.ndarray) -> bool:
     if not any(map(np.ma.is_masked, leaves_of(oracles.given_args))):
         return False
     other = arguments.with_other_masked_values(oracles.given_args)
     changed = oracles.replace(given_args=other, problem=replace(oracles.problem, args=other))
-    return not np.allclose(_flat(direct_call(changed, x, [], engine)), c, 1e-9, 0, equal_nan=True)
+    return not np.allclose(_flat(direct_call(changed, x, [])), c, 1e-9, 0, equal_nan=True)
 
 
-def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: Engine) -> Any:
+def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str]) -> Any:
     """c(x), from the plainest arguments that the function accepts. A callback in it may raise."""
     problem, unravel = oracles.problem, oracles.variables.unravel
 
@@ -226,7 +162,7 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
     with bypassing_caches() if may_be_stale else nullcontext():
         # A callback may need threads in double precision, which only a compiled call arranges.
         needs_xla = program.largest > _LARGEST_ARRAY or mesh_of(oracles.jacobian) is not None
-        if not (engine == Engine.XLA or program.has_callbacks or needs_xla):
+        if not (program.has_callbacks or needs_xla):
             read_only = np.broadcast_to(x, x.shape)  # `x *= 2` then fails, and is left to JAX
             given = oracles.given_args
             for as_array, args in (
@@ -235,7 +171,7 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
                 (np.asarray, problem.args),
             ):
                 try:
-                    return run_once(partial(call_on, as_array, read_only, args), engine)
+                    return run_once(partial(call_on, as_array, read_only, args))
                 except Exception as error:
                     _note_index_error(error, warnings)
         in_jax = partial(call, numpy=jnp)
@@ -247,7 +183,6 @@ def direct_call(oracles: Oracles, x: np.ndarray, warnings: list[str], engine: En
 
 
 _compiled_call = cached_jit(with_wide_callbacks(Closure.__call__, may_raise=True))
-_unoptimised_call = cached_jit(with_wide_callbacks(Closure.__call__), compiler_options=UNOPTIMISED)
 
 
 def _note_index_error(error: Exception, warnings: list[str]) -> None:

@@ -1,47 +1,38 @@
-"""Constant hoisting: one program for a function whose constants change from solve to solve.
+"""Constant hoisting: one program for a small function, whatever the numbers in it.
 
 In a loop over `lambda p: model(p) - Y[i]`, the index or the number that it selects may end up among
-the operations, so that each fit would have a program of its own. When a function has given two
-programs that differ in nothing else, NumPy takes over the operations that do not depend on x, and
-their results and the numbers in the program become data. No function is treated so unasked, since
-XLA makes faster code from numbers that it knows.
+the operations, so that each fit would be compiled anew. Instead NumPy takes over the operations
+that do not depend on x, and their results and the numbers in the program become data. A large
+program is left alone, since XLA makes faster code from numbers that it knows.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.extend.core import Literal
 
-from .._support.cache import CACHE, Kind
+from .._support.cache import Kind, cached
 from .._support.shortcuts import falling_back, is_plain
+from ..pytrees import has_tracers
 from .jaxprs import apply, results_of
 from .numpy_rules import numpy_function
 from .programs import Closure, Program, shapes_of
 from .tracing import trace_abstract
 
-
-class _LastSeen(NamedTuple):
-    program: Program
-    is_hoisted: bool
+#: The most operations of a small program, and the most arithmetic.
+_MAX_OPERATIONS, _MAX_COST = 200, 100_000
 
 
-def hoisted_if_varying(function: Closure) -> Closure:
+def hoisted(function: Closure) -> Closure:
     """For a function of one vector."""
-    with falling_back("constant hoisting"):
-        return function if is_plain() else _hoisted_if_varying(function)
-    return function
-
-
-def _hoisted_if_varying(function: Closure) -> Closure:
-    program, key = function.program, (_LastSeen, function.program.origin)
-    last = CACHE.get(Kind.DERIVED_PROGRAM, key)
-    if last and (last.is_hoisted or last.program != program):
-        hoisted = _hoisted_program(program)
-        if hoisted == (last.program if last.is_hoisted else _hoisted_program(last.program)):
-            CACHE.put(Kind.DERIVED_PROGRAM, key, _LastSeen(hoisted, is_hoisted=True))
-            return Closure(hoisted, _hoisted_data(function))
-    CACHE.put(Kind.DERIVED_PROGRAM, key, _LastSeen(program, is_hoisted=False))
+    program, summary = function.program, function.summary
+    is_small = len(program.jaxpr.eqns) <= _MAX_OPERATIONS and summary.cost <= _MAX_COST
+    # Where float32 comes in, the choice among the conversions of `args` must still see it.
+    if is_small and not (is_plain() or summary.has_float32 or has_tracers(function)):
+        with falling_back("constant hoisting"):
+            make = _cached_hoisted_program if summary.is_self_contained else _hoisted_program
+            return Closure(make(program), _hoisted_data(function))
     return function
 
 
@@ -88,8 +79,10 @@ def _hoisted_program(program: Program) -> Program:
         return program.output_tree.unflatten(values[id(v)] for v in program.jaxpr.outvars)
 
     *data, x = shapes_of([*needed, program.reads[-1]])
-    hoisted = trace_abstract(run, [data, x], None, ()).program
-    return replace(hoisted, origin=program.origin, sources=None)
+    return replace(trace_abstract(run, [data, x], None, ()).program, sources=None)
+
+
+_cached_hoisted_program = cached(Kind.DERIVED_PROGRAM)(_hoisted_program)
 
 
 def _hoisted_data(function: Closure) -> tuple[Any, ...]:

@@ -1,7 +1,6 @@
-"""Running a jaxpr with NumPy, for work that is over before XLA could have compiled it.
+"""Calling a user's function once, with NumPy for JAX's operations, as the final check does.
 
-An operation takes a microsecond or two here. Compiled, it takes a hundredth of that, after about
-a millisecond to compile it. The program is the same either way, and results differ by rounding.
+An eager call would compile each operation by itself, which takes longer than a small solve.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,48 +12,37 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._support.cache import CACHE, Kind
-from .._support.shortcuts import note_failure
+from .._support.shortcuts import falling_back, is_plain
+from ..pytrees import is_tracer
 from .callbacks import with_wide_callbacks
 from .fingerprint import operation_fingerprint
-from .jaxprs import apply, opened, scan_operands
+from .jaxprs import apply, fresh_jaxpr, opened, scan_operands
 from .numpy_rules import Function, numpy_function
 from .primitives import CALLS
 from .summary import summarise
 
 #: A `scan` of more operations than this in all, as in an ODE solver, is compiled by itself.
-LONGEST_SCAN = 1000
-#: Up to this cost, optimising an operation's machine code takes longer than it saves in one solve.
+_LONGEST_SCAN = 30_000
+#: Up to this cost, optimising an operation's machine code takes longer than it saves in one call.
 _UNOPTIMISED_COST = 1_000_000
-#: For code that runs a few times only.
-UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
-def interpreted(closed: Any, outputs: Any, longest_scan: int = LONGEST_SCAN) -> Callable[..., Any]:
-    """A function of pytrees from a closed jaxpr, whose results have the tree `outputs`.
+def run_once(function: Callable[[], Any]) -> Any:
+    """`function()`. What it computes with NumPy alone is computed just as in the user's call."""
+    if is_plain():
+        return function()
+    returned = None
 
-    From the first exception on it is left to XLA, which raises again if the program is at fault.
-    """
-    routine: Callable[..., Any] = _Routine(closed, {}, longest_scan)
+    def traced_part() -> list[Any]:
+        nonlocal returned
+        returned = function()
+        return [leaf for leaf in jax.tree.leaves(returned) if is_tracer(leaf)]
 
-    def call(*arguments: Any) -> Any:
-        nonlocal routine
-        leaves = [*map(_on_host, jax.tree.leaves(arguments), closed.in_avals)]
-        try:
-            with np.errstate(all="ignore"):
-                return outputs.unflatten(routine(*leaves))
-        except Exception:
-            if not isinstance(routine, _Routine):
-                raise
-            note_failure("the interpreter")
-        routine = _compiled(closed)
-        return outputs.unflatten(routine(*leaves))
-
-    return call
-
-
-def _compiled(closed: Any) -> Callable[..., list[Any]]:
-    code = jax.jit(with_wide_callbacks(partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)))
-    return lambda *leaves: [*map(_on_host, code(*leaves), closed.out_avals)]
+    closed, _ = fresh_jaxpr(traced_part)
+    with falling_back("the interpreter"), np.errstate(all="ignore"):
+        values = iter(_Routine(closed, {})())
+        return jax.tree.map(lambda leaf: next(values) if is_tracer(leaf) else leaf, returned)
+    return function()
 
 
 def by_xla(eqn: Any) -> Function:
@@ -64,10 +52,10 @@ def by_xla(eqn: Any) -> Function:
     def compiled(*operands: Any) -> Function:
         traced = jax.jit(with_wide_callbacks(partial(apply, eqn))).trace(*operands)
         is_cheap = summarise(traced.jaxpr.jaxpr).cost <= _UNOPTIMISED_COST
-        return traced.lower().compile(UNOPTIMISED if is_cheap else {})
+        return traced.lower().compile({"xla_backend_optimization_level": 0} if is_cheap else {})
 
     def call(*operands: Any) -> Any:
-        results = CACHE.get_or_make(Kind.HELPER, key, partial(compiled, *operands))(*operands)
+        results = CACHE.get_or_make(Kind.MODEL, key, partial(compiled, *operands))(*operands)
         if not eqn.primitive.multiple_results:
             return _on_host(results, eqn.outvars[0].aval)
         return [_on_host(result, v.aval) for result, v in zip(results, eqn.outvars, strict=True)]
@@ -83,9 +71,9 @@ def _on_host(value: Any, like: Any) -> Any:
 class _Routine:
     """A jaxpr as a list of functions on numbered slots. It is translated when it first runs."""
 
-    def __init__(self, closed: Any, known: dict[int, "_Routine"], longest_scan: int) -> None:
+    def __init__(self, closed: Any, known: dict[int, "_Routine"]) -> None:
         self.jaxpr, self.constants = opened(closed)
-        self.known, self.longest_scan = known, longest_scan
+        self.known = known
 
     def __call__(self, *inputs: Any) -> list[Any]:
         blank, steps, results = self._translation
@@ -122,7 +110,7 @@ class _Routine:
 
     def _nested(self, closed: Any) -> "_Routine":
         if id(closed) not in self.known:
-            self.known[id(closed)] = _Routine(closed, self.known, self.longest_scan)
+            self.known[id(closed)] = _Routine(closed, self.known)
         return self.known[id(closed)]
 
     def _function(self, eqn: Any) -> Function:
@@ -141,7 +129,7 @@ class _Routine:
         if (
             name == "scan"
             and not has_keys
-            and 0 < p["length"] * len(p["jaxpr"].eqns) <= self.longest_scan
+            and 0 < p["length"] * len(p["jaxpr"].eqns) <= _LONGEST_SCAN
         ):
             order = range(p["length"])[:: -1 if p["reverse"] else 1]
             shared, carried = scan_operands(p)

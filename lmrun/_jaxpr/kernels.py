@@ -63,23 +63,6 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel
 
 
-def on_calling_thread(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """For a call of microseconds, whose result has a first entry that is never negative.
-
-    JAX hands compiled code to another thread, and waking that and being woken can take several
-    times as long as a small solve. It makes an exception only for code that may call back into
-    Python, so this adds a callback that is never reached.
-    """
-
-    def call(*arguments: Any) -> jax.Array:
-        result = function(*arguments)
-        flag = result[0] < 0
-        unreached = jax.lax.cond(flag, lambda: jax.pure_callback(bool, flag, flag), lambda: flag)
-        return jax.lax.select(unreached, -result, result)
-
-    return call
-
-
 def with_loops_as_kernels(jaxpr: Jaxpr) -> Jaxpr:
     """Make a kernel of each long `scan` over small arrays, such as a model's time steps.
 

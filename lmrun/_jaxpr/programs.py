@@ -7,8 +7,7 @@ linearisation outlive the compiled call that made it.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from operator import is_
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -16,8 +15,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 
 from ..pytrees import Node, is_tracer, static, strongly_typed
-from .fingerprint import Fingerprint
-from .jaxprs import nested_in
+from .fingerprint import Fingerprint, contents
 from .sharding import sharding_of
 from .summary import Summary, summarise
 
@@ -31,8 +29,6 @@ class Program:
     fingerprint: Fingerprint
     output_tree: Any
     output_shapes: tuple[jax.ShapeDtypeStruct, ...]
-    #: The code of the user's function.
-    origin: Any
     jaxpr: Jaxpr = field(repr=False, compare=False)
     #: The jaxpr's variables for the data, in the order of their first use, and for the inputs.
     reads: tuple[Any, ...] = field(repr=False, compare=False)
@@ -49,11 +45,6 @@ class Program:
         """Those of the data, and then of the inputs."""
         return shapes_of(self.reads)
 
-    def shares_bodies_with(self, other: "Program") -> bool:
-        """Whether JAX has found the functions of its control flow in its caches."""
-        own, others = ((b for e in p.jaxpr.eqns for b in nested_in(e)) for p in (self, other))
-        return all(map(is_, own, others))
-
 
 @dataclass(frozen=True)
 class Closure(Node):
@@ -69,6 +60,20 @@ class Closure(Node):
             jaxpr, [given.get(v) for v in jaxpr.constvars], *map(given.get, jaxpr.invars)
         )
         return self.program.output_tree.unflatten(values)
+
+    def with_arguments(self, data: Sequence[Any]) -> Self:
+        """With `data_of(args)` for other `args` of the same kinds. The program needs `sources`."""
+        triples = zip(self.data, self.program.sources or (), self.program.reads, strict=False)
+        new = [old if at is None else own_copy(data[at], v.aval.dtype) for old, at, v in triples]
+        return self.replace(data=tuple(new))
+
+    def has_same_data_as(self, other: Self) -> bool:
+        return [*map(contents, self.data)] == [*map(contents, other.data)]
+
+    @property
+    def input_size(self) -> int:
+        """That of the last input."""
+        return self.program.reads[-1].aval.size
 
     @property
     def outputs(self) -> Any:
@@ -99,7 +104,7 @@ def _variation(aval: Any) -> dict[str, Any]:
     return {"sharding": aval.sharding, "manual_axis_type": aval.manual_axis_type}
 
 
-def own_copy(value: Any) -> Any:
+def own_copy(value: Any, dtype: Any = None) -> Any:
     """An array with a definite type, safe from later changes by its owner.
 
     A small one stays with NumPy, since a move to the device costs more than a small solver step.
@@ -107,8 +112,9 @@ def own_copy(value: Any) -> Any:
     `may_alias=False`.
     """
     if isinstance(value, jax.Array):
-        return strongly_typed(on_default_device(value))
-    copy = np.array(value, order="C")
+        is_cast = dtype is not None and value.dtype != dtype
+        return strongly_typed(on_default_device(value.astype(dtype) if is_cast else value))
+    copy = np.array(value, dtype, order="C")
     return copy if copy.size <= _SMALL_ARRAY else jax.device_put(copy)
 
 

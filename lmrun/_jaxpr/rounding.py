@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
-from .execution import on_demand
+from .execution import compiled
 from .jaxprs import apply, results_of
 from .programs import Closure
 
@@ -15,7 +15,7 @@ from .programs import Closure
 ERROR_UNITS = 256
 
 
-@on_demand
+@compiled
 def with_rounding_errors(c: Closure, x: Array) -> Array:
     """c(x), and then three results of it with random errors in every operation.
 

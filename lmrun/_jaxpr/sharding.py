@@ -29,7 +29,8 @@ def spread_by_rows(array: Any) -> Any:
 
 def sharding_of(leaf: Any) -> NamedSharding | None:
     """That which `spread_by_rows` has given to an array, or to its shape."""
-    sharding = None if is_tracer(leaf) else getattr(leaf, "sharding", None)
+    if (sharding := None if is_tracer(leaf) else getattr(leaf, "sharding", None)) is None:
+        return None
     is_ours = isinstance(sharding, NamedSharding) and sharding.spec == PartitionSpec(_AXIS)
     return sharding if is_ours else None
 

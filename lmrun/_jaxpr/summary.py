@@ -47,6 +47,11 @@ class Summary:
         return self.may_have(WITH_RULES)
 
     @property
+    def is_self_contained(self) -> bool:
+        """What is derived from it holds for an equal program. Nested constants can be changed."""
+        return not (self.has_rules or self.constants)
+
+    @property
     def has_reverse_rule(self) -> bool:
         """It is a JVP through a `custom_vjp`, and can be transposed but not run."""
         return self.may_have(["custom_lin"])

@@ -82,14 +82,9 @@ def _trace(
     reads = (*used, *jaxpr.invars[len(data) :])
     outputs, structure = jax.tree.flatten(shapes)
     sources = tuple(map({v: place for place, v in enumerate(jaxpr.invars)}.get, used))
-    identity = fingerprint(jaxpr, reads), structure, tuple(outputs), origin_of(source)
+    identity = fingerprint(jaxpr, reads), structure, tuple(outputs)
     program = Program(*identity, jaxpr, reads, sources)
     return Closure(program, tuple(used.values()))
-
-
-def origin_of(function: Any) -> Any:
-    """The same for every function that one `def` or `lambda` makes."""
-    return getattr(function, "__code__", type(function))
 
 
 @dataclass(frozen=True)

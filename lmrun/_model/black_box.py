@@ -1,12 +1,13 @@
-"""A model that JAX cannot trace, with `jac=`: compiled code calls it on the host.
+"""A model that JAX cannot trace, with `jac=`.
 
-The host forms the Jacobian at the first product that a point needs, so a rejected trial costs one
-call of the model.
+The direct methods and the review call it as any Python function. A compiled solver calls it back.
+The Jacobian is formed at the first product that a point needs, so a rejected trial costs one call.
 """
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
@@ -21,6 +22,7 @@ from .._jaxpr.context import refuse_tracers
 from .._jaxpr.programs import Closure
 from .._jaxpr.tracing import Tape, trace
 from .._support.argument_trees import copied
+from .._support.deadline import OutOfTime, check_deadline
 from ..errors import InputError
 from ..problem import Problem
 from ..pytrees import Layout, host_only
@@ -28,6 +30,7 @@ from .constraints import Stacked, residual_layout
 from .finite_differences import Differences
 from .jacobian import Jacobian
 from .noise import noise_of
+from .on_host import seeds_of
 from .outputs import checked_output
 from .probing import near
 
@@ -36,10 +39,6 @@ _models: WeakValueDictionary[int, "Model"] = WeakValueDictionary()
 _numbers = count()
 #: Of a dense Jacobian: two are kept, while the columns of a third are computed and joined.
 _COPIES = 4
-
-
-class _OutOfTime(Exception):
-    """The deadline has passed in the middle of a Jacobian."""
 
 
 class Model:
@@ -52,9 +51,8 @@ class Model:
         self.bounds, self.result = bounds, self.call(x0)
         refuse_tracers(self.result)
         self.outputs = Layout.of(self.result)
-        self.failure: BaseException | None = None
-        self.is_late: Callable[[], bool] | None = None
-        self.missed_deadline = False
+        self._failure: BaseException | None = None
+        self._context = copy_context()
         self._lock = threading.Lock()  # XLA may run two callbacks at once
         self._values = {x0.tobytes(): self.outputs.ravel(self.result, np)}
         self._matrices: dict[bytes, Any] = {}
@@ -106,12 +104,38 @@ class Model:
         return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result)])
 
     def _evaluate_in_time(self, x: np.ndarray) -> np.ndarray:
-        if self.is_late and self.is_late():
-            raise _OutOfTime
+        check_deadline()
         return self._evaluate(x)
 
-    def value(self, x: np.ndarray) -> np.ndarray:
+    def c(self, x: np.ndarray) -> np.ndarray:
+        if not np.isfinite(x).all():
+            return np.full(self.outputs.size, np.nan)
         return _remembered(self._values, x, self._evaluate, 4)
+
+    def linearize(self, x: np.ndarray) -> tuple[np.ndarray, Tape]:
+        return self.c(x), ()
+
+    def jvp(self, x: np.ndarray, tape: Tape, u: np.ndarray) -> np.ndarray:
+        return self.times(x, u, is_transposed=False)
+
+    def vjp(self, x: np.ndarray, tape: Tape, v: np.ndarray) -> np.ndarray:
+        return self.times(x, v, is_transposed=True)
+
+    def columns(self, x: np.ndarray, tape: Tape, colours: np.ndarray | None) -> np.ndarray:
+        seeds = np.eye(x.size) if colours is None else seeds_of(colours)
+        return np.ascontiguousarray(self.times(x, seeds, is_transposed=False))
+
+    def rows(self, x: np.ndarray, tape: Tape) -> np.ndarray:
+        return self.times(x, np.eye(self.outputs.size), is_transposed=True)
+
+    def times(self, x: np.ndarray, vectors: np.ndarray, is_transposed: bool) -> np.ndarray:
+        """J or Jᵀ times a vector, or times each row. Past the deadline the result is NaN."""
+        if np.isfinite(vectors).all():
+            with suppress(OutOfTime):  # so that even the start of a run gets its row in the trace
+                matrix = self.matrix(x)
+                return np.asarray((matrix.T if is_transposed else matrix) @ vectors.T, float).T
+        size = self.variables.size if is_transposed else self.outputs.size
+        return np.full((*vectors.shape[:-1], size), np.nan)
 
     def forget(self) -> None:
         self._values.clear()
@@ -121,9 +145,9 @@ class Model:
 
     def _differentiate(self, x: np.ndarray) -> Any:
         if self.differences and self.sparsity:
-            return self.differences.sparse_jacobian(x, self.value(x), self.sparsity)
+            return self.differences.sparse_jacobian(x, self.c(x), self.sparsity)
         if self.differences:
-            return self.differences.jacobian(x, self.value(x))
+            return self.differences.jacobian(x, self.c(x))
         given = self.problem.jac(self.variables.unravel(x.copy()), *self.problem.args)  # type: ignore[misc,operator]
         residuals, c = residual_layout(self.outputs), self.problem.c
         matrix = _as_matrix(given, self.variables, residuals)
@@ -132,16 +156,22 @@ class Model:
         is_stacked = isinstance(c, Stacked)
         return c.with_rows(matrix, x, self.variables, self.bounds) if is_stacked else matrix
 
+    @contextmanager
+    def calling_back(self) -> Iterator[None]:
+        """An exception cannot pass through compiled code, so it waits until that has returned."""
+        self._failure, self._context = None, copy_context()  # which has the deadline
+        yield
+        if self._failure is not None:
+            raise self._failure
+
     def answer(self, work: Callable[[], Any], shape: tuple[int, ...]) -> np.ndarray:
-        """An exception cannot pass through compiled code, so it waits in `failure`."""
-        with self._lock, np.errstate(all="ignore"):  # a trial may leave the model's domain
+        """For a callback, on one of XLA's threads."""
+        with self._lock:
             try:
-                if self.failure is None:
-                    return np.asarray(work(), float).reshape(shape)
-            except _OutOfTime:
-                self.missed_deadline = True
+                if self._failure is None:
+                    return self._context.run(np.errstate(all="ignore")(work)).reshape(shape)
             except BaseException as error:
-                self.failure = error
+                self._failure = error
         return np.full(shape, np.nan)
 
 
@@ -183,12 +213,8 @@ def _as_matrix(given: Any, variables: Layout, outputs: Layout) -> Any:
 
 
 def _value(number: Any, x: Any) -> np.ndarray:
-    model, x = _models[int(number)], np.asarray(x)
-
-    def work() -> np.ndarray:
-        return model.value(x) if np.isfinite(x).all() else np.full(model.outputs.size, np.nan)
-
-    return model.answer(work, (model.outputs.size,))
+    model = _models[int(number)]
+    return model.answer(lambda: model.c(np.asarray(x)), (model.outputs.size,))
 
 
 def _product(number: Any, x: Any, vectors: Any, transposed: Any) -> np.ndarray:
@@ -196,15 +222,10 @@ def _product(number: Any, x: Any, vectors: Any, transposed: Any) -> np.ndarray:
     model, vectors = _models[np.asarray(number).item(0)], np.asarray(vectors)
     point, is_transposed = np.asarray(x).ravel(), np.asarray(transposed).item(0)
     size = model.variables.size if is_transposed else model.outputs.size
-
-    def work() -> np.ndarray:
-        columns = vectors.reshape(-1, vectors.shape[-1]).T
-        if not np.isfinite(columns).all():
-            return np.full((columns.shape[1], size), np.nan)
-        matrix = model.matrix(point)
-        return ((matrix.T if is_transposed else matrix) @ columns).T
-
-    return model.answer(work, (*vectors.shape[:-1], size))
+    rows = vectors.reshape(-1, vectors.shape[-1])
+    return model.answer(
+        lambda: model.times(point, rows, is_transposed), (*vectors.shape[:-1], size)
+    )
 
 
 @dataclass(frozen=True)
@@ -233,14 +254,11 @@ class BlackBoxJacobian(Jacobian):
     def describe(self) -> str:
         return self.source
 
-    @contextmanager
-    def deadline(self, is_late: Callable[[], bool]) -> Iterator[Callable[[], bool]]:
-        model = self.model
-        model.is_late, model.missed_deadline = is_late, False
-        try:
-            yield lambda: model.missed_deadline
-        finally:
-            model.is_late = None
+    def _for_host(self) -> Model:
+        return self.model
+
+    def calling_back(self) -> Any:
+        return self.model.calling_back()
 
     def given_sparse(self, x: Any) -> Any:
         matrix = self.model.matrix(x) if callable(self.model.problem.jac) else None
@@ -251,11 +269,6 @@ class BlackBoxJacobian(Jacobian):
 
     def forget(self) -> None:
         self.model.forget()
-
-    def raise_failure(self) -> None:
-        if self.model and (failure := self.model.failure) is not None:
-            self.model.failure = None
-            raise failure
 
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
         return self._times(x, u, False, self.c.outputs.size)

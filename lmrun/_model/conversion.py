@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 
 from .. import checks
-from .._jaxpr.hoisting import hoisted_if_varying
+from .._jaxpr.hoisting import hoisted
 from .._jaxpr.programs import Closure
-from .._jaxpr.trace_cache import TraceKey, cached_trace
 from .._jaxpr.tracing import trace_abstract, trace_concrete
-from .._support.argument_trees import Arguments, leaves_of
+from .._support.argument_trees import Arguments, data_of, is_data, leaves_of, map_arguments
+from .._support.cache import Same
 from .._support.shortcuts import is_second_try
 from ..errors import InputError
 from ..floats import float_type
 from ..problem import Problem
 from ..pytrees import Layout, has_tracers
 from . import arguments
-from .jacobian import GivenJacobian, Jacobian, ReverseJacobian, autodiff_jacobian
+from .jacobian import GivenJacobian, Jacobian, autodiff_jacobian
 from .outputs import checked_output
 
 
@@ -37,35 +37,8 @@ class TracedModel(NamedTuple):
 
 
 def trace_model(problem: Problem, variables: Layout, typical: Any, may_hoist: bool) -> TracedModel:
-    """Trace c, unless it is certain to give the program that it gave before."""
+    """By a conversion under which short integers do not become float32, if there is one."""
     given = arguments.in_precision(problem.args, float_type())
-    fresh = []
-
-    def trace() -> tuple[Jacobian, Any] | None:
-        fresh.append(model := _best_conversion(problem, variables, typical, given, may_hoist))
-        is_reusable = takes_any_data(model.jacobian, model.args, given)
-        return (model.jacobian, model.result) if is_reusable else None
-
-    key = TraceKey((problem.c, problem.jvp, problem.vjp), given, "model", variables)
-    known = cached_trace(key, given, trace)
-    return fresh[0] if fresh or not known else TracedModel(*known, given, given)
-
-
-def takes_any_data(jacobian: Jacobian, traced_with: Arguments, given: Arguments) -> bool:
-    """Whether other arrays in the place of those in `given` need only be put into its data."""
-
-    def kinds(args: Arguments) -> list[Any]:
-        return [(type(leaf), getattr(leaf, "dtype", None)) for leaf in leaves_of(args)]
-
-    depends_on_x0 = isinstance(jacobian, ReverseJacobian)
-    has_sources = jacobian.c.program.sources is not None
-    return has_sources and kinds(traced_with) == kinds(given) and not depends_on_x0
-
-
-def _best_conversion(
-    problem: Problem, variables: Layout, typical: Any, given: Arguments, may_hoist: bool
-) -> TracedModel:
-    """A program in which short integers do not become float32, if any conversion gives one."""
     attempt = partial(
         _first_that_traces, partial(_trace_with, problem, variables, typical, may_hoist)
     )
@@ -87,6 +60,28 @@ def _best_conversion(
             with suppress(Exception):
                 best = min(best, attempt(args, ways), key=_shortfalls)
     return best
+
+
+def with_other_data(jacobian: Jacobian, traced_with: Arguments, args: Arguments) -> Jacobian | None:
+    """None unless the arrays and floats in `args` need only be put into the programs' data."""
+
+    def kind(leaf: Any) -> Any:
+        if is_data(leaf):
+            return getattr(leaf, "dtype", type(leaf))
+        return (type(leaf), leaf) if isinstance(leaf, int | str | np.generic) else Same(leaf)
+
+    def kinds(args: Arguments) -> Any:
+        outline = repr(map_arguments(lambda leaf: None, args))  # with the keys in their order
+        return outline, [*map(kind, leaves_of(args))]
+
+    parts, structure = jax.tree.flatten(jacobian, lambda node: isinstance(node, Closure))
+    has_sources = all(p.program.sources is not None for p in parts if isinstance(p, Closure))
+    if not has_sources or kinds(traced_with) != kinds(args):
+        return None
+    data = data_of(args)
+    return structure.unflatten(
+        p.with_arguments(data) if isinstance(p, Closure) else p for p in parts
+    )
 
 
 def _shortfalls(model: TracedModel) -> tuple[bool, bool]:
@@ -142,10 +137,7 @@ def _trace_with(
     c = flat("c (the residual)", problem.c, variables)
     result, outputs = results[-1], Layout.of(results[-1])
     if problem.jvp is None or problem.vjp is None:
-        # Where float32 comes in, the choice among the conversions must still see it.
-        if may_hoist and not (has_tracers(c) or c.summary.has_float32):
-            c = hoisted_if_varying(c)
-        return _without_leaks(autodiff_jacobian(c, typical)), result
+        return _without_leaks(autodiff_jacobian(hoisted(c) if may_hoist else c, typical)), result
     if any(outputs.is_complex):
         raise InputError("jvp and vjp need a real c: stack its real and imaginary parts.")
     jvp = flat("jvp", problem.jvp, variables, variables)

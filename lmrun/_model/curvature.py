@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from ..losses import Loss
+from ..pytrees import fori_loop, numpy_for
 
 
 def weighted(h: Loss, c: Array, v: Array) -> Array:
@@ -20,8 +21,10 @@ def weighted_noise(h: Loss, c: Array, seed: Any) -> Array:
     return h.gauss_newton_curvature(c, 1.0).root(noise_like(c, seed))
 
 
-def noise_like(vector: Array, seed: Any) -> Array:
+def noise_like(vector: Array, seed: Any) -> Any:
     """Random numbers of variance 1."""
+    if numpy_for(vector) is np:
+        return np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, vector.shape)
     key = jax.random.key(seed, impl="rbg")
     return jax.random.uniform(key, vector.shape, vector.dtype, -(3**0.5), 3**0.5)
 
@@ -34,4 +37,4 @@ def sampled_diagonal(
     def add(index: Array, total: Array) -> Array:
         return total + vjp(weighted_noise(h, c, seed + index)).astype(x.dtype) ** 2 / samples
 
-    return lax.fori_loop(0, samples, add, jnp.zeros_like(x))
+    return fori_loop(samples, add, numpy_for(x).zeros_like(x))

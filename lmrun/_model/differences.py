@@ -1,13 +1,12 @@
-"""Derivatives by differences, inside compiled code, for where exact ones are not to be had."""
+"""Derivatives by differences, for where exact ones are not to be had."""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..floats import tolerance
-from ..pytrees import numpy_for
+from ..pytrees import mapped, numpy_for, select
 
 #: The relative step that balances the truncation and rounding errors of a central difference.
 CENTRAL_STEP = 2.0 ** (-52 / 3)
@@ -21,8 +20,9 @@ def typical_sizes(x0: Any) -> Any:
 
 def directional_difference(c: Callable[[Array], Array], x: Array, u: Array, typical: Any) -> Array:
     """Ju by a central difference, or by a one-sided one for an entry at the edge of its domain."""
-    longest = jnp.max(jnp.abs(u) / jnp.maximum(jnp.abs(x), typical))
-    step = tolerance(CENTRAL_STEP) / jnp.where(longest > 0, longest, 1)
-    behind, here, ahead = lax.map(lambda side: c(x + side * step * u), jnp.arange(-1.0, 2))
-    one_sided = jnp.where(jnp.isfinite(ahead), ahead - here, here - behind)
-    return jnp.where(jnp.isfinite(ahead - behind), (ahead - behind) / 2, one_sided) / step
+    numpy = numpy_for(x)
+    longest = (abs(u) / numpy.maximum(abs(x), typical)).max()
+    step = tolerance(CENTRAL_STEP) / select(longest > 0, longest, 1)
+    behind, here, ahead = mapped(lambda side: c(x + side * step * u), numpy.arange(-1.0, 2))
+    one_sided = numpy.where(numpy.isfinite(ahead), ahead - here, here - behind)
+    return numpy.where(numpy.isfinite(ahead - behind), (ahead - behind) / 2, one_sided) / step

@@ -20,8 +20,9 @@ from .._jaxpr.programs import Closure, Program
 from .._jaxpr.stages import Stages
 from .._jaxpr.tracing import PartialEvaluation, Tape, partially_evaluated, trace
 from .._support.cache import Kind, cached
-from ..pytrees import Node
+from ..pytrees import Node, has_tracers
 from .differences import directional_difference
+from .on_host import compiled_model
 
 #: Numbers that the products computed at one time may hold between them.
 BATCH_NUMBERS = 2_000_000
@@ -34,6 +35,8 @@ class NoDerivative(Exception):
 
 
 class Jacobian(Node, ABC):
+    __slots__ = ("_on_host",)  # which is no part of the pytree, and which `replace` leaves behind
+
     c: Closure
     #: Added to the description of the method, where the products are not the usual ones.
     remark: ClassVar[str] = ""
@@ -43,6 +46,8 @@ class Jacobian(Node, ABC):
     is_retraceable: bool = False
     #: The first product at a point costs a whole Jacobian, and further ones next to nothing.
     forms_matrix: bool = False
+    #: A JVP is as accurate as a VJP.
+    has_exact_jvp: ClassVar[bool] = True
     #: c is Python code on the host, of which each call may be slow.
     is_black_box: bool = False
     #: Differences take the place of derivatives that are not finite.
@@ -56,6 +61,45 @@ class Jacobian(Node, ABC):
 
     @abstractmethod
     def vjp(self, x: Array, tape: Tape, v: Array) -> Array: ...
+
+    def columns(self, x: Array, tape: Tape, colours: Any = None) -> Array:
+        """The rows of Jᵀ. With `colours` for the variables, their sums by colour."""
+        count = x.size if colours is None else int(colours.max()) + 1
+        labels = jnp.arange(x.size) if colours is None else colours
+        return self.products(self.jvp, x, tape, labels, jnp.arange(count))
+
+    def rows(self, x: Array, tape: Tape) -> Array:
+        labels = jnp.arange(self.c.outputs.size)
+        return self.products(self.vjp, x, tape, labels, labels)
+
+    def products(self, product: Any, x: Array, tape: Tape, colours: Array, wanted: Array) -> Array:
+        """`jvp` or `vjp` of the sum of the unit vectors of each wanted colour."""
+        # Where the first product forms the matrix, all must be in one batch to share that.
+        numbers = 0 if self.forms_matrix else sum(self.shape) + sum(a.size for a in tape)
+        return on_seeds(partial(product, x, tape), colours, wanted, numbers)
+
+    def value_and_columns(self, x: Array) -> tuple[Array, Array]:
+        c, tape = self.linearize(x)
+        return c, self.columns(x, tape)
+
+    @property
+    def on_host(self) -> Any:
+        """The same methods for NumPy's arrays."""
+        if not hasattr(self, "_on_host"):
+            object.__setattr__(self, "_on_host", self if has_tracers(self) else self._for_host())
+        return self._on_host  # type: ignore[attr-defined]
+
+    def _for_host(self) -> Any:
+        return compiled_model(self)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.c.outputs.size, self.c.input_size
+
+    @property
+    def cost_per_column(self) -> float:
+        """About how many operations a column of J adds, if the columns are computed in batches."""
+        return 1 if self.forms_matrix else max(self.c.summary.cost, 1)
 
     def stages(self, x: Array, tape: Tape) -> Stages:
         """The JVP, cut at its gathers."""
@@ -81,9 +125,9 @@ class Jacobian(Node, ABC):
     def describe(self) -> str:
         return self.remark
 
-    def deadline(self, is_late: Callable[[], bool]) -> AbstractContextManager[Callable[[], bool]]:
-        """Within it, work on the host gives up once it is late. It yields whether it did."""
-        return nullcontext(lambda: False)
+    def calling_back(self) -> AbstractContextManager[None]:
+        """Around compiled code that calls c. It raises what a black box has raised in there."""
+        return nullcontext()
 
     def given_sparse(self, x: Any) -> Any:
         """The sparse array that the user's `jac` returns at x, on the host, or else None."""
@@ -93,9 +137,6 @@ class Jacobian(Node, ABC):
 
     def forget(self) -> None:
         """Drop any values of c that are remembered."""
-
-    def raise_failure(self) -> None:
-        """Raise what the user's function raised while compiled code was calling it."""
 
 
 @dataclass(frozen=True)
@@ -127,6 +168,12 @@ class AutodiffJacobian(Jacobian):
     def linearize(self, x: Array) -> tuple[Array, Tape]:
         return self.split.record(self.c.data, x)
 
+    def value_and_columns(self, x: Array) -> tuple[Array, Array]:
+        """Without a tape, so that a loop in c is compiled once. A reverse rule needs the tape."""
+        if self.c.summary.may_have(["custom_vjp_call"]):
+            return super().value_and_columns(x)
+        return _by_forward_mode(self.c, x)
+
     @property
     def tape_size(self) -> int:
         return sum(array.size for array in self.split.tape_shapes)
@@ -155,7 +202,7 @@ class ReverseJacobian(AutodiffJacobian):
     forms_matrix: bool = False
     typical: Any = None  # sizes of the variables, for the differences
 
-    is_retraceable = False
+    is_retraceable = has_exact_jvp = False
 
     def describe(self) -> str:
         return "reverse mode only" + ("" if self.forms_matrix else ", JVPs by differences")
@@ -163,8 +210,15 @@ class ReverseJacobian(AutodiffJacobian):
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
         if not self.forms_matrix:
             return directional_difference(self.c, x, u, self.typical)
-        rows = self.c.outputs.size
-        return on_unit_vectors(partial(self.vjp, x, tape), rows, jnp.arange(rows), tape) @ u
+        return self.rows(x, tape) @ u
+
+    def rows(self, x: Array, tape: Tape) -> Array:
+        labels, numbers = jnp.arange(self.c.outputs.size), sum(array.size for array in tape)
+        return on_seeds(partial(self.vjp, x, tape), labels, labels, numbers)
+
+    def value_and_columns(self, x: Array) -> tuple[Array, Array]:
+        c, tape = self.linearize(x)
+        return c, self.rows(x, tape).T
 
 
 @dataclass(frozen=True)
@@ -180,6 +234,10 @@ class ForwardJacobian(Jacobian):
     def linearize(self, x: Array) -> tuple[Array, Tape]:
         return self.with_matrix(self.c.data, x)
 
+    def value_and_columns(self, x: Array) -> tuple[Array, Array]:
+        c, (columns,) = self.linearize(x)
+        return c, columns
+
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
         (columns,) = tape
         return u @ columns
@@ -191,11 +249,8 @@ class ForwardJacobian(Jacobian):
 
 def autodiff_jacobian(c: Closure, typical: Any) -> Jacobian:
     """The products of c from both modes of differentiation, or from the one that it has."""
-    summary = c.summary
-    # Custom rules may differ between equal programs, and nested constants may have been changed.
-    is_fixed = not (summary.has_rules or summary.constants)
     try:
-        split = (_cached_split if is_fixed else _split)(c.program)
+        split = (_cached_split if c.summary.is_self_contained else _split)(c.program)
     except Exception as reverse_error:  # libraries refuse a mode with errors of many types
         checks.require_memory("c, which has forward mode only,", 32 * c.outputs.size * typical.size)
         try:
@@ -221,14 +276,18 @@ _cached_split = cached(Kind.DERIVED_PROGRAM)(_split)
 
 def _with_matrix(c: Program) -> Closure:
     def value_and_columns(data: tuple[Any, ...], x: Array) -> tuple[Array, Tape]:
-        push = partial(jax.jvp, Closure(c, data), (x,))
-        values, columns = on_unit_vectors(
-            lambda u: push((u,)), x.size, jnp.arange(x.size), (), c.summary.largest
-        )
-        return values[0], (columns,)
+        values, columns = _by_forward_mode(Closure(c, data), x)
+        return values, (columns,)
 
     *data, x = c.argument_shapes
     return trace(value_and_columns, tuple(data), x)
+
+
+def _by_forward_mode(c: Closure, x: Array) -> tuple[Array, Array]:
+    """c(x) and Jᵀ."""
+    labels = jnp.arange(x.size)
+    values, columns = on_seeds(lambda u: jax.jvp(c, (x,), (u,)), labels, labels, c.summary.largest)
+    return values[0], columns
 
 
 def differentiate(c: Callable[[Any], Array], x: Any) -> tuple[Array, Closure | None, Closure]:
@@ -244,19 +303,19 @@ def differentiate(c: Callable[[Any], Array], x: Any) -> tuple[Array, Closure | N
         return y, None, backward
 
 
-def on_unit_vectors(
-    product: Callable[[Array], Any], size: int, indices: Array, tape: Tape, numbers: int = 0
-) -> Any:
-    """`product` of the unit vectors with these indices, in batches that fit the cache.
+def on_seeds(product: Callable[[Array], Any], colours: Any, wanted: Array, numbers: int) -> Any:
+    """`product` of the sum of the unit vectors of each wanted colour.
 
-    One product holds as many numbers as `tape`, and `numbers` more.
+    One product holds this many `numbers`, and they are taken in batches that fit the cache.
     """
 
-    def column(index: Array) -> Any:
-        return product((jnp.arange(size) == index).astype(float))
+    def of_colour(colour: Array) -> Any:
+        return product((colours == colour).astype(float))
 
-    batch = max(1, BATCH_NUMBERS // max(1, numbers + sum(a.size for a in tape)))
+    batch = max(1, BATCH_NUMBERS // max(1, numbers))
     try:
-        return lax.map(column, indices, batch_size=batch)
+        if batch >= len(wanted):
+            return jax.vmap(of_colour)(wanted)
+        return lax.map(of_colour, wanted, batch_size=batch)
     except (NotImplementedError, ValueError):  # a callback or a primitive that has no vmap rule
-        return lax.map(column, indices)
+        return lax.map(of_colour, wanted)

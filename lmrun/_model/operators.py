@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jaxpr.programs import Closure
-from .._jaxpr.trace_cache import TraceKey, cached_trace
 from .._jaxpr.tracing import PartialEvaluation, Tape, partially_evaluated, trace
 from ..floats import float_type
 from ..preconditioners import Site
@@ -40,17 +39,10 @@ class CgOperators(Node):
     ) -> Self:
         """In float32 if that is asked for and the problem's functions keep to it."""
         hook = problem.preconditioner if with_hook else None
-        float32 &= float_type() == jnp.float64
-
-        def traced() -> Any:
-            if float32:
-                with suppress(Exception):  # float64 constants, in a loop's state for example
-                    return cls._traced(problem, variables, outputs, hook, jnp.float32)
-            return cls._traced(problem, variables, outputs, hook, float_type())
-
-        functions = (problem.c, problem.jvp, problem.vjp, hook)
-        key = TraceKey(functions, problem.args, "operators", variables, float32)
-        return cached_trace(key, problem.args, traced)
+        if float32 and float_type() == jnp.float64:
+            with suppress(Exception):  # float64 constants, in a loop's state for example
+                return cls._traced(problem, variables, outputs, hook, jnp.float32)
+        return cls._traced(problem, variables, outputs, hook, float_type())
 
     @classmethod
     def _traced(

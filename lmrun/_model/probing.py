@@ -3,9 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from .._jaxpr.execution import on_demand
 from ..losses import Loss
 
 #: The relative distance from x0 at which J is sampled. At x0 an entry may be zero by chance.
@@ -28,7 +26,7 @@ def has_diagonal_hessian(h: Loss, c: np.ndarray | int) -> bool:
     factors, inside = random.uniform(1, 2, size), random.uniform(0.25, 0.75, size)
 
     def is_diagonal(point: np.ndarray, if_not_finite: bool) -> bool:
-        on_ones, found = (_curvature(h, point, v) for v in (factors**0, factors))
+        on_ones, found = (np.asarray(h.curvature(point, v)) for v in (factors**0, factors))
         if not np.isfinite(found).all():
             return if_not_finite
         return np.allclose(found, factors * on_ones, rtol=1e-9, atol=1e-12 * np.abs(found).max())
@@ -37,8 +35,3 @@ def has_diagonal_hessian(h: Loss, c: np.ndarray | int) -> bool:
         return is_diagonal(c, False)
     # A robust loss of a residual vector's length is a sum of squares up to some size.
     return is_diagonal(inside, False) and all(is_diagonal(s * inside, True) for s in (30, 1e4))
-
-
-@on_demand
-def _curvature(h: Loss, c: Array, v: Array) -> Array:
-    return h.curvature(c, v)

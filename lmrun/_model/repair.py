@@ -2,20 +2,20 @@
 
 The chain rule meets 0·∞ in ordinary models: in (t/τ)^β at t = 0, in a sigmoid whose exponential
 overflows, and behind a `where` that masks missing data. The derivative exists, and differences find
-it. The driver switches to these products when it first meets such a point, since they take longer
-to compile.
+it. The driver switches to these products when it first meets such a point. The same code runs
+traced and on the host.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._jaxpr.programs import Closure
 from .._jaxpr.stages import Stages
 from .._jaxpr.tracing import Tape
+from ..pytrees import branch, numpy_for, while_loop
 from .differences import directional_difference, typical_sizes
 from .jacobian import Jacobian
 
@@ -46,8 +46,11 @@ class RepairedJacobian(Jacobian):
         remarks = self.exact.describe(), "differences where a derivative is not finite"
         return ", ".join(filter(None, remarks))
 
-    def deadline(self, is_late: Callable[[], bool]) -> Any:
-        return self.exact.deadline(is_late)
+    def _for_host(self) -> Self:
+        return self.replace(exact=self.exact.on_host)
+
+    def calling_back(self) -> Any:
+        return self.exact.calling_back()
 
     def given_sparse(self, x: Any) -> Any:
         return self.exact.given_sparse(x)
@@ -58,39 +61,46 @@ class RepairedJacobian(Jacobian):
     def forget(self) -> None:
         self.exact.forget()
 
-    def raise_failure(self) -> None:
-        self.exact.raise_failure()
-
     def linearize(self, x: Array) -> tuple[Array, Tape]:
         return self.exact.linearize(x)
 
     def stages(self, x: Array, tape: Tape) -> Stages:
         return self.exact.stages(x, tape)
 
+    def stage_products(self, *arguments: Any) -> Any:
+        return self.exact.stage_products(*arguments)  # type: ignore[attr-defined]
+
+    def columns(self, x: Array, tape: Tape, colours: Any = None) -> Any:
+        if numpy_for(x) is not np:
+            return super().columns(x, tape, colours)
+        columns = np.array(self.exact.columns(x, tape, colours))
+        labels = np.arange(x.size) if colours is None else colours
+        for colour in np.flatnonzero(~np.isfinite(columns).all(axis=1)):
+            columns[colour] = self._completed(columns[colour], x, 1.0 * (labels == colour))
+        return columns
+
     def jvp(self, x: Array, tape: Tape, u: Array) -> Array:
+        numpy, pushed = numpy_for(x), self.exact.jvp(x, tape, u)
+        is_broken = ~numpy.isfinite(pushed).all() & numpy.isfinite(u).all()
+        return branch(is_broken, lambda: self._completed(pushed, x, u), lambda: pushed)
+
+    def _completed(self, pushed: Array, x: Array, u: Array) -> Array:
         """The residuals whose derivative is not finite get a difference in its place."""
-        pushed = self.exact.jvp(x, tape, u)
-        is_sound = jnp.isfinite(pushed)
-
-        def repaired() -> Array:
-            return jnp.where(is_sound, pushed, directional_difference(self.c, x, u, self.typical))
-
-        return lax.cond(is_sound.all() | ~jnp.isfinite(u).all(), lambda: pushed, repaired)
+        numpy, difference = numpy_for(x), directional_difference(self.c, x, u, self.typical)
+        return numpy.where(numpy.isfinite(pushed), pushed, difference)
 
     def vjp(self, x: Array, tape: Tape, v: Array) -> Array:
         """Each entry that is not finite is computed again from its column of J."""
-        pulled = self.exact.vjp(x, tape, v)
+        numpy, pulled = numpy_for(x), self.exact.vjp(x, tape, v)
 
         def repair_one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             pulled, broken = carry
-            is_next = jnp.arange(x.size) == jnp.argmax(broken)
+            is_next = numpy.arange(x.size) == broken.argmax()
             entry = v @ self.jvp(x, tape, is_next.astype(float))
-            return jnp.where(is_next, entry, pulled), broken & ~is_next
+            return numpy.where(is_next, entry, pulled), broken & ~is_next
 
-        def has_broken(carry: tuple[Array, Array]) -> Array:
-            _, broken = carry
-            return broken.any()
+        broken = ~numpy.isfinite(pulled) & numpy.isfinite(v).all()
+        return while_loop(lambda carry: carry[1].any(), repair_one, (pulled, broken))[0]
 
-        broken = ~jnp.isfinite(pulled) & jnp.isfinite(v).all()
-        repaired, _ = lax.while_loop(has_broken, repair_one, (pulled, broken))
-        return repaired
+    def rows(self, x: Array, tape: Tape) -> Any:
+        return self.columns(x, tape).T if numpy_for(x) is np else super().rows(x, tape)

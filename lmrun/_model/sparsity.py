@@ -15,6 +15,7 @@ from .._support.shortcuts import falling_back, is_plain
 from ..errors import InputError
 from ..pytrees import Layout, ravel
 from .jacobian import AutodiffJacobian, Jacobian
+from .on_host import WithTape
 
 if TYPE_CHECKING:
     from .._sparse.chain_rule import Factors
@@ -39,11 +40,16 @@ def find_sparsity(
     if (sparsity := Sparsity.of(pattern)).colours.max() >= most_colours:
         return none
 
+    wrong = rows_outside_pattern(jacobian, sparsity, x, jvp)
+    return None if wrong.size else sparsity, wrong
+
+
+def rows_outside_pattern(jacobian: Jacobian, sparsity: Sparsity, x: np.ndarray, jvp: Any) -> Any:
+    """Those in which J at x has an entry that the pattern lacks, as a random product shows."""
     random = np.random.default_rng(1)
     v = x * random.uniform(0.5, 1, x.size) * random.choice([-1, 1], x.size)
     tolerance = TOLERANCE_INEXACT if jacobian.is_inexact else TOLERANCE
-    wrong = wrong_rows(sparsity.jacobian(jvp), v, jvp(v), tolerance)
-    return None if wrong.size else sparsity, wrong
+    return wrong_rows(sparsity.jacobian(jvp), v, jvp(v), tolerance)
 
 
 def _product(jacobian: Jacobian, x: Array, u: Array) -> Array:
@@ -55,7 +61,8 @@ def find_factors(jacobian: Jacobian, sparsity: Sparsity, blocks: Any) -> "Factor
     """J by blocks, if that is quicker. `blocks` has one label for the rows that H mixes."""
     colours = int(sparsity.colours.max()) + 1
     is_costly = colours * jacobian.c.summary.cost > _COSTLY_ENTRY * sparsity.pattern.nnz
-    if is_plain() or not is_costly or type(jacobian) is not AutodiffJacobian:
+    has_tape = type(jacobian) is AutodiffJacobian and type(jacobian.on_host) is WithTape
+    if is_plain() or not (is_costly and has_tape):
         return None
     from .._sparse.chain_rule import Factors  # which loads its kernel
 

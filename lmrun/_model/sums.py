@@ -20,7 +20,7 @@ from ..losses import Loss, Squares
 from ..losses.base import Curvature, Scaled, Segment
 from ..losses.branches import ByBranch
 from ..problem import Problem
-from ..pytrees import Layout, Node, ravel, static
+from ..pytrees import Layout, Node, numpy_for, ravel, static
 from .jacobian import differentiate
 from .outputs import checked_output
 
@@ -193,7 +193,8 @@ class ExampleSum(Node):
 
 def with_same_curvature(hessian: Curvature, c: Array) -> Loss:
     """For a diagonal H: a loss that has it, and that is known to have a term for each example."""
-    return Squares().replace(weights=jnp.maximum(hessian.times(jnp.ones_like(c)), 0) / 2)
+    numpy = numpy_for(c)
+    return Squares().replace(weights=numpy.maximum(hessian.times(numpy.ones_like(c)), 0) / 2)
 
 
 def _traced_branch(

@@ -30,6 +30,8 @@ class Analysis:
     ) -> None:
         """`given(x)` returns J, if that is a user's sparse array whose entries may move with x."""
         self._given, self.factors = given, factors
+        #: The entries and the shift of the last factorisation, and its `Solve`. Only one is kept.
+        self.last: tuple[np.ndarray, np.ndarray, Solve] | None = None
         self._analyse(sparsity)
 
     def _analyse(self, sparsity: Any) -> None:
@@ -84,11 +86,11 @@ class NormalMatrix:
     """B itself. Vectors come and go in the variables' own order."""
 
     def __init__(self, analysis: Analysis, values: np.ndarray) -> None:
+        self._analysis, self._values = analysis, values
         self._cholesky, like = analysis.cholesky, analysis.gram.pattern
         self._order, self._diagonal_places = analysis.order, like.indptr[:-1]
         self._upper = csr_array((values, like.indices, like.indptr), like.shape)
         self.diagonal = self._in_own_order(values[self._diagonal_places])
-        self._last: tuple[np.ndarray, Solve] | None = None
 
     def _in_own_order(self, ordered: np.ndarray) -> np.ndarray:
         vector = np.empty_like(ordered)
@@ -101,10 +103,13 @@ class NormalMatrix:
 
     def solve(self, shift: np.ndarray, right: np.ndarray) -> np.ndarray:
         """(B + diag(shift))⁻¹ times a vector. The factor is kept for the next one."""
-        if self._last is None or not np.array_equal(shift, self._last[0]):
-            self._last = None  # so that two factors are never held at once
-            self._last = shift, with_enough_shift(self._factorise, self.diagonal, shift)
-        return self._in_own_order(self._last[1](right[self._order]))
+        analysis = self._analysis
+        is_known = analysis.last and analysis.last[0] is self._values
+        if not (is_known and np.array_equal(shift, analysis.last[1])):  # type: ignore[index]
+            analysis.last = None  # so that two factors are never held at once
+            solve = with_enough_shift(self._factorise, self.diagonal, shift)
+            analysis.last = self._values, shift, solve
+        return self._in_own_order(analysis.last[2](right[self._order]))  # type: ignore[index]
 
     def _factorise(self, shift: np.ndarray) -> Solve:
         values = self._upper.data.copy()

@@ -12,25 +12,19 @@ T = TypeVar("T")
 class Kind(IntEnum):
     """Entries of one kind compete for its room, so small ones never push compiled solvers out."""
 
-    SOLVER = auto()  # the code for one solver and one model
-    SINGLE_CALL = auto()  # all that the next fit in a loop needs, apart from its data
-    TRACE = auto()  # the program of a user's function
-    DERIVED_PROGRAM = auto()  # that of its derivatives, or one with hoisted constants
-    HELPER = auto()  # the code for a smaller function, such as a test of the solution
+    SOLVER = auto()  # the code for one compiled solver and one model
+    MODEL = auto()  # the code for one function of a model, a loss or a regularizer
+    DERIVED_PROGRAM = auto()  # the program of a model's derivatives
     NOTE = auto()  # a fact about a function, a class or a shape
-    FACTORISATION = auto()
     DATA_SET = auto()
     PROBLEM = auto()  # that of a sweep's last job
 
 
 CAPACITIES = {
     Kind.SOLVER: 48,
-    Kind.SINGLE_CALL: 16,
-    Kind.TRACE: 32,
+    Kind.MODEL: 768,
     Kind.DERIVED_PROGRAM: 128,
-    Kind.HELPER: 768,
     Kind.NOTE: 2048,
-    Kind.FACTORISATION: 1,
     Kind.DATA_SET: 2,
     Kind.PROBLEM: 1,
 }

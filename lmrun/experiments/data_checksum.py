@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .._driver.prepare import prepare
-from .._fit.local_model import on_host, values_at
+from .._fit.local_model import values_at
 from .._jaxpr.context import host_settings
 from .._model.probing import near
 from ..problem import Problem, is_constraint
@@ -73,10 +73,10 @@ def _values(problem: Problem) -> Iterator[np.ndarray]:
     """c and F at the start, and near it too, since x₀ = 0 hides the data that x multiplies."""
     with host_settings(), np.errstate(all="ignore"):
         oracles, x0, _ = prepare(problem)
-        yield from on_host(oracles, values_at, x0)
+        yield from values_at(oracles, x0)
         nearby = np.clip(near(x0, np.random.default_rng(0)), *oracles.g.enclosing_box())
         with suppress(Exception):  # a black box may refuse a point that the run never visits
-            yield from on_host(oracles, values_at, nearby)
+            yield from values_at(oracles, nearby)
 
 
 def _projection(array: np.ndarray, random: np.random.Generator) -> float:

@@ -12,7 +12,8 @@ from typing import Any
 import jax
 
 from .._driver.progress import say
-from .._driver.run import Run
+from .._driver.run import Run, Watch
+from .._driver.setup import Setup
 from .._support.files import write_text
 from .._support.interrupts import handling
 from ..errors import InputError, UnusableCheckpoint, users_code
@@ -75,7 +76,7 @@ def execute(
         if resume:
             refuse_change(folder, change_of_data(folder, config, checksum))
         with users_code():
-            run = Run(_with_tracking(problem, config), solver, stop)
+            run = Run(Setup.of(_with_tracking(problem, config), solver), stop)
         if resume:
             checkpoint.restore(folder, run)
             sources = {**sources, **read_sources(folder, config)}
@@ -97,7 +98,7 @@ def execute(
                     run.interrupt(preemption.MESSAGE)
                 keeper(run)
 
-            result = run.finish(watch)
+            result = run.finish(Watch(watch))
 
             keep = config["checkpoint"]["keep"] or result.status == Status.INTERRUPTED
             keeper.save(with_checkpoint=keep)

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..errors import InputError
 from ..floats import extreme, tolerance
-from ..pytrees import Layout, Node, as_float_tree, known_leaves
+from ..pytrees import Layout, Node, as_float_tree, known_leaves, numpy_for, select
 
 
 class Curvature(NamedTuple):
@@ -25,7 +25,7 @@ class Curvature(NamedTuple):
 
     @classmethod
     def diagonal(cls, weights: Array) -> Self:
-        return cls(lambda v: weights * v, lambda v: jnp.sqrt(weights) * v)
+        return cls(lambda v: weights * v, lambda v: numpy_for(weights).sqrt(weights) * v)
 
 
 class Split(NamedTuple):
@@ -72,6 +72,15 @@ class Loss(Node, ABC):
     resolution: ClassVar[float] = 0.0
     is_sum_of_squares: ClassVar[bool] = False
     is_robust: ClassVar[bool] = False
+    #: On NumPy's arrays its methods compute with NumPy. Those of any other loss get compiled.
+    runs_on_numpy: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        """The closed forms of lmrun's losses do not hold for a user's subclass with a new value."""
+        super().__init_subclass__()
+        if "value" in vars(cls) and not cls.__module__.startswith("lmrun."):
+            for name in {"gradient", "curvature"} - set(vars(cls)):
+                setattr(cls, name, getattr(Loss, name))
 
     @abstractmethod
     def value(self, y: Array) -> Array:
@@ -119,12 +128,12 @@ class Loss(Node, ABC):
 
     def curvature_root(self, y: Array, z: Array) -> Array:
         """Rz, where RRᵀ is the Hessian. For a general loss only its length is right."""
+        numpy = numpy_for(y)
         if self.elementwise:
-            return jnp.sqrt(self.curvature(y, jnp.ones_like(y))) * z
+            return numpy.sqrt(self.curvature(y, numpy.ones_like(y))) * z
         curved = self.curvature(y, z)
-        return curved * jnp.sqrt(
-            jnp.maximum(z @ curved, 0) / jnp.maximum(curved @ curved, extreme(1e-300))
-        )
+        squared_norm = numpy.maximum(curved @ curved, extreme(1e-300))
+        return curved * numpy.sqrt(numpy.maximum(z @ curved, 0) / squared_norm)
 
     def majorant(self, y: Array) -> Array | None:
         """For a robust loss, the curvatures of parabolas that touch it at y and lie above it."""
@@ -135,8 +144,9 @@ class Loss(Node, ABC):
         majorant = self.majorant(y)
         if majorant is None:
             return Curvature(partial(self.curvature, y), partial(self.curvature_root, y))
-        curvature = self.curvature(y, jnp.ones_like(y))
-        curvature = curvature if self.convex else jnp.maximum(curvature, 0)
+        numpy = numpy_for(y)
+        curvature = self.curvature(y, numpy.ones_like(y))
+        curvature = curvature if self.convex else numpy.maximum(curvature, 0)
         return Curvature.diagonal(share * majorant + (1 - share) * curvature)
 
     @property
@@ -151,9 +161,9 @@ class Loss(Node, ABC):
     def divergence(self, y: Array, v: Array) -> Array:
         """h(y + v) − h(y) − ⟨∇h(y), v⟩, accurate also where the three terms cancel."""
         before, gradient = self.value(y), self.gradient(y)
-        direct = self.value(y + v) - before - jnp.vdot(gradient, v)
-        by_gradients = jnp.vdot(self.gradient(y + v) - gradient, v) / 2
-        return jnp.where(direct > tolerance(1e-10) * jnp.abs(before), direct, by_gradients)
+        direct = self.value(y + v) - before - gradient @ v
+        by_gradients = (self.gradient(y + v) - gradient) @ v / 2
+        return select(direct > tolerance(1e-10) * abs(before), direct, by_gradients)
 
     def on_examples(self, segment: Segment, examples: Array) -> "Loss | None":
         """Its terms for these rows of the segment. None unless it is known to be such a sum."""
@@ -192,7 +202,7 @@ class Loss(Node, ABC):
             compliance: For each entry, its squared change by a step that raises F by about 1.
             scale: A large change of F.
         """
-        return jnp.zeros_like(y)
+        return numpy_for(y).zeros_like(y)
 
     def nearest_feasible(self, y: Array) -> Array:
         """The nearest point that meets its constraints. `value` takes no notice of those."""

@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import checks
 from ..errors import InputError
-from ..pytrees import Layout, numpy_for
+from ..pytrees import Layout, numpy_for, stop_gradient
 from .base import Curvature
 
 _integer = checks.number("an integer or a tuple of integers", lambda v: v == int(v), int)
@@ -58,28 +57,31 @@ class Blocks:
         return np.broadcast_to(numbers, self.shape).ravel()
 
     def spread(self, factor: Any) -> Array:
-        return jnp.broadcast_to(factor, self.shape).ravel()
+        return numpy_for(factor).broadcast_to(factor, self.shape).ravel()
 
     def sums(self, v: Array) -> Array:
         return v.reshape(self.shape).sum(self.axes, keepdims=True)
 
     def norms(self, y: Array) -> Array:
+        numpy = numpy_for(y)
         size: Any = 1.0
         if y.dtype == np.float32:  # in which the square of a fill value overflows
-            size = lax.stop_gradient(jnp.maximum(self.sums(jnp.abs(y)), 1))
+            size = stop_gradient(numpy.maximum(self.sums(abs(y)), 1))
             y = y / self.spread(size)
         squares = self.sums(y**2)  # whose root has no derivative at 0
-        return size * jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        roots = numpy.sqrt(numpy.where(squares == 0, 1, squares))
+        return size * numpy.where(squares == 0, 0, roots)
 
     def curvature(self, y: Array, along: Array, across: Array) -> Curvature:
         """With these two factors along each block of y and across it."""
-        norms = self.norms(y)
-        direction = y / self.spread(jnp.where(norms > 0, norms, 1))
+        numpy, norms = numpy_for(y), self.norms(y)
+        direction = y / self.spread(numpy.where(norms > 0, norms, 1))
 
         def times(v: Array, along: Array, across: Array) -> Array:
             extra = (along - across) * self.sums(direction * v)
             return self.spread(across) * v + self.spread(extra) * direction
 
         return Curvature(
-            lambda v: times(v, along, across), lambda v: times(v, jnp.sqrt(along), jnp.sqrt(across))
+            lambda v: times(v, along, across),
+            lambda v: times(v, numpy.sqrt(along), numpy.sqrt(across)),
         )

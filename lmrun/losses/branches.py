@@ -8,7 +8,6 @@ from operator import add
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -72,17 +71,17 @@ class ByBranch(Loss):
         return reduce(add, self._each("value", y))
 
     def gradient(self, y: Array) -> Array:
-        return jnp.concatenate(self._each("gradient", y))
+        return numpy_for(y).concatenate(self._each("gradient", y))
 
     def curvature(self, y: Array, v: Array) -> Array:
-        return jnp.concatenate(self._each("curvature", y, v))
+        return numpy_for(y).concatenate(self._each("curvature", y, v))
 
     def divergence(self, y: Array, v: Array) -> Array:
         return reduce(add, self._each("divergence", y, v))
 
     def gauss_newton_curvature(self, y: Array, share: Any) -> Curvature:
         def side_by_side(operators: Any) -> Callable[[Array], Array]:
-            return lambda v: jnp.concatenate(
+            return lambda v: numpy_for(v).concatenate(
                 [times(part) for times, part in zip(operators, self._parts(v), strict=True)]
             )
 
@@ -110,13 +109,13 @@ class ByBranch(Loss):
 
     def proximal_split(self, y: Array, multipliers: Array, penalties: Array) -> Split:
         splits = self._each("proximal_split", y, multipliers, penalties)
-        return Split(*map(jnp.concatenate, zip(*splits, strict=True)))
+        return Split(*map(numpy_for(y).concatenate, zip(*splits, strict=True)))
 
     def natural_penalties(self, y: Array, compliance: Array, scale: Array) -> Array:
-        return jnp.concatenate(self._each("natural_penalties", y, compliance, scale=scale))
+        return numpy_for(y).concatenate(self._each("natural_penalties", y, compliance, scale=scale))
 
     def nearest_feasible(self, y: Array) -> Array:
-        return jnp.concatenate(self._each("nearest_feasible", y))
+        return numpy_for(y).concatenate(self._each("nearest_feasible", y))
 
 
 def _is_loss(node: Any) -> bool:

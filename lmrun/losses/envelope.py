@@ -11,11 +11,11 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..floats import extreme
+from ..pytrees import numpy_for, select
 from .base import Curvature, Loss, Split
 
 
@@ -36,25 +36,33 @@ class Kinked(Loss):
 
     def natural_penalties(self, y: Array, compliance: Array, scale: Array) -> Array:
         """The kinks are rounded off as widely as y is large. At y = 0 the rest of F decides."""
-        weights = self.entry_weights() * jnp.ones_like(y)
-        weights = jnp.where(weights > 0, weights, weights.max() + extreme(1e-100))
-        by_value = jnp.abs(self.value(y) - self.value(0 * y)) / jnp.sum((weights * y) ** 2)
-        by_compliance = 1 / jnp.mean(weights**2 * compliance)
+        numpy = numpy_for(y)
+        weights = self.entry_weights() * numpy.ones_like(y)
+        weights = numpy.where(weights > 0, weights, weights.max() + extreme(1e-100))
+        by_value = abs(self.value(y) - self.value(0 * y)) / ((weights * y) ** 2).sum()
+        by_compliance = 1 / (weights**2 * compliance).mean()
         return weights**2 * first_positive(by_value, by_compliance)
 
     def entry_weights(self) -> Any:
         """The factors that bring all entries of y into the same unit."""
         return 1.0
 
+    def envelope_curvature(self, y: Array, multipliers: Array, penalties: Array, v: Array) -> Array:
+        """The envelope's Hessian at y times v. A loss that runs on NumPy has it in its model."""
+        envelope = Envelope(self, multipliers, penalties)
+        if self.runs_on_numpy:
+            return self.envelope_model(envelope, y, 0.0).times(v)
+        return Loss.curvature(envelope, y, v)
+
     def envelope_model(self, envelope: "Envelope", y: Array, share: Any) -> Curvature:
         """Where the envelope is flat, a parabola with its slope takes the place of a majorant."""
-        penalty = envelope.penalty.max()
-        shifted = jnp.linalg.norm(envelope.multipliers + penalty * y)
-        flat = share * jnp.linalg.norm(envelope.gradient(y)) / jnp.where(shifted > 0, shifted, 1)
-        flat = jnp.minimum(flat, 1)
+        numpy, penalty = numpy_for(y), envelope.penalty.max()
+        shifted = numpy.linalg.norm(envelope.multipliers + penalty * y)
+        flat = share * numpy.linalg.norm(envelope.gradient(y)) / select(shifted > 0, shifted, 1)
+        flat = numpy.minimum(flat, 1)
 
         def mixed(v: Array, whole: Array, flat: Array) -> Array:
-            curved = envelope.curvature(y, v) / jnp.where(penalty > 0, penalty, 1)
+            curved = envelope.curvature(y, v) / select(penalty > 0, penalty, 1)
             return whole * (flat * v + (1 - flat) * curved)
 
         # The root is exact for a piecewise linear h, where the Hessian is ρ times a projector.
@@ -80,10 +88,13 @@ class Envelope(Loss):
 
     def value(self, y: Array) -> Array:
         point, slope = self.term.proximal_split(y, self.multipliers, self.penalty)
-        return self.term.value(point) + jnp.sum(slope * (slope / self.penalty)) / 2
+        return self.term.value(point) + (slope * (slope / self.penalty)).sum() / 2
 
     def gradient(self, y: Array) -> Array:
         return self.term.proximal_split(y, self.multipliers, self.penalty).slope
+
+    def curvature(self, y: Array, v: Array) -> Array:
+        return self.term.envelope_curvature(y, self.multipliers, self.penalty, v)
 
     def gauss_newton_curvature(self, y: Array, share: Any) -> Curvature:
         return self.term.envelope_model(self, y, share)
@@ -91,8 +102,8 @@ class Envelope(Loss):
 
 def first_positive(*candidates: Array) -> Array:
     """The first that is positive and finite. If none is, the last one, with 1 in place of ∞."""
-    *others, chosen = candidates
-    chosen = jnp.where(jnp.isfinite(chosen), chosen, 1)
+    numpy, (*others, chosen) = numpy_for(candidates), candidates
+    chosen = numpy.where(numpy.isfinite(chosen), chosen, 1)
     for candidate in reversed(others):
-        chosen = jnp.where((candidate > 0) & jnp.isfinite(candidate), candidate, chosen)
+        chosen = numpy.where((candidate > 0) & numpy.isfinite(candidate), candidate, chosen)
     return chosen

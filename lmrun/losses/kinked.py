@@ -32,24 +32,25 @@ class _SupportFunction(Kinked):
     def proximal_split(self, y: Array, multipliers: Array, penalties: Array) -> Split:
         shifted = multipliers + penalties * y
         slope = self.project(shifted)
-        return Split(jnp.where(slope == shifted, 0, y + (multipliers - slope) / penalties), slope)
+        beyond_kink = y + (multipliers - slope) / penalties
+        return Split(numpy_for(y).where(slope == shifted, 0, beyond_kink), slope)
 
 
 class _TwoSlopes(_SupportFunction):
     """Σ max(left·y, right·y)."""
 
-    elementwise = True
+    elementwise = runs_on_numpy = True
 
     @abstractmethod
     def slopes(self) -> tuple[Any, Any]: ...
 
     def value(self, y: Array) -> Array:
         left, right = self.slopes()
-        return jnp.sum(jnp.maximum(left * y, right * y))
+        return numpy_for(y).maximum(left * y, right * y).sum()
 
     def project(self, slope: Array) -> Array:
-        left, right = self.slopes()
-        return jnp.where(slope <= left, left, jnp.where(slope >= right, right, slope))
+        numpy, (left, right) = numpy_for(slope), self.slopes()
+        return numpy.where(slope <= left, left, numpy.where(slope >= right, right, slope))
 
     def entry_weights(self) -> Any:
         left, right = self.slopes()
@@ -59,7 +60,7 @@ class _TwoSlopes(_SupportFunction):
         left, right = self.slopes()
         centred = envelope.multipliers - (left + right) / 2
         shifted = centred + envelope.penalty * y
-        along, _ = _huber_curvatures(jnp.abs(shifted), (right - left) / 2, share, centred * shifted)
+        along, _ = _huber_curvatures(abs(shifted), (right - left) / 2, share, centred * shifted)
         return Curvature.diagonal(envelope.penalty * along)
 
 
@@ -72,11 +73,12 @@ def _huber_curvatures(
     slope, the kink may still be near. A mixed model then takes that much of the majorant, as the
     primal–dual Newton method of Chan, Golub and Mulet (1999) does.
     """
-    lag = 1 - overlap / jnp.maximum(distance * radius, extreme(1e-300))
-    share = jnp.where(share > 0, jnp.clip(lag, share, 1), 0)
+    numpy = numpy_for(distance)
+    lag = 1 - overlap / numpy.maximum(distance * radius, extreme(1e-300))
+    share = numpy.where(share > 0, numpy.clip(lag, share, 1), 0)
     is_inside = distance < radius
-    across = jnp.where(is_inside, 1, radius / jnp.maximum(distance, extreme(1e-300)))
-    return jnp.where(is_inside, 1, share * across), across
+    across = numpy.where(is_inside, 1, radius / numpy.maximum(distance, extreme(1e-300)))
+    return numpy.where(is_inside, 1, share * across), across
 
 
 @dataclass(frozen=True)
@@ -202,18 +204,19 @@ class _BoundNorms(_SupportFunction):
     weights: Any
     layout: Blocks = static()
 
+    runs_on_numpy = True
     has_root = property(lambda self: True)
 
     def hessian_blocks(self, size: int) -> np.ndarray:
         return self.layout.labels()
 
     def value(self, y: Array) -> Array:
-        return jnp.sum(self.weights * self.layout.norms(y))
+        return (self.weights * self.layout.norms(y)).sum()
 
     def project(self, slope: Array) -> Array:
-        norms = self.layout.norms(slope)
-        shrinking = self.weights / jnp.where(norms > 0, norms, 1)
-        return slope * self.layout.spread(jnp.where(norms < self.weights, 1, shrinking))
+        numpy, norms = numpy_for(slope), self.layout.norms(slope)
+        shrinking = self.weights / numpy.where(norms > 0, norms, 1)
+        return slope * self.layout.spread(numpy.where(norms < self.weights, 1, shrinking))
 
     def entry_weights(self) -> Array:
         return self.layout.spread(self.weights)
@@ -225,7 +228,7 @@ class _BoundNorms(_SupportFunction):
             self.layout.sums(envelope.multipliers * shifted),
         )
         along, across = _huber_curvatures(norms, self.weights, share, overlap)
-        penalty = self.layout.sums(envelope.penalty) / self.layout.sums(jnp.ones_like(y))
+        penalty = self.layout.sums(envelope.penalty) / self.layout.sums(numpy_for(y).ones_like(y))
         return self.layout.curvature(shifted, penalty * along, penalty * across)
 
 
@@ -287,7 +290,7 @@ class Within(Kinked):
     upper: Any
     name: str
 
-    elementwise = True
+    elementwise = runs_on_numpy = True
     is_constraint = property(lambda self: True)
 
     def bind(self, outputs: Layout) -> Self:
@@ -303,21 +306,22 @@ class Within(Kinked):
         return self.replace(lower=lower, upper=upper)
 
     def value(self, y: Array) -> Array:
-        return jnp.sum(0 * y)  # a NaN must show, so that such a trial is rejected
+        return (0 * y).sum()  # a NaN must show, so that such a trial is rejected
 
     def nearest_feasible(self, y: Array) -> Array:
-        return numpy_for((self, y)).clip(y, self.lower, self.upper)
+        return numpy_for(y).clip(y, self.lower, self.upper)
 
     def proximal_split(self, y: Array, multipliers: Array, penalties: Array) -> Split:
-        bound, is_held = self._active_bound(y, multipliers, penalties)
-        slope = jnp.where(is_held, multipliers + penalties * (y - bound), 0)
-        return Split(jnp.where(is_held, bound, y + multipliers / penalties), slope)
+        numpy, (bound, is_held) = numpy_for(y), self._active_bound(y, multipliers, penalties)
+        slope = numpy.where(is_held, multipliers + penalties * (y - bound), 0)
+        return Split(numpy.where(is_held, bound, y + multipliers / penalties), slope)
 
     def _active_bound(self, y: Array, multipliers: Array, penalties: Array) -> tuple[Array, Array]:
+        numpy = numpy_for(y)
         is_above = multipliers + penalties * (y - self.upper) > 0
         is_below = multipliers + penalties * (y - self.lower) < 0
         is_below |= ~is_above & (self.lower == self.upper)
-        bound = jnp.where(is_above, self.upper, jnp.where(is_below, self.lower, 0))
+        bound = numpy.where(is_above, self.upper, numpy.where(is_below, self.lower, 0))
         return bound, is_above | is_below
 
     def envelope_model(self, envelope: Envelope, y: Array, share: Any) -> Curvature:
@@ -326,6 +330,7 @@ class Within(Kinked):
 
     def natural_penalties(self, y: Array, compliance: Array, scale: Array) -> Array:
         """Each row is as stiff as F, unless its slope is too small to reach its bound."""
-        distance = jnp.minimum(jnp.abs(y - self.lower), jnp.abs(y - self.upper))
-        distance = jnp.where(jnp.isfinite(distance), distance, 0)
+        numpy = numpy_for(y)
+        distance = numpy.minimum(abs(y - self.lower), abs(y - self.upper))
+        distance = numpy.where(numpy.isfinite(distance), distance, 0)
         return first_positive(1 / (compliance + distance**2 / scale))

@@ -6,11 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import checks
 from ..errors import InputError, unknown
-from ..pytrees import Layout, as_float_tree, known_leaves, static
+from ..pytrees import Layout, as_float_tree, known_leaves, numpy_for, static, stop_gradient
 from .base import Curvature, Loss, Segment
 from .blocks import Blocks, checked_axes
 from .branches import on_each_array
@@ -40,6 +40,7 @@ class Huber(Loss):
     axis: Any = static(default=None)
     elementwise = True
     is_robust = True
+    runs_on_numpy = True
     has_linear_tails = property(lambda self: self.convex)
 
     def __post_init__(self) -> None:
@@ -57,20 +58,31 @@ class Huber(Loss):
         return on_each_array(on_array, "delta", self.delta, outputs)
 
     def value(self, y: Array) -> Array:
-        inner = jnp.clip(y, -self.delta, self.delta)
-        return jnp.sum(inner * (2 * y - inner))
+        inner = numpy_for(y).clip(y, -self.delta, self.delta)
+        return (inner * (2 * y - inner)).sum()
 
     def majorant(self, y: Array) -> Array:
-        return 2 / jnp.maximum(jnp.abs(y) / self.delta, 1)
+        return 2 / numpy_for(y).maximum(abs(y) / self.delta, 1)
+
+    def gradient(self, y: Array) -> Array:
+        return 2 * numpy_for(y).clip(y, -self.delta, self.delta)
+
+    def curvature(self, y: Array, v: Array) -> Array:
+        return 2 * self._half_curvature(self.majorant(y) / 2) * v
+
+    def _half_curvature(self, weight: Array) -> Array:
+        """As a function of a residual's weight, which is half the majorant."""
+        return weight == 1
 
     def on_examples(self, segment: Segment, examples: Array) -> Loss:
         return self.replace(delta=segment.taken(self.delta, examples))
 
     def _sum_of(self, shape: Callable[[Array], Array], y: Array) -> Array:
         """Σ delta²·shape((y/delta)²), which tends to Σ y² as delta grows."""
-        is_plain = jnp.isinf(self.delta)
-        delta = jnp.where(is_plain, 1, self.delta)
-        return jnp.sum(jnp.where(is_plain, y**2, delta**2 * shape((y / delta) ** 2)))
+        numpy = numpy_for(y)
+        is_plain = numpy.isinf(self.delta)
+        delta = numpy.where(is_plain, 1, self.delta)
+        return numpy.where(is_plain, y**2, delta**2 * shape((y / delta) ** 2)).sum()
 
 
 class PseudoHuber(Huber):
@@ -82,16 +94,24 @@ class PseudoHuber(Huber):
 
     def value(self, y: Array) -> Array:
         unit, root = self._scaled_root(y)
-        return jnp.sum(2 * y * (unit * y / (unit + root)))  # no cancellation
+        return (2 * y * (unit * y / (unit + root))).sum()  # no cancellation
 
     def majorant(self, y: Array) -> Array:
         unit, root = self._scaled_root(y)
         return 2 * unit / root
 
+    def gradient(self, y: Array) -> Array:
+        unit, root = self._scaled_root(y)
+        return 2 * (unit * y) / root
+
+    def _half_curvature(self, weight: Array) -> Array:
+        return weight**3
+
     def _scaled_root(self, y: Array) -> tuple[Array, Array]:
         """A factor, and √(1 + (y/delta)²) times that, so that no square overflows in float32."""
-        unit = lax.stop_gradient(1 / jnp.maximum(jnp.abs(y), 1))
-        return unit, jnp.sqrt(unit**2 + (unit * y / self.delta) ** 2)
+        numpy = numpy_for(y)
+        unit = stop_gradient(1 / numpy.maximum(abs(y), 1))
+        return unit, numpy.sqrt(unit**2 + (unit * y / self.delta) ** 2)
 
 
 class Cauchy(Huber):
@@ -104,10 +124,16 @@ class Cauchy(Huber):
     convex = False
 
     def value(self, y: Array) -> Array:
-        return self._sum_of(jnp.log1p, y)
+        return self._sum_of(numpy_for(y).log1p, y)
 
     def majorant(self, y: Array) -> Array:
         return 2 / (1 + (y / self.delta) ** 2)
+
+    def gradient(self, y: Array) -> Array:
+        return self.majorant(y) * y
+
+    def _half_curvature(self, weight: Array) -> Array:
+        return weight * (2 * weight - 1)
 
 
 class Arctan(Huber):
@@ -120,10 +146,16 @@ class Arctan(Huber):
     convex = False
 
     def value(self, y: Array) -> Array:
-        return self._sum_of(jnp.arctan, y)
+        return self._sum_of(numpy_for(y).arctan, y)
 
     def majorant(self, y: Array) -> Array:
         return 2 / (1 + (y / self.delta) ** 4)
+
+    def gradient(self, y: Array) -> Array:
+        return self.majorant(y) * y
+
+    def _half_curvature(self, weight: Array) -> Array:
+        return weight * (4 * weight - 3)
 
 
 @dataclass(frozen=True)
@@ -133,6 +165,7 @@ class OnNorms(Loss):
     scalar: Huber
     layout: Blocks = static()
 
+    runs_on_numpy = True
     has_linear_tails = property(lambda self: self.convex)
 
     @property
@@ -155,9 +188,16 @@ class OnNorms(Loss):
     def gradient(self, y: Array) -> Array:
         return self.majorant(y) * y
 
+    def curvature(self, y: Array, v: Array) -> Array:
+        norms = self.layout.norms(y)
+        along = self.scalar.curvature(norms, numpy_for(y).ones_like(norms))
+        return self.layout.curvature(y, along, self.scalar.majorant(norms)).times(v)
+
     def gauss_newton_curvature(self, y: Array, share: Any) -> Curvature:
         norms = self.layout.norms(y)
-        along = self.scalar.gauss_newton_curvature(norms, share).times(jnp.ones_like(norms))
+        along = self.scalar.gauss_newton_curvature(norms, share).times(
+            numpy_for(y).ones_like(norms)
+        )
         return self.layout.curvature(y, along, self.scalar.majorant(norms))
 
     def on_examples(self, segment: Segment, examples: Array) -> Loss | None:

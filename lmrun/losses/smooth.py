@@ -28,6 +28,7 @@ class Squares(Loss):
     quadratic = True
     elementwise = True
     is_sum_of_squares = True
+    runs_on_numpy = True
 
     def __post_init__(self) -> None:
         checks.validate(self, weights=checked_weights)
@@ -36,7 +37,13 @@ class Squares(Loss):
         return self.replace(weights=outputs.spread("weights", self.weights))
 
     def value(self, y: Array) -> Array:
-        return jnp.sum(self.weights * y**2)
+        return (self.weights * y**2).sum()
+
+    def gradient(self, y: Array) -> Array:
+        return 2 * self.weights * y
+
+    def curvature(self, y: Array, v: Array) -> Array:
+        return 2 * self.weights * v
 
     def on_examples(self, segment: Segment, examples: Array) -> Loss:
         return self.replace(weights=segment.taken(self.weights, examples))
@@ -52,7 +59,7 @@ class Poisson(Loss):
 
     counts: Any
     infimum: Any = field(default=None, init=False, repr=False)
-    elementwise = True
+    elementwise = runs_on_numpy = True
     reads_left_out = property(lambda self: True)
     _has_expected_curvature = False
 
@@ -78,16 +85,16 @@ class Poisson(Loss):
 
     def value(self, y: Array) -> Array:
         """As the deviance from the least value, so that large counts lose no digits."""
-        is_counted = self.counts > 0
-        means, counts = jnp.where(is_counted, y, 1), jnp.where(is_counted, self.counts, 1)
-        is_near = jnp.abs(means - counts) < counts / 2
-        excess = jnp.where(is_near, means - counts, 0) / counts
-        logarithm = jnp.where(is_near, jnp.log1p(excess), jnp.log(means / counts))
+        numpy, is_counted = numpy_for(y), self.counts > 0
+        means, counts = numpy.where(is_counted, y, 1), numpy.where(is_counted, self.counts, 1)
+        is_near = abs(means - counts) < counts / 2
+        excess = numpy.where(is_near, means - counts, 0) / counts
+        logarithm = numpy.where(is_near, numpy.log1p(excess), numpy.log(means / counts))
         deviances = y - self.counts - self.counts * logarithm
-        return self.infimum + jnp.sum(jnp.where(y < 0, jnp.inf, deviances))
+        return self.infimum + numpy.where(y < 0, np.inf, deviances).sum()
 
     def gradient(self, y: Array) -> Array:
-        return 1 - self.counts / jnp.where(self.counts > 0, y, 1)
+        return 1 - self.counts / numpy_for(y).where(self.counts > 0, y, 1)
 
     def on_examples(self, segment: Segment, examples: Array) -> Loss:
         """Up to a constant."""
@@ -98,8 +105,8 @@ class Poisson(Loss):
 
     def curvature(self, y: Array, v: Array) -> Array:
         if self._has_expected_curvature:
-            return v / jnp.where(y > 0, y, jnp.inf)
-        return super().curvature(y, v)
+            return v / numpy_for(y).where(y > 0, y, np.inf)
+        return self.counts / numpy_for(y).where(self.counts > 0, y, 1) ** 2 * v
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._support.cache import Same
 from ..errors import InputError, unknown
+from .control import has_tracers, is_tracer, numpy_for
 from .names import array_name, places_of
-from .nodes import has_tracers, is_tracer, numpy_for
 
 T = TypeVar("T")
 

@@ -1,17 +1,14 @@
 """Dataclasses that pass through `jit`, and operations on whole trees."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import field
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._support.cache import Kind, cached
-
-T = TypeVar("T")
+from .control import is_tracer
 
 
 def static(**options: Any) -> Any:
@@ -65,66 +62,13 @@ def _marked_fields(kind: type) -> list[set[str]]:
     return [{f.name for f in declared if mark in f.metadata} for mark in ("static", "host_only")]
 
 
-def is_tracer(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)  # noqa: TID251  (it has no other name)
-
-
-def has_tracers(tree: Any) -> bool:
-    """Whether some value in `tree` is unknown, as it is under `jit`, `vmap` or `grad`."""
-    return any(map(is_tracer, jax.tree.leaves(tree)))
-
-
 def known_leaves(tree: Any) -> list[Any]:
     """The leaves that are no tracers, and whose values can therefore be checked."""
     return [leaf for leaf in jax.tree.leaves(tree) if not is_tracer(leaf)]
 
 
-def numpy_for(tree: Any) -> Any:
-    """NumPy, which needs no compilation, or `jax.numpy` if `tree` has tracers."""
-    return jnp if has_tracers(tree) else np
-
-
-def first_of(rules: Sequence[tuple[Any, Any]], otherwise: Any) -> Array:
-    """The value of the first pair (condition, value) whose condition holds."""
-    for holds, value in reversed(rules):
-        otherwise = jnp.where(holds, value, otherwise)
-    return strongly_typed(otherwise)
-
-
 def is_random_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def select(condition: Array | bool, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two trees of the same structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def branch(condition: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`lax.cond`, except that for a Python boolean only the chosen branch is traced."""
-    if isinstance(condition, bool):
-        return if_true() if condition else if_false()
-    return jax.lax.cond(condition, if_true, if_false)
-
-
-def once_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """Like `lax.cond`, but `vmap` skips `compute` if the condition holds nowhere."""
-
-    def turn(_: Any) -> Any:
-        return {"is_due": condition & False, "value": compute()}
-
-    start: Any = {"is_due": condition, "value": otherwise}
-    return jax.lax.while_loop(lambda carry: carry["is_due"], turn, start)["value"]
-
-
-def strongly_typed(tree: T) -> T:
-    """Python numbers as arrays. Their weak types would make a loop's state change type."""
-
-    def typed(leaf: Any) -> Array:
-        is_typed = isinstance(leaf, jax.Array) and not jax.typeof(leaf).weak_type
-        return leaf if is_typed else jnp.asarray(leaf, jnp.result_type(leaf))
-
-    return jax.tree.map(typed, tree)
 
 
 def ravel(tree: Any) -> Array:

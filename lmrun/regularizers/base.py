@@ -13,7 +13,7 @@ from .. import checks
 from .._jaxpr.tracing import trace
 from ..errors import InputError
 from ..floats import extreme
-from ..pytrees import Layout, Node, ravel, static
+from ..pytrees import Layout, Node, numpy_for, ravel, static
 
 
 class Face(NamedTuple):
@@ -36,7 +36,7 @@ class Face(NamedTuple):
         return jnp.minimum(x - self.lower, self.upper - x)
 
     def project(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
+        return numpy_for(x).clip(x, self.lower, self.upper)
 
 
 class Regularizer(Node, ABC):
@@ -51,6 +51,8 @@ class Regularizer(Node, ABC):
 
     infimum: Any = 0.0
     is_separable: ClassVar[bool] = False
+    #: On NumPy's arrays its methods compute with NumPy. Those of any other one get compiled.
+    runs_on_numpy: ClassVar[bool] = False
 
     @abstractmethod
     def value(self, x: Any) -> Array:

@@ -4,12 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..errors import InputError
-from ..pytrees import Layout, as_float_tree, has_tracers, known_leaves, numpy_for
+from ..pytrees import Layout, as_float_tree, has_tracers, known_leaves, numpy_for, select
 from .base import Face, Regularizer
 
 
@@ -28,7 +27,7 @@ class Separable(Regularizer):
     upper: Any = None
     infimum: Any = field(default=0.0, init=False, repr=False)
 
-    is_separable = True
+    is_separable = runs_on_numpy = True
 
     def __post_init__(self) -> None:
         for name, part in self._parts().items():
@@ -126,13 +125,13 @@ class Separable(Regularizer):
         return self.replace(lower=lower, upper=upper).bind(Layout.of(x0))
 
     def face(self, x: Array, gradient: Array) -> Face:
-        numpy = jnp if isinstance(gradient, Array) else numpy_for((self, x))
+        numpy = numpy_for(gradient)
         slope, (lower, upper), (_, l2) = self.residual(x, gradient), self.bounds, self.weights
         if self.l1 is not None:  # stay in the orthant of x, or in the one that descent points into
             sign = numpy.where(x == 0, -numpy.sign(slope), numpy.sign(x))
             lower = numpy.maximum(lower, numpy.where((sign >= 0) & (self.l1 > 0), 0, -np.inf))
             upper = numpy.minimum(upper, numpy.where((sign <= 0) & (self.l1 > 0), 0, np.inf))
-        free = (slope != 0) | ((lower < x) & (x < upper)) if self.has_faces else numpy.array(True)
+        free = (slope != 0) | ((lower < x) & (x < upper)) if self.has_faces else np.True_
         return Face(slope, lower, upper, free, 2 * l2)
 
     def is_smooth_at(self, x: Any) -> Any:
@@ -142,36 +141,41 @@ class Separable(Regularizer):
         return is_inside if self.l1 is None else is_inside & ((x != 0) | (self.l1 == 0))
 
     def value(self, x: Array) -> Array:
-        terms = jnp.zeros_like(x)
+        total: Any = 0.0
         if self.l1 is not None:
-            terms += self.l1 * jnp.abs(x)
+            total += (self.l1 * abs(x)).sum()
         if self.l2 is not None:
-            terms += self.l2 * x**2
+            total += (self.l2 * x**2).sum()
         if self.lower is not None:
-            terms = jnp.where(x < self.lower, jnp.inf, terms)
+            total = select((x < self.lower).any(), np.inf, total)
         if self.upper is not None:
-            terms = jnp.where(x > self.upper, jnp.inf, terms)
-        return jnp.sum(terms)
+            total = select((x > self.upper).any(), np.inf, total)
+        return total
 
     def change(self, x: Array, to: Array) -> Array:
         """Term by term, so that a tiny change is not lost beside g itself."""
-        terms = jnp.zeros(())
+        total: Any = 0.0
         if self.l1 is not None:
-            terms += self.l1 * (jnp.abs(to) - jnp.abs(x))
+            total += (self.l1 * (abs(to) - abs(x))).sum()
         if self.l2 is not None:
-            terms += self.l2 * (to - x) * (to + x)
-        return jnp.sum(terms)
+            total += (self.l2 * (to - x) * (to + x)).sum()
+        return total
 
     def prox(self, x: Array, step: Array | float) -> Array:
+        numpy = numpy_for((x, step))
         if self.l1 is not None:
-            x = x - jnp.clip(x, -step * self.l1, step * self.l1)
+            x = x - numpy.clip(x, -step * self.l1, step * self.l1)
         if self.l2 is not None:
             x = x / (1 + 2 * step * self.l2)
-        return jnp.clip(x, self.lower, self.upper)
+        return (
+            x
+            if self.lower is None and self.upper is None
+            else numpy.clip(x, self.lower, self.upper)
+        )
 
     def residual(self, x: Array, gradient: Array) -> Array:
         """The shortest vector in gradient + ∂g(x). Its norm is the paper's ω(x)."""
-        numpy = jnp if isinstance(gradient, Array) else numpy_for((self, x))
+        numpy = numpy_for(gradient)
         if self.l2 is not None:
             gradient = gradient + 2 * self.l2 * x
         if self.l1 is not None:

@@ -14,11 +14,9 @@ import numpy as np
 from .._driver.pacing import Pacer
 from .._driver.run import Checkpoint, Run
 from .._driver.trace_rows import Row
-from .._jaxpr.execution import compiled_on_demand
 from .._support.files import atomic
 from ..errors import UnusableCheckpoint
-from ..oracles import Oracles, Point
-from ..pytrees import strongly_typed
+from ..oracles import Point
 from ..pytrees.nodes import is_random_key
 from ..solver import Scratch
 from .folder import CHECKPOINT, CHECKPOINT_VERSION, TRACE, require_known_version
@@ -104,13 +102,12 @@ def _filled(path: Path, run: Run, arrays: dict[str, Any], has_valid_tapes: bool)
             raise UnusableCheckpoint(f"{path} does not fit this solver and problem: see {name}.")
         if is_random_key(like):
             return jax.random.wrap_key_data(jnp.array(arrays[name]), impl=jax.random.key_impl(like))
-        is_on_host = isinstance(like, np.generic)
-        return arrays[name][()] if is_on_host else jnp.array(arrays[name], jnp.result_type(like))
+        return (
+            jnp.array(arrays[name], like.dtype) if isinstance(like, jax.Array) else arrays[name][()]
+        )
 
     def with_new_tape(node: Any) -> Any:
-        if not isinstance(node, Point):
-            return node
-        return node._replace(tape=jax.tree.map(jnp.copy, _tape(run.oracles, node.x)))
+        return run.steps.with_tape(node) if isinstance(node, Point) else node
 
     template = {name: getattr(run.checkpoint(), name) for name in _TREES}
     saved = jax.tree.map_with_path(load, template, is_leaf=_is_scratch)
@@ -127,11 +124,6 @@ def _named_arrays(tree: Any) -> dict[str, Any]:
 def _plain(leaf: Any) -> Any:
     """NumPy has no type for a random key."""
     return jax.random.key_data(leaf) if is_random_key(leaf) else leaf
-
-
-@compiled_on_demand
-def _tape(oracles: Oracles, x: Any) -> Any:
-    return strongly_typed(oracles.evaluate(x).tape)
 
 
 def _is_scratch(node: Any) -> bool:

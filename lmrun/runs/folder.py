@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from ..errors import InputError
 
 FORMAT_VERSION = 1
-CHECKPOINT_VERSION = 5
+CHECKPOINT_VERSION = 6
 
 CONFIG = "config.yaml"
 TRACE = "trace.csv"

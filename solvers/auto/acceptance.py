@@ -6,13 +6,12 @@ it, but the gradients at its two ends can, for several more digits of x.
 
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lmrun.floats import epsilon, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles, Point, noise_like
-from lmrun.pytrees import strongly_typed
+from lmrun.pytrees import branch, numpy_for, select
 from lmrun.solver import Event, Scalar, Verdict
 
 from .method import Trial
@@ -33,14 +32,14 @@ class Rounding(NamedTuple):
     def at(
         cls, oracles: Oracles, point: Point, diagonal: Array, gap: Scalar, tuning: OuterTuning
     ) -> Self:
-        squared_norm = jnp.sum(diagonal * point.x**2)
+        squared_norm = (diagonal * point.x**2).sum()
         second_order = epsilon() ** 2 * (squared_norm + gap)
-        through_c = jnp.sqrt(2 * gap) * jnp.sqrt(squared_norm)
+        through_c = (2 * gap) ** 0.5 * squared_norm**0.5
         if oracles.h.is_piecewise:  # whose slopes do not grow with its curvature
             slopes = oracles.h.gradient(point.c) * noise_like(point.c, 0)
-            through_c = jnp.abs(oracles.vjp(point, slopes)) @ jnp.abs(point.x)
+            through_c = abs(oracles.vjp(point, slopes)) @ abs(point.x)
             second_order *= tuning.rounding_margin**2
-        first_order = epsilon() * (jnp.abs(point.objective) + through_c)
+        first_order = epsilon() * (abs(point.objective) + through_c)
         total = first_order + second_order + oracles.h.resolution
         return cls(tuning.rounding_margin * total, second_order, squared_norm + gap)
 
@@ -63,7 +62,7 @@ def accept_or_reject(
     tuning: OuterTuning,
 ) -> Decision:
     """Apply the paper's test for sufficient decrease, or to a refinement the test by gradients."""
-    center, point = before.point, trial.point
+    numpy, center, point = numpy_for(trial.point.x), before.point, trial.point
     decrease = center.objective - point.objective
     # From a plateau a step can gain much, although the model has promised nothing.
     is_evident = decrease > rounding.objective + tuning.evident_decrease * abs(center.objective)
@@ -71,26 +70,27 @@ def accept_or_reject(
     is_short = trial.squared_length <= tolerance(tuning.short_step) * rounding.squared_norm
     required = tuning.sufficient_decrease * mu * trial.squared_length
     is_sufficient = (decrease > 0) & (decrease >= required)
-    is_harmless = is_short & (decrease >= -rounding.objective) & jnp.any(point.x != center.x)
-    passes_on_f = jnp.isfinite(decrease) & jnp.where(is_refinement, is_harmless, is_sufficient)
-    gradient = lax.cond(passes_on_f, lambda: oracles.gradient(point), lambda: before.gradient)
+    is_harmless = is_short & (decrease >= -rounding.objective) & (point.x != center.x).any()
+    passes_on_f = numpy.isfinite(decrease) & select(is_refinement, is_harmless, is_sufficient)
+    gradient = branch(passes_on_f, lambda: oracles.gradient(point), lambda: before.gradient)
 
     def ratio_by_gradients() -> Array:
         """With the decrease by the trapezoidal rule, in which nothing large cancels."""
         if not oracles.g.is_separable:  # the change of such a g does cancel
-            return jnp.ones(())
+            return numpy.ones(())
         smooth = (before.gradient + gradient) @ (point.x - center.x) / 2
-        return -(smooth + oracles.g.change(center.x, point.x)) / jnp.abs(trial.predicted)
+        return -(smooth + oracles.g.change(center.x, point.x)) / abs(trial.predicted)
 
     ratio_by_f = decrease / trial.predicted if trial.gain_ratio is None else trial.gain_ratio
-    gain_ratio = jnp.nan_to_num(lax.cond(is_refinement, ratio_by_gradients, lambda: ratio_by_f))
-    accepted = passes_on_f & jnp.isfinite(gradient @ gradient)
+    gain_ratio = branch(is_refinement, ratio_by_gradients, lambda: ratio_by_f)
+    gain_ratio = select(numpy.isnan(gain_ratio), 0.0, gain_ratio)
+    accepted = passes_on_f & numpy.isfinite(gradient @ gradient)
     accepted &= ~is_refinement | (gain_ratio > tuning.refinement_gain_ratio)
 
     # A refinement lowers F by less than its rounding error, which must not show as a rise.
-    point = point._replace(objective=jnp.minimum(point.objective, center.objective))
-    moved = strongly_typed(Iterate(point, gradient, before.counts.add(iteration=1)))
-    after = lax.cond(accepted, lambda: moved, lambda: before._replace(event=Event.REJECTED))
+    point = point._replace(objective=numpy.minimum(point.objective, center.objective))
+    moved = Iterate(point, gradient, before.counts.add(iteration=1))
+    after = branch(accepted, lambda: moved, lambda: before._replace(event=Event.REJECTED))
     return Decision(after.spent(c_evals=1, vjps=passes_on_f), gain_ratio, is_refinement, is_short)
 
 
@@ -101,14 +101,14 @@ def final_verdict(
     gap: Scalar,
     rounding: Rounding,
     tuning: OuterTuning,
-) -> Array:
+) -> Scalar:
     """`STATIONARY` if no single variable could lower F by more than rounding, else `STALLED`."""
     if not oracles.g.is_separable:
-        return jnp.array(Verdict.STALLED, int)  # the driver then applies its own test
+        return Verdict.STALLED  # the driver then applies its own test
     slope = oracles.g.residual(iterate.point.x, iterate.gradient)
     allowed = (
         tuning.stationary_rounding_errors * rounding.objective
         + tolerance(tuning.stationary_share_of_gap) * gap
     )
-    is_stationary = jnp.all(slope**2 <= 2 * diagonal * allowed)
-    return jnp.where(is_stationary, Verdict.STATIONARY, Verdict.STALLED).astype(int)
+    is_stationary = (slope**2 <= 2 * diagonal * allowed).all()
+    return select(is_stationary, Verdict.STATIONARY, Verdict.STALLED)

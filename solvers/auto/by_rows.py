@@ -13,7 +13,7 @@ from lmrun.solver import Solver
 from ..sampling import Sampler
 from .direct.dense import CHEAP_VARIABLES
 from .direct.gram import Gram
-from .direct.policy import RelativeSteps
+from .direct.policy import GramSteps
 from .method import Method, has_boundaries
 from .outer_loop import OuterLoop
 from .sampled.start import SampledStart
@@ -42,7 +42,7 @@ def gram_method(
         return None
     checks.require_memory("subproblem=gram", _COPIES * _bytes(n if in_residual_space else d, d))
     solver = Gram(examples, in_residual_space, is_diagonal, has_boundaries(oracles.g))
-    return RelativeSteps(solver, tuning.gram)
+    return GramSteps(solver, tuning.gram)
 
 
 def _bytes(size: int, d: int) -> int:

@@ -1,22 +1,20 @@
 """Whether a problem too large for the dense method can still get steps from a factorisation."""
 
-import jax
 import numpy as np
 from jax import Array
 
 from lmrun import InputError, checks
 from lmrun.oracles import Oracles, has_diagonal_hessian
 
-from .direct.by_blocks import ByBlocks
-from .direct.on_host import OnHost
+from .direct.large_matrix import ByBlocks, LargeMatrix
 from .direct.policy import DirectSteps
 from .direct.working_set import Limits
 from .method import Method, has_boundaries
 from .tuning import SelectionTuning, SparseTuning, Tuning
 
-#: XLA holds the products that give J about this many times.
+#: A step holds the products that give J about this many times.
 _COPIES = 4
-#: With a stored J: a guard against cycling, and the linear solves between two chances to pause.
+#: With a stored J: a guard against cycling, and the linear solves on one working set.
 _SOLVES_PER_VARIABLE, _SOLVES_ON_A_BLOCK = 3, 20
 
 
@@ -41,8 +39,6 @@ def direct_method(oracles: Oracles, x0: Array, asked: str, tuning: Tuning) -> Me
 def _obstacle(oracles: Oracles, asked: str) -> str | None:
     if oracles.findings is None:
         return "works on the host, and so not in lmrun.functional"
-    if jax.default_backend() != "cpu":
-        return "needs the CPU"
     takes_blocks = oracles.has_blocks and asked != "working_set"
     if not (takes_blocks or has_diagonal_hessian(oracles.h, oracles.outputs.size)):
         return "needs a loss that is a sum with one term for each value of c"
@@ -70,9 +66,9 @@ def _sparse(oracles: Oracles, x0: Array, tuning: Tuning, is_forced: bool) -> Met
     )
     title += ")" + " and a working set" * has_boundaries(oracles.g)
     limits = Limits(tuning.sparse.factorisations, 1, tuning.sparse.working_set_gain)
-    linear_solver = OnHost.of(oracles, analysis, sparsity.colours, limits, title)
-    if factors:
-        linear_solver = ByBlocks.instead_of(linear_solver, factors)
+    linear_solver = (ByBlocks if factors else LargeMatrix)(
+        analysis, sparsity.colours, limits, title
+    )
     return DirectSteps(linear_solver, tuning.sparse)
 
 
@@ -80,7 +76,7 @@ def _suits_working_set(oracles: Oracles, x0: Array, selection: SelectionTuning) 
     """Few variables are likely to be free at the minimum, and J is worth storing."""
     g, n, d = oracles.g, oracles.outputs.size, x0.size
     fits = n * d <= selection.stored_max_entries and not oracles.jacobian.forms_matrix
-    is_cheap = min(n, d) * oracles.cost_per_column() <= selection.stored_max_operations
+    is_cheap = min(n, d) * oracles.jacobian.cost_per_column <= selection.stored_max_operations
     if not (fits and is_cheap and has_boundaries(g)) or oracles.has_blocks:
         return False
     if oracles.has_constraints and n > d:  # one dense constraint is easy for CG, however stiff
@@ -93,9 +89,7 @@ def _is_easy_for_cg(oracles: Oracles, x0: Array, selection: SelectionTuning) -> 
     from scipy.sparse.linalg import LinearOperator, cg
 
     right = np.random.default_rng(0).normal(size=x0.size)
-    matrix = LinearOperator(
-        right.shape * 2, lambda v: oracles.probe(x0, v).gauss_newton, dtype=float
-    )
+    matrix = LinearOperator(right.shape * 2, oracles.gauss_newton_at(x0), dtype=float)
     with np.errstate(all="ignore"):
         limits = {"rtol": selection.easy_cg_reduction, "maxiter": selection.easy_cg_iterations}
         _, failure = cg(matrix, right, **limits)
@@ -103,7 +97,7 @@ def _is_easy_for_cg(oracles: Oracles, x0: Array, selection: SelectionTuning) -> 
 
 
 def _working_set(oracles: Oracles, tuning: SparseTuning) -> Method:
-    from .direct.stored import Stored  # which loads SciPy's linear algebra
+    from .direct.stored import Stored  # which loads the sparse solvers
 
     n, d = oracles.outputs.size, oracles.variables.size
     checks.require_memory("subproblem=working_set", 8 * (_COPIES + 2) * n * d)
@@ -116,5 +110,5 @@ def _working_set(oracles: Oracles, tuning: SparseTuning) -> Method:
         first_members=min(n, d) / 2,
     )
     title, by_rows = "a stored Jacobian and a working set", n < d
-    colours = np.arange(min(n, d))
-    return DirectSteps(OnHost.of(oracles, Stored(by_rows), colours, limits, title, by_rows), tuning)
+    colours = None if by_rows else np.arange(d)
+    return DirectSteps(LargeMatrix(Stored(by_rows), colours, limits, title), tuning)

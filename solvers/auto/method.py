@@ -7,15 +7,15 @@ of c and H the Hessian of h. The diagonal D carries the units of x and F, so μ 
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lmrun.iterate import Iterate
 from lmrun.losses.base import Curvature, Loss
 from lmrun.oracles import Oracles, Point
-from lmrun.pytrees import Node, has_tracers
+from lmrun.pytrees import Node, has_tracers, numpy_for
 from lmrun.solver import Scalar, Solver
 
 from .tuning import DenseTuning, MethodTuning
@@ -33,7 +33,7 @@ class Feedback(NamedTuple):
     progress: Scalar = 1.0
     #: Steps gain less than the rounding error of F. The run may end on the next one, so the method
     #: must use no approximation that could make a point look stationary.
-    is_refining: Scalar = False
+    is_refining: Scalar = np.False_
 
 
 class Trial(NamedTuple):
@@ -52,6 +52,7 @@ class Method(Node, ABC):
     """A policy for steps. Its state has the fields `done` and `diagonal`, which estimates B's."""
 
     tuning: MethodTuning
+    runs_on_host: ClassVar[bool] = False
 
     @property
     def forms_normal_equations(self) -> bool:
@@ -67,16 +68,12 @@ class Method(Node, ABC):
         return Solver.trials_per_sample
 
     @property
-    def takes_few_steps(self) -> bool:
-        return False
-
-    @property
     def first_rho(self) -> float:
         return self.tuning.first_rho
 
     def damping_decay(self, share: Array) -> Scalar:
         """μ/ρ when this share of the first gap is left. With an onset of 1 it is the paper's."""
-        return jnp.sqrt(jnp.minimum(share / self.tuning.decay_onset, 1))
+        return numpy_for(share).minimum(share / self.tuning.decay_onset, 1) ** 0.5
 
     def loss_hessian(self, h: Loss, c: Array, progress: Scalar) -> Curvature:
         """For a robust loss H moves from its majorant to its Hessian as progress slows."""
@@ -117,8 +114,9 @@ def floored_scaling(diagonal: Array, slope: Array, gap: Scalar) -> Array:
     A variable with this slope of F and less curvature than the floor could lower F by more than the
     gap, which is impossible. For a sum of squares and the exact diagonal the floor never binds.
     """
-    scaling = jnp.maximum(diagonal, slope**2 / (2 * gap))
-    return jnp.where(scaling > 0, scaling, 1.0)
+    numpy = numpy_for(slope)
+    scaling = numpy.maximum(diagonal, slope**2 / (2 * gap))
+    return numpy.where(scaling > 0, scaling, 1.0)
 
 
 def has_mixed_units(x: Array, diagonal: Array, ratio: Scalar) -> Array:
@@ -127,7 +125,7 @@ def has_mixed_units(x: Array, diagonal: Array, ratio: Scalar) -> Array:
 
 
 def looks_like_weights(x: Array, diagonal: Array, tuning: DenseTuning) -> Array:
-    is_centred = x.mean() ** 2 < tuning.one_unit_max_mean**2 * jnp.mean(x**2)
+    is_centred = x.mean() ** 2 < tuning.one_unit_max_mean**2 * (x**2).mean()
     return is_centred & ~has_mixed_units(x, diagonal, tuning.mixed_units_ratio)
 
 

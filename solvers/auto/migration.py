@@ -1,4 +1,4 @@
-"""The state of `auto` from checkpoints of versions 1 to 4."""
+"""The state of `auto` from checkpoints of versions 1 to 5."""
 
 import numpy as np
 
@@ -35,17 +35,16 @@ _HOOK_SETUP = "work.fixed"
 def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
     arrays = {name if version > 2 else _present_name(name): a for name, a in saved.items()}
     arrays = with_lead(arrays, "inner.apg.")
-    if "inner.pending.space.factor" in fresh or ("inner.pending.products" in fresh and version < 4):
-        return _with_new_subproblem(arrays, fresh)  # it had CG, and now has a direct method
-    if "inner.pending.products.backward" in fresh:
-        return _with_new_subproblem(arrays, fresh)  # J came by columns, and now comes by blocks
+    if "inner.max_diagonal" in fresh:
+        if "inner.max_diagonal" not in arrays:  # it had CG, and now has a direct method
+            return _with_new_subproblem(arrays, fresh)
+        arrays = _without_unfinished_work(arrays, fresh)
+    restarts = saved.get("iterate.event") != arrays.get("iterate.event")
     if version > 3:
-        return Migration(arrays)
+        return Migration(arrays, restarts)
     arrays |= _below("inner.has_one_unit", fresh)  # false, so a direct method keeps its scaling
     if version > 2:
-        return Migration(arrays)
-    # The dense method could not pause, so it had no subproblem under way.
-    arrays |= _below("inner.pending.", fresh)
+        return Migration(arrays, restarts)
 
     is_cg = "inner.krylov.u" in fresh
     if version == 1 and is_cg:
@@ -59,12 +58,24 @@ def migrated(version: int, saved: SavedState, fresh: SavedState) -> Migration:
     return Migration(arrays)
 
 
+def _without_unfinished_work(arrays: SavedState, fresh: SavedState) -> SavedState:
+    """Up to version 5 a direct method could pause, and held a large matrix in another form."""
+    if matrix := _below("inner.matrix.", fresh):
+        iteration = arrays["iterate.counts.iteration"]
+        assembled_at = np.minimum(arrays["inner.assembled_at"], iteration - 1)
+        arrays = arrays | matrix | {"inner.assembled_at": assembled_at}
+        arrays["inner.matrix.has_been_solved"] = iteration > 0
+    return _not_paused(arrays | {"inner.done": np.True_})
+
+
 def _with_new_subproblem(arrays: SavedState, fresh: SavedState) -> Migration:
     """The run keeps its iterate, its counts and its damping."""
-    arrays = arrays | _below("inner.", fresh)
-    if arrays.get("iterate.event") == Event.PAUSED:
-        arrays["iterate.event"] = np.array(Event.REJECTED)
-    return Migration(arrays, restarts_subproblem=True)
+    return Migration(_not_paused(arrays | _below("inner.", fresh)), restarts_subproblem=True)
+
+
+def _not_paused(arrays: SavedState) -> SavedState:
+    is_paused = arrays.get("iterate.event") == Event.PAUSED
+    return arrays | {"iterate.event": np.array(Event.REJECTED)} if is_paused else arrays
 
 
 def _present_name(name: str) -> str:

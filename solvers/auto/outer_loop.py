@@ -1,19 +1,19 @@
 """The outer loop of `auto`: Algorithm 1, with a ρ that follows the gain ratio.
 
-It keeps the paper's damping μ ∝ √(F − g* − h*) and its test for sufficient decrease. `init` and
-`step` are pure, and the state says when the run is over, so a whole solve is one `while_loop`.
+It keeps the paper's damping μ ∝ √(F − g* − h*) and its test for sufficient decrease. With a direct
+method it runs as Python on NumPy's arrays. The same code is traced for any other method, for
+batches and for `lmrun.functional`.
 """
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles
-from lmrun.pytrees import first_of, strongly_typed
+from lmrun.pytrees import branch, first_of, numpy_for, select
 from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver, Verdict
 
 from ..damping import against_bound
@@ -51,8 +51,8 @@ class OuterLoop(Solver[State]):
         return self.method.trials_per_sample
 
     @property
-    def takes_few_steps(self) -> bool:  # type: ignore[override]
-        return self.method.takes_few_steps
+    def runs_on_host(self) -> bool:  # type: ignore[override]
+        return self.method.runs_on_host
 
     def describe(self) -> str:
         return self.title
@@ -64,23 +64,26 @@ class OuterLoop(Solver[State]):
 
     def starting_from(self, oracles: Oracles, iterate: Iterate) -> State:
         objective = oracles.anchored(iterate.point)[1].objective
-        feedback = strongly_typed(Feedback(self.first_rho, self._gap(objective, objective)))
+        feedback = Feedback(self.first_rho, self._gap(objective, objective))
         iterate, inner = self.method.init(oracles, iterate, feedback)
         return State(iterate, inner, feedback, self.first_rho, objective)
 
     def for_next_round(self, fresh: State, last: State) -> State:
         """The damping was right for the curvature of c, which has not changed."""
-        rho = jnp.clip(last.feedback.mu, tolerance(self.tuning.mu_min_next_round), fresh.rho)
+        least = tolerance(self.tuning.mu_min_next_round)
+        rho = numpy_for(last.feedback.mu).clip(last.feedback.mu, least, fresh.rho)
         return fresh._replace(rho=rho, inner=self.method.for_next_round(fresh.inner, last.inner))
 
     def step(self, oracles: Oracles, state: State, budget: Array) -> State:
+        if not oracles.h.has_linear_tails:
+            return self._step(oracles, state, budget)
         before = state.iterate
         near, center = oracles.anchored(before.point)
         state = self._step(near, state._replace(iterate=before._replace(point=center)), budget)
-        if not near.anchor:
-            return state
+        assert near.anchor
         after, point = state.iterate, near.unanchored(state.iterate.point)
-        point = point._replace(objective=jnp.minimum(point.objective, before.point.objective))
+        objective = numpy_for(point.x).minimum(point.objective, before.point.objective)
+        point = point._replace(objective=objective)
         # A remote outlier doubles each evaluation, and adds a JVP to it.
         doubled = near.anchor.is_remote.any() * (after.counts.c_evals - before.counts.c_evals)
         probes = near.anchor.has_probed & (after.event != Event.PAUSED)
@@ -92,10 +95,12 @@ class OuterLoop(Solver[State]):
         iterate, inner = self.method.solve(
             oracles, state.iterate, state.inner, state.feedback, budget
         )
-        state = state._replace(iterate=iterate.paused(), inner=inner)
-        if not self.method.can_pause:
-            return self._try_solution(oracles, state)
-        return lax.cond(inner.done, lambda: self._try_solution(oracles, state), lambda: state)
+        state = state._replace(iterate=iterate, inner=inner)
+        return branch(
+            inner.done if self.method.can_pause else True,
+            lambda: self._try_solution(oracles, state),
+            lambda: state._replace(iterate=iterate.paused()),
+        )
 
     def _set_damping(self, state: State) -> State:
         """μ = ρ√(gap / first gap), or μ = ρ where no lower bound is known."""
@@ -103,7 +108,7 @@ class OuterLoop(Solver[State]):
         gap = self._gap(state.iterate.point.objective, first)
         share = gap / self._gap(first, first)
         decay = 1.0 if self.lower_bound is None else self.method.damping_decay(share)
-        rho = jnp.maximum(state.rho, tolerance(self.tuning.mu_min) / decay)
+        rho = numpy_for(gap).maximum(state.rho, tolerance(self.tuning.mu_min) / decay)
         return state._replace(feedback=state.feedback._replace(mu=rho * decay, gap=gap), rho=rho)
 
     def _try_solution(self, oracles: Oracles, state: State) -> State:
@@ -116,7 +121,7 @@ class OuterLoop(Solver[State]):
         after = decision.iterate
 
         refinements, failed, is_over = self._count_refinements(state, trial, decision, rounding)
-        verdict = lax.cond(
+        verdict = branch(
             is_over | (feedback.mu > tolerance(self.tuning.mu_max)),
             lambda: final_verdict(oracles, after, diagonal, feedback.gap, rounding, self.tuning),
             lambda: after.verdict,
@@ -124,30 +129,34 @@ class OuterLoop(Solver[State]):
         following = self._next_feedback(feedback, before, decision, is_refining=refinements > 0)
         if self.method.forms_normal_equations:
             is_lost = self._is_lost(trial, decision, following, state.first_objective)
-            verdict = jnp.where(is_lost, Verdict.STALLED, verdict)
+            verdict = select(is_lost, Verdict.STALLED, verdict)
         factor = self._rho_factor(state, decision, following)
         if oracles.h.is_piecewise:
-            factor = jnp.maximum(factor, self._least_factor(state, trial, decision))
-        return strongly_typed(
-            state._replace(
-                iterate=against_bound(after._replace(verdict=verdict), self.lower_bound),
-                inner=self.method.after_trial(oracles, inner, before, after),
-                feedback=following,
-                rho=factor * state.rho,
-                refinements=refinements,
-                failed_refinements=failed,
+            factor = numpy_for(after.point.x).maximum(
+                factor, self._least_factor(state, trial, decision)
             )
+        return State(
+            iterate=against_bound(after._replace(verdict=verdict), self.lower_bound),
+            inner=self.method.after_trial(oracles, inner, before, after),
+            feedback=following,
+            rho=factor * state.rho,
+            first_objective=state.first_objective,
+            refinements=refinements,
+            failed_refinements=failed,
         )
 
     def _rho_factor(self, state: State, decision: Decision, following: Feedback) -> Array:
         """The first rule that applies decides."""
         gain_ratio, own = decision.gain_ratio, self.method.tuning
         undamping = tolerance(self.tuning.mu_undamped) / state.feedback.mu
-        is_linear = jnp.abs(gain_ratio - 1) < tolerance(self.tuning.linear_tolerance)
-        is_accurate = jnp.abs(gain_ratio - 1) < own.overdamped_tolerance
+        is_linear = abs(gain_ratio - 1) < tolerance(self.tuning.linear_tolerance)
+        is_accurate = abs(gain_ratio - 1) < own.overdamped_tolerance
         is_overdamped = is_accurate & (following.progress**2 < SLOW_DECREASE)
         rules: list[tuple[Array, Scalar]] = [
-            (decision.is_refinement & (state.refinements == 0), jnp.minimum(undamping, 1)),
+            (
+                decision.is_refinement & (state.refinements == 0),
+                select(undamping < 1, undamping, 1.0),
+            ),
             (decision.iterate.event != Event.ACCEPTED, self.tuning.rho_growth_rejected),
             (gain_ratio < POOR_GAIN_RATIO, self.tuning.rho_growth_poor),
             (is_linear, self.tuning.rho_shrink_linear),
@@ -160,17 +169,17 @@ class OuterLoop(Solver[State]):
         """An envelope takes many steps, in which x would drift along a null space if μ vanished."""
         damping = state.feedback.mu * trial.squared_length
         is_negligible = damping < self.tuning.negligible_damping * trial.predicted
-        return jnp.where(decision.is_refinement, state.refinements > 0, is_negligible)
+        return select(decision.is_refinement, state.refinements > 0, is_negligible)
 
     def _count_refinements(
         self, state: State, trial: Trial, decision: Decision, rounding: Rounding
     ) -> tuple[Array, Array, Array]:
         """The two counts of `State`, and whether further refinement is pointless."""
-        accepted, is_refinement = decision.iterate.event == Event.ACCEPTED, decision.is_refinement
-        f_has_fallen = accepted & ~is_refinement
-        has_failed = is_refinement & decision.is_short & ~accepted
-        count = jnp.where(f_has_fallen, 0, state.refinements + is_refinement)
-        failed = jnp.where(f_has_fallen, 0, state.failed_refinements + has_failed)
+        event, is_refinement = decision.iterate.event, decision.is_refinement
+        f_has_fallen = (event == Event.ACCEPTED) & ~is_refinement
+        has_failed = (event != Event.ACCEPTED) & is_refinement & decision.is_short
+        count = select(f_has_fallen, 0, state.refinements + is_refinement)
+        failed = select(f_has_fallen, 0, state.failed_refinements + has_failed)
         is_exhausted = (
             (trial.predicted <= rounding.prediction)
             | (count > self.method.tuning.max_refinements)
@@ -192,7 +201,7 @@ class OuterLoop(Solver[State]):
             trial.predicted < resolution * trial.squared_length
         )
         has_gained = (decision.iterate.event == Event.ACCEPTED) & ~decision.is_refinement
-        is_open = feedback.gap > resolution * jnp.abs(first_objective)
+        is_open = feedback.gap > resolution * abs(first_objective)
         return is_unresolved & is_open & has_gained & (feedback.progress**2 < SLOW_DECREASE)
 
     def _next_feedback(
@@ -200,24 +209,25 @@ class OuterLoop(Solver[State]):
     ) -> Feedback:
         after = decision.iterate
         closed = (before.point.objective - after.point.objective) / feedback.gap
-        progress = jnp.sqrt(jnp.clip(closed, tolerance(self.tuning.min_relative_decrease), 1))
+        least = tolerance(self.tuning.min_relative_decrease)
+        progress = first_of([(closed < least, least), (closed > 1, 1.0)], closed) ** 0.5
         return feedback._replace(
             gain_ratio=decision.gain_ratio,
-            progress=jnp.where(after.event == Event.ACCEPTED, progress, feedback.progress),
+            progress=select(after.event == Event.ACCEPTED, progress, feedback.progress),
             is_refining=is_refining,
         )
 
     def _gap(self, objective: Array, first_objective: Array) -> Array:
         if self.lower_bound is None:
-            gap = jnp.maximum(jnp.abs(objective), first_objective - objective)
+            gap = numpy_for(objective).maximum(abs(objective), first_objective - objective)
         else:
             gap = objective - self.lower_bound
-        return jnp.where(gap > 0, gap, 1.0)
+        return select(gap > 0, gap, 1.0)
 
     def info(self, oracles: Oracles, state: State) -> Info:
         iterate = state.iterate
         inner_iterate = self.method.inner_iterate(oracles, iterate, state.inner)
-        latest = jnp.where(iterate.event == Event.ACCEPTED, iterate.point.x, inner_iterate)
+        latest = select(iterate.event == Event.ACCEPTED, iterate.point.x, inner_iterate)
         return iterate.info(latest, mu=state.feedback.mu, next_rho=state.rho)
 
     def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:

@@ -1,6 +1,7 @@
 """The parameters of `auto`, and its choice of a method from the problem's structure alone."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from jax import Array
@@ -118,13 +119,14 @@ def _by_columns(
     # So may those of an envelope, whose constraints come and go.
     is_large = is_open and d > limits.banded_min_variables and not oracles.h.is_piecewise
     if asked == "banded" or (is_large and not oracles.has_sparse_jac(x0)):
-        if (width := detect_bandwidth(oracles, x0, limits.max_bandwidth)) is not None:
+        detect = partial(detect_bandwidth, oracles, x0, limits.max_bandwidth)
+        if (width := oracles.remembered("bandwidth", detect)) is not None:
             return DirectSteps(Banded(width), tuning.banded)
         if asked == "banded":
             raise InputError("subproblem=banded does not apply: no narrow band was found in JᵀJ.")
     if asked == "dense" or (is_open and _suits_dense(n, d, limits)):
         checks.require_memory("subproblem=dense", 32 * d * (n + 3 * d))
-        return DenseSteps(Dense.of(oracles), tuning.dense)
+        return DenseSteps(Dense(), tuning.dense)
     if asked in ("sparse", "working_set") or is_open:
         from . import large  # which a small fit does not have to import
 

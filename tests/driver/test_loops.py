@@ -14,8 +14,6 @@ import pytest
 
 import lmrun
 from lmrun import Stop, least_squares
-from lmrun._driver import setup
-from lmrun._jaxpr.guards import guard_of
 
 T = np.linspace(0, 3, 20)
 Y = 2 * np.exp(-0.8 * T) + 0.05 * np.random.default_rng(0).normal(size=(60, 20))

@@ -1,5 +1,7 @@
 """NumPy computes what XLA computes from the same operations, and so do XLA's single kernels."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,18 +11,22 @@ from jax import lax
 
 from lmrun import linalg
 from lmrun._jaxpr import numpy_rules
-from lmrun._jaxpr.execution import Computation, Engine
+from lmrun._jaxpr.execution import Computation
+from lmrun._jaxpr.interpreter import run_once
 from lmrun._jaxpr.kernels import KERNEL_OPTIONS, as_one_kernel
 
 SPECIAL = np.array([0.0, -0.0, 1, -1, 0.3, -2.5, 700, np.inf, -np.inf, np.nan])
 M = np.random.default_rng(0).normal(size=(2, 3, 4))
 
 
+def interpreted(function, *arguments):
+    return run_once(lambda: jax.jit(function)(*arguments))
+
+
 def assert_same(function, *arguments, rtol=1e-13):
     computation = Computation(function, *arguments)
     ours, xlas = (
-        jax.tree.leaves(f(*arguments))
-        for f in (computation.executable(Engine.INTERPRETER), jax.jit(function))
+        jax.tree.leaves(f(*arguments)) for f in (partial(interpreted, function), jax.jit(function))
     )
     for value, expected in zip(ours, xlas, strict=True):
         assert (value.dtype, value.shape) == (expected.dtype, expected.shape)
@@ -48,7 +54,7 @@ def test_floats_become_integers_as_in_xla_and_without_compiling(x64, compilation
         return [x.astype(t) for t in (np.int8, np.int32, np.int64, np.uint8, np.uint64)]
 
     values = np.r_[SPECIAL, 2.0**31, 2.0**63, -(2.0**63), 2.0**64, -1e30, 127.9].astype(kind)
-    Computation(integers, values).executable(Engine.INTERPRETER)(values)
+    interpreted(integers, values)
     assert not compilations
     assert_same(integers, values, rtol=0)
 
@@ -88,7 +94,7 @@ def with_gradient(seed):
 def test_generated_programs_equal_their_numpy_twins(x64, seed):
     x = np.array([0.3, -0.7, 1.1])
     computation = Computation(with_gradient(seed), x)
-    value, gradient = computation.executable(Engine.INTERPRETER)(x)
+    value, gradient = interpreted(with_gradient(seed), x)
     np.testing.assert_allclose(value, programs.generate(seed, 0).numpy(x), rtol=1e-13)
     np.testing.assert_allclose(gradient, computation.executable()(x)[1], rtol=1e-12)
 

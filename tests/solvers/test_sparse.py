@@ -26,7 +26,7 @@ from lmrun.pytrees import ravel
 from lmrun.regularizers import L1, Box
 from lmrun.solvers import Auto
 from lmrun.solvers.auto.direct.stored import Stored
-from lmrun.solvers.auto.direct.working_set import HostModel, Limits, Search
+from lmrun.solvers.auto.direct.working_set import Limits
 from lmrun.solvers.auto.migration import migrated
 
 

@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
+import numpy as np
+from jax import Array
 
 from lmrun.floats import tolerance
-from lmrun.linalg import solve_normal_equations
-from lmrun.pytrees import branch, strongly_typed
+from lmrun.linalg import cholesky_solver, solve_normal_equations
+from lmrun.pytrees import branch, numpy_for, select, vectorised, while_loop
 from lmrun.regularizers import Face
 from lmrun.solver import Scalar
 
@@ -28,9 +26,9 @@ _CHOLESKY_SIZE, _CHOLESKY_DAMPING = 100, 1e-11
 class ActiveSet(NamedTuple):
     x: Array
     free: Array
-    last_minimum: Scalar = jnp.inf  # the value at the last minimum over free variables
+    last_minimum: Scalar = np.inf  # the value at the last minimum over free variables
     solves: Scalar = 0
-    done: Scalar = False
+    done: Scalar = np.False_
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class DenseModel:
         return (self.root @ u) @ self.root
 
     def curvature_along(self, u: Array) -> Array:
-        return jnp.sum((self.root @ u) ** 2)
+        return ((self.root @ u) ** 2).sum()
 
     def value(self, x: Array) -> Array:
         u = x - self.center
@@ -56,21 +54,15 @@ class DenseModel:
 
     def minimiser(self) -> Solution:
         if self.g.has_faces:
-            end = self.run(self.start(), jnp.inf)
+            end = self.run(self.center, _BASE_SOLVES + _SOLVES_PER_VARIABLE * self.center.size)
             return self.solution(end.x, end.solves)
-        step = self.newton(self.face_at(self.center), jnp.ones(self.center.size, bool))
-        return self.solution(self.center + step, 1)
+        face = self.g.face(self.center, self.gradient)
+        return self.solution(self.center + self.newton(face, face.free), 1)
 
-    def start(self) -> ActiveSet:
-        free = jnp.broadcast_to(self.face_at(self.center).free, self.center.shape)
-        return strongly_typed(ActiveSet(self.center, free))
-
-    def run(self, state: ActiveSet, budget: Scalar) -> ActiveSet:
-        """Go on for at most `budget` linear solves."""
-        limit = _BASE_SOLVES + _SOLVES_PER_VARIABLE * self.center.size
-        until = jnp.minimum(state.solves + budget, limit)
-        end = lax.while_loop(lambda s: ~s.done & (s.solves < until), self._change_face, state)
-        return end._replace(done=end.done | (end.solves >= limit))
+    def run(self, x: Array, most_solves: int) -> ActiveSet:
+        """The active-set method, from x."""
+        start = ActiveSet(x, self.face_at(x).free)
+        return while_loop(lambda s: ~s.done & (s.solves < most_solves), self._change_face, start)
 
     def solution(self, x: Array, solves: Scalar) -> Solution:
         return Solution(x, self.damping @ (x - self.center) ** 2 / 2 - self.value(x), solves)
@@ -81,24 +73,23 @@ class DenseModel:
 
     def newton(self, face: Face, free: Array) -> Array:
         """The step to the minimum over the free variables, each scaled to the curvature 1."""
-        shift = self.damping + face.ridge
-        unit = free / jnp.sqrt(jnp.sum(self.root**2, axis=0) + shift)
-        damping, right = jnp.where(free, jnp.sqrt(shift) * unit, 1), unit * face.slope
+        numpy, shift = numpy_for(face.slope), self.damping + face.ridge
+        unit = free / numpy.sqrt((self.root**2).sum(axis=0) + shift)
+        damping, right = numpy.where(free, numpy.sqrt(shift) * unit, 1), unit * face.slope
+        root = self.root * unit[None, :]
 
         def by_qr() -> Array:
-            columns = self.root.T * unit[:, None], damping[:, None] * jnp.eye(len(unit))
-            return solve_normal_equations(lax.concatenate(columns, 1), right)
+            columns = root.T, damping[:, None] * numpy.eye(len(unit))
+            return solve_normal_equations(numpy.concatenate(columns, 1), right)
 
         def by_cholesky() -> Array:
             """A second solve wins back the digits that forming RᵀR has lost."""
-            root = self.root * unit[None, :]
-            factor = cho_factor(root.T @ root + jnp.diag(damping**2), lower=True)
-            first = cho_solve(factor, right)
-            return first + cho_solve(factor, right - (root @ first) @ root - damping**2 * first)
+            solve = cholesky_solver(root.T @ root + numpy.diag(damping**2))
+            first = solve(right)
+            return first + solve(right - (root @ first) @ root - damping**2 * first)
 
-        is_damped = len(unit) >= _CHOLESKY_SIZE and damping.min() ** 2 > tolerance(
-            _CHOLESKY_DAMPING
-        )
+        is_large = len(unit) >= _CHOLESKY_SIZE
+        is_damped = is_large and damping.min() ** 2 > tolerance(_CHOLESKY_DAMPING)
         return -unit * branch(is_damped, by_cholesky, by_qr)
 
     def _change_face(self, state: ActiveSet) -> ActiveSet:
@@ -107,18 +98,21 @@ class DenseModel:
         A variable that meets a boundary becomes fixed. At the minimum over the free variables, the
         fixed ones whose slope points inwards are released.
         """
-        x, face = state.x, self.face_at(state.x)
+        numpy, x, face = numpy_for(state.x), state.x, self.face_at(state.x)
         step = self.newton(face, state.free)
-        boundary = jnp.where(step > 0, face.upper, face.lower)
-        to_boundary = jnp.where(step == 0, jnp.inf, (boundary - x) / step)
-        nearest = jnp.minimum(to_boundary.min(), 1)
+        boundary = numpy.where(step > 0, face.upper, face.lower)
+        to_boundary = numpy.where(step == 0, np.inf, (boundary - x) / step)
+        nearest = numpy.minimum(to_boundary.min(), 1)
 
         def moved(t: Array) -> Array:
-            return jnp.where(t >= to_boundary, boundary, face.project(x + t * step))
+            return numpy.where(t >= to_boundary, boundary, face.project(x + t * step))
 
-        # The last of these stops at the nearest boundary, which always lowers the value.
-        lengths = jnp.maximum(jnp.array([*_PROJECTED_LENGTHS, 0]), nearest)
-        t = lengths[jnp.argmin(jax.vmap(lambda t: self.value(moved(t)))(lengths))]
+        def best_length() -> Array:
+            """The last candidate stops at the nearest boundary, which always lowers the value."""
+            lengths = numpy.maximum(numpy.array([*_PROJECTED_LENGTHS, 0]), nearest)
+            return lengths[vectorised(lambda t: self.value(moved(t)), lengths).argmin()]
+
+        t = nearest if numpy is np and nearest == 1 else best_length()
         x, at_minimum = moved(t), nearest == 1
 
         released = at_minimum & ~state.free & (self.face_at(x).slope != 0)
@@ -127,7 +121,7 @@ class DenseModel:
         return ActiveSet(
             x=x,
             free=state.free & (t < to_boundary) | released,
-            last_minimum=jnp.where(at_minimum, value, state.last_minimum),
+            last_minimum=select(at_minimum, value, state.last_minimum),
             solves=state.solves + 1,
-            done=done | ~jnp.isfinite(value),
+            done=done | ~numpy.isfinite(value),
         )

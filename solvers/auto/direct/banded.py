@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.linalg import lapack
 
 from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
 from lmrun.losses.base import Curvature
 from lmrun.oracles import Oracles, near
-from lmrun.pytrees import has_tracers, static
+from lmrun.pytrees import has_tracers, mapped, numpy_for, static
 from lmrun.solver import call_on_host
 
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
@@ -37,22 +38,19 @@ def detect_bandwidth(oracles: Oracles, x0: Array, widest: int) -> int | None:
         return None
     random, size = np.random.default_rng(0), x0.size
     x, places = near(x0, random), np.arange(size)
-
-    def times(v: np.ndarray) -> np.ndarray:
-        return np.asarray(oracles.probe(x, v).gauss_newton)
-
-    # A band wider than tridiagonal is solved by a call of LAPACK, which needs arrays on the CPU.
-    width, widest = 0, widest if jax.default_backend() == "cpu" else 1
+    times, width = oracles.gauss_newton_at(x), 0
+    if oracles.findings is None and jax.default_backend() != "cpu":
+        widest = 1  # traced code solves a wider band by a callback, which needs arrays on the CPU
     # Several columns, since the pattern may be in blocks. Far apart, they can share a product.
     spacing = _SPACING if size >= 5 * _SPACING else 1
     columns = size // 2 + spacing * np.arange(-2, 3)
     for group in [columns] if spacing > 1 else columns[:, None]:
-        rows = np.flatnonzero(times(np.isin(places, group)))
+        rows = np.flatnonzero(times(1.0 * np.isin(places, group)))
         width = np.abs(rows[:, None] - group).min(axis=1).max(initial=width)
         if width > widest:
             return None
     period, v = 2 * width + 1, random.normal(size=size)
-    products = np.array([times(places % period == colour) for colour in range(period)])
+    products = np.array([times(1.0 * (places % period == colour)) for colour in range(period)])
     terms = [
         products[(places + offset) % period, places] * np.pad(v, width)[width + offset :][:size]
         for offset in range(-width, width + 1)
@@ -79,50 +77,56 @@ class Banded(LinearSolver):
         projected = " with projection" if g.has_faces else ""
         return f"a banded factorisation (half-bandwidth {self.width}){projected}"
 
-    def init(self, oracles: Oracles, x: Array) -> tuple[Array, None]:
-        return jnp.zeros((self.width + 1, x.size)), None
+    def zero_matrix(self, oracles: Oracles, x: Array) -> Array:
+        return numpy_for(x).zeros((self.width + 1, x.size))
 
     def assemble(
-        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
+        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, last: Any
     ) -> Assembly:
         point, period = iterate.point, 2 * self.width + 1
-        places = jnp.arange(point.x.size)
+        numpy, size = numpy_for(point.x), point.x.size
+        colours = numpy.tile(numpy.arange(period), size // period + 1)[:size]
 
         def product(colour: Array) -> Array:
-            seed = (places % period == colour).astype(float)
+            seed = (colours == colour).astype(float)
             return oracles.vjp(point, hessian.times(oracles.jvp(point, seed)))
 
-        products = jnp.pad(lax.map(product, jnp.arange(period)), ((0, 0), (0, self.width)))
-        matrix = jnp.stack([products[places % period, places + k] for k in range(self.width + 1)])
+        products, places = mapped(product, numpy.arange(period)), numpy.arange(size)
+        products = numpy.concatenate([products, numpy.zeros((period, self.width))], axis=1)
+        matrix = numpy.stack([products[colours, places + k] for k in range(self.width + 1)])
         return Assembly(iterate.spent(jvps=period, vjps=period), matrix, matrix[0])
 
-    def solve(self, subproblem: Subproblem, pending: Any, budget: Array) -> tuple[Solution, Any]:
-        return self.solve_again(subproblem, pending), pending
-
-    def solve_again(self, subproblem: Subproblem, pending: Any) -> Solution:
+    def solve(self, subproblem: Subproblem) -> tuple[Solution, Any]:
         """One Newton step on the free variables, projected onto the bounds."""
         g, x, gradient, matrix, damping = subproblem
-        face = g.face(x, gradient)
-        bands = [matrix[0] + damping + face.ridge]
-        for k in range(1, self.width + 1):  # a fixed variable is cut off from its neighbours
-            bands.append(matrix[k] * (face.free & jnp.roll(face.free, -k) if g.has_faces else 1))
+        numpy, face = numpy_for(x), g.face(x, gradient)
+        bands = [matrix[0] + damping + face.ridge, *matrix[1:]]
+        for k in range(1, self.width + 1) if g.has_faces else ():
+            bands[k] = bands[k] * (face.free & numpy.roll(face.free, -k))  # cuts off a fixed one
         step = -_solve(bands, face.slope)
-        return Solution(face.project(x + step), (damping * step - face.slope) @ step / 2)
+        return Solution(face.project(x + step), (damping * step - face.slope) @ step / 2), matrix
 
 
-def _solve(bands: list[Array], right: Array) -> Array:
+def _solve(bands: list[Any], right: Array) -> Any:
     if len(bands) == 1:
         return right / bands[0]
+    if numpy_for(right) is np:
+        return _by_lapack(bands, right)
     if len(bands) == 2:
         diagonal, above = bands
         below = jnp.roll(above, 1)
         return lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
-    return call_on_host(_lapack_solve, right, jnp.stack(bands, axis=1), right)
+    return call_on_host(_fill_by_lapack, right, jnp.stack(bands), right)
 
 
-def _lapack_solve(result: np.ndarray, bands: np.ndarray, right: np.ndarray) -> None:
+def _by_lapack(bands: Any, right: Any) -> np.ndarray:
+    if len(bands) == 2:
+        *_, solution, failed = lapack.dgtsv(bands[1][:-1], bands[0], bands[1][:-1], right)
+    else:
+        _, solution, failed = lapack.dpbsv(bands, right, lower=1)
+    return np.nan * right if failed else solution
+
+
+def _fill_by_lapack(result: np.ndarray, bands: np.ndarray, right: np.ndarray) -> None:
     """JAX has no banded Cholesky factorisation."""
-    from scipy.linalg.lapack import dpbsv
-
-    _, solution, failed = dpbsv(bands.T, right, lower=1)
-    result[:] = np.nan if failed else solution
+    result[:] = _by_lapack(bands, right)

@@ -6,13 +6,13 @@ where that is all the curvature in some direction, as it is across the links of 
 
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
+from lmrun.linalg import eigenpairs
 from lmrun.oracles import Oracles
-from lmrun.pytrees import once_if
+from lmrun.pytrees import numpy_for, once_if, select
 
 #: Two estimates of a diagonal entry agree within this factor.
 _AGREEMENT = 2
@@ -32,7 +32,7 @@ class Secant(NamedTuple):
     def between(cls, oracles: Oracles, before: Iterate, after: Iterate) -> Self:
         step = after.point.x - before.point.x
         change = after.gradient - oracles.vjp(before.point, oracles.h.gradient(after.point.c))
-        return cls(step, change, jnp.abs(step) > tolerance(1e-8) * jnp.abs(before.point.x))
+        return cls(step, change, abs(step) > tolerance(1e-8) * abs(before.point.x))
 
 
 class DiagonalBending(NamedTuple):
@@ -44,8 +44,12 @@ class DiagonalBending(NamedTuple):
     @property
     def damping(self) -> Array:
         """Entries off the diagonal disturb an estimate, but seldom two in the same way."""
-        lower, higher = jnp.minimum(self.last, self.earlier), jnp.maximum(self.last, self.earlier)
-        return jnp.where(higher < _AGREEMENT * lower, lower, 0)
+        numpy = numpy_for(self.last)
+        lower, higher = (
+            numpy.minimum(self.last, self.earlier),
+            numpy.maximum(self.last, self.earlier),
+        )
+        return numpy.where(higher < _AGREEMENT * lower, lower, 0)
 
     def along(self, step: Array) -> Array:
         return self.damping @ step**2
@@ -54,8 +58,9 @@ class DiagonalBending(NamedTuple):
         return matrix
 
     def updated(self, secant: Secant) -> Self:
-        last = jnp.where(secant.has_moved, secant.change / secant.step, self.last)
-        earlier = jnp.where(secant.has_moved, self.last, self.earlier)
+        numpy = numpy_for(secant.step)
+        last = numpy.where(secant.has_moved, secant.change / secant.step, self.last)
+        earlier = numpy.where(secant.has_moved, self.last, self.earlier)
         return self._replace(last=last, earlier=earlier)
 
 
@@ -69,18 +74,16 @@ class DenseBending(NamedTuple):
         return 0.0
 
     def along(self, step: Array) -> Array:
-        return jnp.maximum(step @ self.matrix @ step, 0)
+        return numpy_for(step).maximum(step @ self.matrix @ step, 0)
 
     def added_to(self, root: Array) -> Array:
         return once_if(self.matrix.any(), lambda: _root_of_sum(root, self.matrix), root)
 
     def updated(self, secant: Secant) -> Self:
         step, miss = secant.step, secant.change - self.matrix @ secant.step
-        is_safe = jnp.abs(miss @ step) > _CANCELLATION * jnp.abs(miss) @ jnp.abs(step)
-        matrix = self.matrix + jnp.outer(miss, miss / (miss @ step))
-        return self._replace(
-            matrix=jnp.where(is_safe & secant.has_moved.any(), matrix, self.matrix)
-        )
+        is_safe = abs(miss @ step) > _CANCELLATION * abs(miss) @ abs(step)
+        matrix = self.matrix + miss[:, None] * (miss / (miss @ step))
+        return self._replace(matrix=select(is_safe & secant.has_moved.any(), matrix, self.matrix))
 
 
 Bending = DiagonalBending | DenseBending
@@ -91,11 +94,12 @@ def _root_of_sum(root: Array, symmetric: Array) -> Array:
 
     With TᵀT = RᵀR + |S|, the sum is TᵀKT for a K whose eigenvalues lie between −1 and 1.
     """
-    lengths = jnp.sqrt(jnp.sum(root**2, axis=0) + jnp.abs(jnp.diag(symmetric)))
-    lengths = jnp.where(lengths > 0, lengths, 1)
-    values, vectors = jnp.linalg.eigh(symmetric / jnp.outer(lengths, lengths))
-    of_absolute = vectors.T * jnp.outer(jnp.sqrt(jnp.abs(values)), lengths)
-    basis, triangle = jnp.linalg.qr(jnp.concatenate([root, of_absolute]))
+    numpy = numpy_for(root)
+    lengths = numpy.sqrt((root**2).sum(axis=0) + abs(numpy.diag(symmetric)))
+    lengths = numpy.where(lengths > 0, lengths, 1)
+    values, vectors = eigenpairs(symmetric / numpy.outer(lengths, lengths))
+    of_absolute = vectors.T * numpy.outer(numpy.sqrt(abs(values)), lengths)
+    basis, triangle = numpy.linalg.qr(numpy.concatenate([root, of_absolute]))
     negative = basis[len(root) :] * (values < 0)[:, None]
-    values, vectors = jnp.linalg.eigh(jnp.eye(len(root)) - 2 * negative.T @ negative)
-    return jnp.sqrt(jnp.abs(values))[:, None] * vectors.T @ triangle
+    values, vectors = eigenpairs(numpy.eye(len(root)) - 2 * negative.T @ negative)
+    return numpy.sqrt(abs(values))[:, None] * vectors.T @ triangle

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from lmrun.iterate import Iterate
-from lmrun.losses.base import Curvature
-from lmrun.oracles import ExampleSum, Oracles, with_same_curvature
-from lmrun.pytrees import static, strongly_typed
+from lmrun.losses.base import Curvature, Loss
+from lmrun.oracles import ExampleSum, Oracles, Point, with_same_curvature
+from lmrun.pytrees import static
 from lmrun.solver import Scalar
 
-from ...sampling import NO_SAMPLES
-from .active_set import DenseModel
+from .active_set import ActiveSet, DenseModel
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
 from .spaces import ResidualSpace, Space, VariableSpace
 
@@ -21,12 +20,9 @@ from .spaces import ResidualSpace, Space, VariableSpace
 _FACTORISATIONS = 10
 
 
-class Pending(NamedTuple):
+class Matrix(NamedTuple):
     space: Space
-    #: The solution of the last subproblem, and the gradient for which it was found.
-    x: Array
-    gradient: Array
-    #: How many chunks are in the sum; 0 again once it is complete.
+    #: How many chunks of examples are in a sum that is under way; 0 again once it is complete.
     filled: Scalar = 0
 
 
@@ -39,12 +35,9 @@ class Gram(LinearSolver):
     has_active_set: bool = static()
 
     @property
-    def can_pause(self) -> bool:
+    def is_summed(self) -> bool:
+        """B is a sum over chunks of examples, which `with_more_chunks` forms before `assemble`."""
         return not self.in_residual_space
-
-    @property
-    def trials_per_sample(self) -> int:
-        return NO_SAMPLES
 
     def describe(self, g: Any) -> str:
         space = "residuals" if self.in_residual_space else "variables"
@@ -52,57 +45,60 @@ class Gram(LinearSolver):
         active_set = " with an active set" * self.has_active_set
         return f"a Gram matrix in the space of the {space}{by_examples}{active_set}"
 
-    def init(self, oracles: Oracles, x: Array) -> tuple[None, Pending]:
+    def zero_matrix(self, oracles: Oracles, x: Array) -> Matrix:
         if self.in_residual_space:
-            return None, Pending(ResidualSpace.of(jnp.zeros((oracles.outputs.size, x.size))), x, x)
-        return None, Pending(VariableSpace.of(jnp.zeros((x.size, x.size))), x, x)
+            return Matrix(ResidualSpace.of(jnp.zeros((oracles.outputs.size, x.size))))
+        return Matrix(VariableSpace.of(jnp.zeros((x.size, x.size))))
+
+    def with_more_chunks(
+        self, oracles: Oracles, point: Point, hessian: Curvature, last: Any, budget: Array
+    ) -> Matrix:
+        assert self.examples
+        chunks, first, h = (
+            sum(self.examples.chunks),
+            last.filled,
+            self._loss(oracles, point, hessian),
+        )
+        end, total = jnp.minimum(first + budget, chunks), jnp.where(first == 0, 0, last.space.gram)
+        gram = self.examples.with_chunks(total, h, point.x, first, end)
+        return Matrix(last.space._replace(gram=gram), end % chunks)
 
     def assemble(
-        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
+        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, last: Any
     ) -> Assembly:
         """A pass over the examples counts as a VJP for each residual of an example, or variable."""
-        point, examples = iterate.point, self.examples
-        h = with_same_curvature(hessian, point.c) if self.has_diagonal_hessian else oracles.h
+        point, examples, space = iterate.point, self.examples, last.space
         vjps = min(examples.widest, point.x.size) if examples else point.c.size
-        if examples and not self.in_residual_space:
-            chunks, first = sum(examples.chunks), pending.filled
-            end = jnp.minimum(first + budget, chunks)
-            total = jnp.where(first == 0, 0, pending.space.gram)
-            space: Space = pending.space._replace(
-                gram=examples.with_chunks(total, h, point.x, first, end)
-            )
-            pending = pending._replace(space=space, filled=end % chunks)
-            counted = iterate.spent(vjps=vjps * (end == chunks))
-            return Assembly(counted, None, space.diagonal, pending, end - first)
-        if examples:
-            root = examples.root(h, point.x)
-        else:
-            lengths = h.curvature_root(point.c, jnp.ones_like(point.c))
-            root = lengths[:, None] * oracles.rows(point, jnp.arange(point.c.size))
-        space = pending.space._replace(root=root, units=jnp.zeros_like(point.x))
-        return Assembly(
-            iterate.spent(vjps=vjps), None, space.diagonal, pending._replace(space=space)
-        )
+        if self.in_residual_space:
+            h = self._loss(oracles, point, hessian)
+            if examples:
+                root = examples.root(h, point.x)
+            else:
+                root = h.curvature_root(point.c, jnp.ones_like(point.c))[:, None] * oracles.rows(
+                    point
+                )
+            space = space._replace(root=root, units=jnp.zeros_like(point.x))
+        return Assembly(iterate.spent(vjps=vjps), last._replace(space=space), space.diagonal)
 
-    def is_assembling(self, pending: Any) -> Scalar:
-        return False if self.in_residual_space else pending.filled > 0
+    def _loss(self, oracles: Oracles, point: Point, hessian: Curvature) -> Loss:
+        return with_same_curvature(hessian, point.c) if self.has_diagonal_hessian else oracles.h
 
-    def solve(self, subproblem: Subproblem, pending: Any, budget: Array) -> tuple[Solution, Any]:
-        model = _Model(*subproblem._replace(matrix=pending.space))
-        active = model.start()
+    def solve(self, subproblem: Subproblem) -> tuple[Solution, Matrix]:
+        matrix, center = subproblem.matrix, subproblem.center
+        model = _Model(*subproblem._replace(matrix=matrix.space))
+        active = ActiveSet(center, jnp.broadcast_to(model.face_at(center).free, center.shape))
         if self.has_active_set:
-            active = model.run(active, _FACTORISATIONS)
+            active = model.run(center, _FACTORISATIONS)
         face = model.face_at(active.x)
-        space = pending.space.factorised(subproblem.damping + face.ridge, active.free)
+        space = matrix.space.factorised(subproblem.damping + face.ridge, active.free)
         x = active.x if self.has_active_set else active.x - space.solve(face.slope)
-        solved = Pending(space, x, subproblem.gradient, pending.filled)
-        return strongly_typed(model.solution(x, active.solves + 1)), solved
+        return model.solution(x, active.solves + 1), matrix._replace(space=space)
 
-    def solve_again(self, subproblem: Subproblem, pending: Any) -> Solution:
+    def solve_again(self, subproblem: Subproblem, x: Array, change: Array) -> Solution:
         """With the last factorisation, and so on the last face."""
-        model = _Model(*subproblem._replace(matrix=pending.space))
-        x = pending.x - pending.space.solve(subproblem.gradient - pending.gradient)
-        return model.solution(model.face_at(pending.x).project(x), 1)
+        space, gradient = subproblem.matrix.space, subproblem.gradient + change
+        model = _Model(*subproblem._replace(matrix=space, gradient=gradient))
+        return model.solution(model.face_at(x).project(x - space.solve(change)), 1)
 
 
 class _Model(DenseModel):

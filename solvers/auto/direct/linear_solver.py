@@ -9,7 +9,7 @@ from lmrun.iterate import Iterate
 from lmrun.losses.base import Curvature
 from lmrun.oracles import Oracles
 from lmrun.pytrees import Node
-from lmrun.solver import Scalar, Solver
+from lmrun.solver import Scalar
 
 
 class Subproblem(NamedTuple):
@@ -29,59 +29,33 @@ class Solution(NamedTuple):
 
 
 class Assembly(NamedTuple):
-    """B and its diagonal, which mean nothing while `pending` says that B is not complete."""
-
     iterate: Iterate  # with the products counted
     matrix: Any
     diagonal: Array
-    pending: Any = None
-    trials: Scalar = 0  # the part of the budget that was used
 
 
 class LinearSolver(Node, ABC):
-    """It forms B and solves subproblems, and takes no decision about steps.
-
-    One that can pause keeps its unfinished work in a pytree, `pending`. Otherwise that is None.
-    """
+    """It forms B and solves subproblems, and takes no decision about steps."""
 
     #: B is written out, which squares the condition of J.
     forms_normal_equations: ClassVar[bool] = True
-
-    @property
-    def can_pause(self) -> bool:
-        return False
-
-    @property
-    def trials_per_sample(self) -> int:
-        return Solver.trials_per_sample
 
     @abstractmethod
     def describe(self, g: Any) -> str: ...
 
     @abstractmethod
-    def init(self, oracles: Oracles, x: Array) -> tuple[Any, Any]:
-        """A zero matrix, and `pending` with no work under way."""
+    def zero_matrix(self, oracles: Oracles, x: Array) -> Any: ...
 
     @abstractmethod
     def assemble(
-        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, pending: Any, budget: Array
+        self, oracles: Oracles, iterate: Iterate, hessian: Curvature, last: Any
     ) -> Assembly:
-        """Form B = JᵀHJ at the iterate, or as much of it as `budget` allows."""
-
-    def is_assembling(self, pending: Any) -> Scalar:
-        return False
-
-    def start(self, subproblem: Subproblem, pending: Any) -> Any:
-        """`pending` for the first call of `solve` on this subproblem."""
-        return pending
+        """Form B = JᵀHJ at the iterate. `last` is the matrix that it replaces."""
 
     @abstractmethod
-    def solve(self, subproblem: Subproblem, pending: Any, budget: Array) -> tuple[Solution, Any]:
-        """The minimiser, or the point that `budget` linear solves reach."""
+    def solve(self, subproblem: Subproblem) -> tuple[Solution, Any]:
+        """The minimiser, and the matrix with any factorisation that it keeps."""
 
-    def is_solving(self, pending: Any) -> Scalar:
-        return False
-
-    @abstractmethod
-    def solve_again(self, subproblem: Subproblem, pending: Any) -> Solution:
-        """Solve the last subproblem with another gradient, without a pause."""
+    def solve_again(self, subproblem: Subproblem, x: Array, change: Array) -> Solution:
+        """For a subproblem whose solution is x, solve with this change of its gradient."""
+        return self.solve(subproblem._replace(gradient=subproblem.gradient + change))[0]

@@ -3,19 +3,21 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from lmrun.floats import extreme, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles, Point
-from lmrun.pytrees import branch, select, strongly_typed
+from lmrun.pytrees import branch, numpy_for, select, while_loop
 from lmrun.solver import Event, Scalar
 
+from ...sampling import NO_SAMPLES
 from ..method import Feedback, Method, Trial, floored_scaling, looks_like_weights
 from ..tuning import POOR_GAIN_RATIO, SIGNIFICANT_DECREASE, DenseTuning, DirectTuning
 from .bending import Bending, DenseBending, DiagonalBending, Secant
-from .dense import CHEAP_VARIABLES, Dense, bfgs_update
+from .dense import Dense, bfgs_update
+from .gram import Gram
 from .line_search import best_on_the_line
 from .linear_solver import LinearSolver, Solution, Subproblem
 
@@ -29,10 +31,9 @@ class State(NamedTuple):
     center: Array  # x_k, the gradient and μ of the last subproblem
     gradient: Array
     solution: Solution
-    pending: Any
     mu: Scalar = 0.0
     assembled_at: Scalar = -1  # the iteration at which B was formed
-    is_contracting: Scalar = True  # the last predicted decrease was far below the one before it
+    is_contracting: Scalar = np.True_  # the last predicted decrease was far below the one before it
     done: Scalar = True
     has_one_unit: Scalar = False  # as far as x₀ and the first B show
     bending: Bending | None = None  # only for an envelope
@@ -58,27 +59,23 @@ class DirectSteps(Method):
     linear_solver: LinearSolver
     tuning: DirectTuning
 
+    runs_on_host = True
+
     @property
     def forms_normal_equations(self) -> bool:
         return self.linear_solver.forms_normal_equations
 
     @property
     def can_pause(self) -> bool:
-        return self.linear_solver.can_pause
-
-    @property
-    def trials_per_sample(self) -> int:
-        return self.linear_solver.trials_per_sample
+        return False
 
     def describe(self, oracles: Oracles) -> str:
         return self.linear_solver.describe(oracles.g)
 
     def init(self, oracles: Oracles, iterate: Iterate, feedback: Feedback) -> tuple[Iterate, State]:
-        x, zero = iterate.point.x, jnp.zeros_like(iterate.point.x)
-        matrix, pending = self.linear_solver.init(oracles, x)
-        state = State(
-            matrix, zero, zero, jnp.abs(x), zero, x, iterate.gradient, Solution(x, 0.0), pending
-        )
+        x = iterate.point.x
+        matrix, zero = self.linear_solver.zero_matrix(oracles, x), numpy_for(x).zeros_like(x)
+        state = State(matrix, zero, zero, abs(x), zero, x, iterate.gradient, Solution(x, 0.0))
         bending = self._first_bending(oracles, zero) if oracles.h.is_piecewise else None
         return iterate, state._replace(bending=bending)
 
@@ -97,26 +94,13 @@ class DirectSteps(Method):
     def solve(
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
     ) -> tuple[Iterate, State]:
-        def set_up() -> tuple[Iterate, State, Array]:
-            counted, updated, rest = lax.cond(
-                self._needs_new_matrix(oracles, iterate, state, feedback),
-                lambda: self._assemble(oracles, iterate, state, feedback, budget),
-                lambda: (iterate, self._keep_matrix(iterate, state), budget),
-            )
-            started = branch(
-                self.linear_solver.is_assembling(updated.pending),
-                lambda: _paused_at(updated, iterate.point.x),
-                lambda: self._start_subproblem(oracles, iterate, updated, feedback),
-            )
-            return counted, started, rest
-
-        is_under_way = self.linear_solver.is_solving(state.pending)
-        counted, ready, rest = branch(is_under_way, lambda: (iterate, state, budget), set_up)
-        return branch(
-            self.linear_solver.is_assembling(ready.pending),
-            lambda: (counted, ready),
-            lambda: self._minimise(oracles, counted, ready, rest),
+        """Set the subproblem up. `trial` solves it."""
+        counted, ready = branch(
+            self._needs_new_matrix(oracles, iterate, state, feedback),
+            lambda: self._assemble(oracles, iterate, state, feedback),
+            lambda: (iterate, self._keep_matrix(iterate, state)),
         )
+        return counted, self._with_subproblem(oracles, iterate, ready, feedback)
 
     def _needs_new_matrix(
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
@@ -127,22 +111,23 @@ class DirectSteps(Method):
         return state
 
     def _assemble(
-        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
-    ) -> tuple[Iterate, State, Array]:
-        """Work on B, and return what is left of the budget too."""
-        hessian = self.loss_hessian(oracles.h, iterate.point.c, feedback.progress)
-        new = self.linear_solver.assemble(oracles, iterate, hessian, state.pending, budget)
-        partial = state._replace(pending=new.pending)
-        complete = partial._replace(
-            matrix=state.bending.added_to(new.matrix) if state.bending else new.matrix,
-            diagonal=new.diagonal,
-            max_diagonal=jnp.maximum(self.tuning.scaling_memory * state.max_diagonal, new.diagonal),
-            assembled_at=iterate.counts.iteration,
-            has_one_unit=self._has_one_unit(state, iterate.point.x, new.diagonal),
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
+    ) -> tuple[Iterate, State]:
+        x, hessian = (
+            iterate.point.x,
+            self.loss_hessian(oracles.h, iterate.point.c, feedback.progress),
         )
-        is_partial = self.linear_solver.is_assembling(new.pending)
-        after = branch(is_partial, lambda: partial, lambda: complete)
-        return new.iterate, after, budget - new.trials
+        counted, matrix, diagonal = self.linear_solver.assemble(
+            oracles, iterate, hessian, state.matrix
+        )
+        remembered = self.tuning.scaling_memory * state.max_diagonal
+        return counted, state._replace(
+            matrix=state.bending.added_to(matrix) if state.bending else matrix,
+            diagonal=diagonal,
+            max_diagonal=numpy_for(x).maximum(remembered, diagonal),
+            assembled_at=iterate.counts.iteration,
+            has_one_unit=self._has_one_unit(state, x, diagonal),
+        )
 
     def _has_one_unit(self, state: State, x: Array, diagonal: Array) -> Scalar:
         return state.has_one_unit
@@ -150,36 +135,24 @@ class DirectSteps(Method):
     def _scaling(self, state: State, gap: Scalar) -> Array:
         return state.max_diagonal
 
-    def _start_subproblem(
+    def _with_subproblem(
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
     ) -> State:
         x, gradient = iterate.point.x, iterate.gradient
-        magnitude = jnp.maximum(jnp.abs(x), self.tuning.magnitude_memory * state.max_magnitude)
+        magnitude = numpy_for(x).maximum(abs(x), self.tuning.magnitude_memory * state.max_magnitude)
         state = state._replace(center=x, gradient=gradient, max_magnitude=magnitude, mu=feedback.mu)
         # A scaling from earlier iterates could hold a variable still and so feign convergence.
-        scaling = jnp.where(
-            feedback.is_refining, state.diagonal, self._scaling(state, feedback.gap)
-        )
+        scaling = select(feedback.is_refining, state.diagonal, self._scaling(state, feedback.gap))
         slope = oracles.g.residual(x, gradient)
-        state = state._replace(scaling=floored_scaling(scaling, slope, feedback.gap))
-        pending = self.linear_solver.start(state.subproblem(oracles.g), state.pending)
-        return strongly_typed(state._replace(pending=pending))
+        return state._replace(scaling=floored_scaling(scaling, slope, feedback.gap))
 
-    def _minimise(
-        self, oracles: Oracles, iterate: Iterate, state: State, budget: Array
-    ) -> tuple[Iterate, State]:
-        subproblem = state.subproblem(oracles.g)
-        solution, pending = self.linear_solver.solve(subproblem, state.pending, budget)
-        state = state._replace(pending=pending)
+    def _solved(self, oracles: Oracles, iterate: Iterate, state: State) -> tuple[Iterate, State]:
+        solution, matrix = self.linear_solver.solve(state.subproblem(oracles.g))
         is_contracting = (iterate.counts.iteration == 0) | (
             solution.predicted < self.tuning.contraction * state.solution.predicted
         )
-        solved = state._replace(solution=solution, is_contracting=is_contracting, done=True)
-        return iterate.spent(inner_iterations=solution.solves), branch(
-            self.linear_solver.is_solving(pending),
-            lambda: _paused_at(state, solution.x),
-            lambda: strongly_typed(solved),
-        )
+        state = state._replace(matrix=matrix, solution=solution, is_contracting=is_contracting)
+        return iterate.spent(inner_iterations=solution.solves), state
 
     def inner_iterate(self, oracles: Oracles, iterate: Iterate, state: State) -> Array:
         return state.solution.x
@@ -187,6 +160,7 @@ class DirectSteps(Method):
     def trial(
         self, oracles: Oracles, iterate: Iterate, state: State
     ) -> tuple[Iterate, State, Trial]:
+        iterate, state = self._solved(oracles, iterate, state)
         center, (x, predicted, _) = iterate.point, state.solution
         if state.bending:
             step = x - center.x
@@ -196,7 +170,7 @@ class DirectSteps(Method):
             x, predicted = select(self.tuning.searches_envelopes, searched, (x, predicted))
             iterate = iterate.spent(jvps=1, vjps=1)  # the VJP is that of `after_trial`
         plain = oracles.evaluate(x)
-        is_significant = predicted > tolerance(SIGNIFICANT_DECREASE) * jnp.abs(center.objective)
+        is_significant = predicted > tolerance(SIGNIFICANT_DECREASE) * abs(center.objective)
         may_correct = is_significant & (state.assembled_at == iterate.counts.iteration)
 
         def falls_short(last: _Corrections) -> Array:
@@ -209,7 +183,7 @@ class DirectSteps(Method):
             return _Corrections(counted, point, has_helped * (last.left - 1))
 
         first = _Corrections(iterate, plain, may_correct * self.tuning.corrections)
-        counted, point, _ = lax.while_loop(falls_short, corrected, strongly_typed(first))
+        counted, point, _ = while_loop(falls_short, corrected, first)
         squared_length = state.scaling @ (point.x - center.x) ** 2
         state = state._replace(solution=state.solution._replace(x=point.x))
         return counted, state, Trial(point, predicted, squared_length)
@@ -224,21 +198,17 @@ class DirectSteps(Method):
         center = iterate.point
         step = plain.x - center.x
         error = plain.c - center.c - oracles.jvp(center, step)
-        gradient = iterate.gradient + oracles.vjp(center, oracles.h.curvature(center.c, error))
-        subproblem = state.subproblem(oracles.g)._replace(gradient=gradient)
-        x, _, solves = self.linear_solver.solve_again(subproblem, state.pending)
+        change = oracles.vjp(center, oracles.h.curvature(center.c, error))
+        subproblem = state.subproblem(oracles.g)
+        x, _, solves = self.linear_solver.solve_again(subproblem, state.solution.x, change)
         if oracles.h.is_piecewise:  # `plain` is not the end of the subproblem's step
             x = oracles.g.nearest_feasible(plain.x + (x - state.solution.x))
 
         longest = self.tuning.max_correction * (state.scaling @ step**2)
         is_small = state.scaling @ (x - plain.x) ** 2 <= longest
-        bent = lax.cond(is_small, oracles.evaluate, lambda _: plain, x)
+        bent = branch(is_small, lambda: oracles.evaluate(x), lambda: plain)
         counted = iterate.spent(inner_iterations=solves, c_evals=is_small, jvps=1, vjps=1)
-        return counted, lax.cond(bent.objective < plain.objective, lambda: bent, lambda: plain)
-
-
-def _paused_at(state: State, x: Array) -> State:
-    return state._replace(solution=state.solution._replace(x=x), done=jnp.array(False))
+        return counted, branch(bent.objective < plain.objective, lambda: bent, lambda: plain)
 
 
 @dataclass(frozen=True)
@@ -248,10 +218,11 @@ class RelativeSteps(DirectSteps):
     tuning: DenseTuning
 
     def _scaling(self, state: State, gap: Scalar) -> Array:
+        numpy = numpy_for(state.center)
         return branch(
             self._may_have_one_unit(state) and state.has_one_unit,
-            lambda: jnp.full_like(state.diagonal, state.max_diagonal.mean()),
-            lambda: jnp.maximum(state.max_diagonal, _relative_scaling(state, gap, self.tuning)),
+            lambda: numpy.full_like(state.diagonal, state.max_diagonal.mean()),
+            lambda: numpy.maximum(state.max_diagonal, _relative_scaling(state, gap, self.tuning)),
         )
 
     def _may_have_one_unit(self, state: State) -> bool:
@@ -271,13 +242,9 @@ class DenseSteps(RelativeSteps):
 
     linear_solver: Dense
 
-    @property
-    def takes_few_steps(self) -> bool:
-        return self.linear_solver.size <= CHEAP_VARIABLES
-
     def _first_bending(self, oracles: Oracles, zero: Array) -> Bending:
         if oracles.has_constraints or zero.size <= self.tuning.dense_bending_max_variables:
-            return DenseBending(jnp.diag(zero))
+            return DenseBending(numpy_for(zero).diag(zero))
         return super()._first_bending(oracles, zero)
 
     def _needs_new_matrix(
@@ -285,14 +252,15 @@ class DenseSteps(RelativeSteps):
     ) -> Array:
         """The gradient is exact either way, so an old B changes the path but not the answer."""
         iteration, gain_ratio = iterate.counts.iteration, feedback.gain_ratio
-        is_accurate = jnp.abs(gain_ratio - 1) < self.tuning.reuse_tolerance
+        is_accurate = abs(gain_ratio - 1) < self.tuning.reuse_tolerance
         is_converging = state.is_contracting & is_accurate
         updates_work = (state.assembled_at < iteration - 1) & (gain_ratio > POOR_GAIN_RATIO)
         has_large_residuals = (feedback.progress < self.tuning.large_residual_progress) & (
             updates_work | (feedback.mu > self.tuning.large_residual_mu)
         )
         has_moved = (iterate.event == Event.ACCEPTED) & (state.assembled_at >= 0)
-        may_keep = has_moved & ~feedback.is_refining & (is_converging | has_large_residuals)
+        is_coarse = numpy_for(iterate.point.x).logical_not(feedback.is_refining)
+        may_keep = has_moved & is_coarse & (is_converging | has_large_residuals)
         may_keep &= not oracles.h.is_piecewise  # whose Hessian jumps from step to step
         return super()._needs_new_matrix(oracles, iterate, state, feedback) & ~may_keep
 
@@ -303,16 +271,50 @@ class DenseSteps(RelativeSteps):
         )
 
 
+@dataclass(frozen=True)
+class GramSteps(RelativeSteps):
+    """They are compiled, so that the matrix stays on the device. A sum over examples can pause."""
+
+    linear_solver: Gram
+
+    runs_on_host = False
+    can_pause = property(lambda self: self.linear_solver.is_summed)
+    trials_per_sample = property(lambda self: NO_SAMPLES)
+
+    def solve(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback, budget: Array
+    ) -> tuple[Iterate, State]:
+        set_up, point = super().solve, iterate.point
+        if not self.can_pause:
+            return set_up(oracles, iterate, state, feedback, budget)
+        hessian = self.loss_hessian(oracles.h, point.c, feedback.progress)
+        matrix = branch(
+            self._needs_new_matrix(oracles, iterate, state, feedback),
+            lambda: self.linear_solver.with_more_chunks(
+                oracles, point, hessian, state.matrix, budget
+            ),
+            lambda: state.matrix,
+        )
+        summed = state._replace(matrix=matrix, done=matrix.filled == 0)
+        paused = summed._replace(solution=state.solution._replace(x=point.x))
+        return branch(
+            summed.done,
+            lambda: set_up(oracles, iterate, summed, feedback, budget),
+            lambda: (iterate, paused),
+        )
+
+
 def _relative_scaling(state: State, gap: Scalar, tuning: DenseTuning) -> Array:
     """A D² under which no variable can make a large relative change at little cost."""
+    numpy = numpy_for(state.center)
 
     def inverse_square(size: Array) -> Array:
-        return jnp.where(size == 0, 0, jnp.minimum(1 / size**2, extreme(1e200)))  # against overflow
+        return (size != 0) * numpy.minimum(1 / size**2, extreme(1e200))  # against overflow
 
     x, diagonal = state.center, state.diagonal
-    most_influence = jnp.max(diagonal * x**2)
-    like_most_influential = jnp.minimum(
+    most_influence = (diagonal * x**2).max()
+    like_most_influential = numpy.minimum(
         most_influence * inverse_square(x), tuning.max_relative_damping * diagonal
     )
     by_magnitude = tuning.magnitude_damping * gap * inverse_square(state.max_magnitude)
-    return jnp.maximum(like_most_influential, by_magnitude)
+    return numpy.maximum(like_most_influential, by_magnitude)

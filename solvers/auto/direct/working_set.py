@@ -1,4 +1,4 @@
-"""The subproblem on the host, with bounds and ℓ1 terms by a working set.
+"""A large subproblem, with bounds and ℓ1 terms by a working set.
 
 With u = x − x_k, it minimises q(x) = ∇ᵀu + ½uᵀ(B + μD²)u + g(x) − g(x_k). The *working set* holds
 the variables that may move, each on one side of its kink. Projected Newton steps lower q over them,
@@ -7,11 +7,12 @@ away from their bound or kink are taken in. Without such terms this is a single 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmrun._sparse.blocks import Block
+from lmrun.solver import check_deadline
 
 Vector = np.ndarray
 #: The lengths at which a step is tried with projection, which may drop many variables at once.
@@ -21,7 +22,7 @@ _PROJECTED_LENGTHS = 1, 0.5, 0.25, 0.1, 0.03, 0.01
 class Limits(NamedTuple):
     """How far the search goes, which depends on what a linear solve costs."""
 
-    #: Linear solves in all, and on one `Block`, after which the search can pause.
+    #: The most linear solves in all, and on one `Block`.
     solves: Any
     solves_on_a_block: Any
     #: The search ends when a new working set adds less than this share to the decrease of q.
@@ -43,15 +44,10 @@ class Search(NamedTuple):
     solves: Any = 0
     done: Any = False
 
-    @classmethod
-    def at(cls, x: Any) -> Self:
-        """The first round fills in the rest."""
-        return cls(x, 0 * x, 0 * x)
-
 
 @dataclass(frozen=True)
-class HostModel:
-    """The terms of g have an entry for each variable."""
+class Quadratic:
+    """The function q. The terms of g have an entry for each variable."""
 
     #: B, with its `diagonal`, its product `times`, and a `Block` for any `block` of variables.
     matrix: Any
@@ -64,11 +60,10 @@ class HostModel:
     lower: Vector
     upper: Vector
 
-    def run(self, search: Search, budget: int) -> Search:
-        """Go on for `budget` linear solves, or to the end of the round that has the last."""
-        until = search.solves + budget
-        while not search.done and search.solves < until:
-            search = self._round(search if search.solves else self._start(search.x))
+    def minimised(self, x: Vector) -> Search:
+        search = self._start(x)
+        while not search.done:
+            search = self._round(search)
         return search
 
     def corrected(self, x: Vector) -> Vector:
@@ -153,6 +148,7 @@ def _descend(
     """Lower a quadratic within a box. A variable that meets the boundary stays there."""
     free, total = np.ones(len(x), bool), 0.0
     for solves in range(1, int(limits.solves_on_a_block) + 1):
+        check_deadline()
         step = block.solve(shift, free, -slope)
         boundary = np.where(step > 0, upper, lower)
         to_boundary = np.where(step == 0, np.inf, (boundary - x) / step)

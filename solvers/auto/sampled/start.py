@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from lmrun.oracles import Oracles
 from lmrun.pytrees import select, strongly_typed
-from lmrun.solver import Event, Info, Scalar, Solver, Verdict
+from lmrun.solver import Event, Info, Migration, SavedState, Scalar, Solver, Verdict
 
 from ...sampling import NO_SAMPLES
 from .. import outer_loop
@@ -67,3 +67,6 @@ class SampledStart(Solver[State]):
         columns = {"mu": state.exact.feedback.mu, "examples": self.sampled.sampler.examples.count}
         sampled = self.sampled.info(oracles, state.sampled)
         return select(state.is_exact, exact._replace(columns=columns), sampled)
+
+    def migrate(self, version: int, saved: SavedState, fresh: SavedState) -> Migration:
+        return Migration.of_part("exact.", self.exact, version, saved, fresh)

@@ -1,0 +1,129 @@
+"""A problem that is traced, analysed and compiled once, and solved often."""
+
+import threading
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ._call import checked_call
+from ._driver.prepare import Prepared, with_args, with_start
+from ._driver.run import Run, Watch
+from ._driver.setup import Setup
+from ._driver.solving import Callback, solve_checked, watched
+from ._jaxpr.context import host_settings, refuse_staging, refuse_tracers
+from ._model.explanations import explaining_callback_errors
+from ._model.variables import flatten_start
+from ._support.argument_trees import copied, leaves_of
+from .errors import InputError
+from .problem import Problem
+from .result import Result
+from .solver import Configurable
+from .stop import Stop
+
+
+class Plan:
+    """What `lmrun.prepare` returns. As `jax.jit` does, it fixes the function and its closure."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver: str | Configurable = "auto",
+        stop: Stop | None = None,
+        callback: Callback | None = None,
+        *,
+        verbose: bool = False,
+    ) -> None:
+        self._solver, self._stop = checked_call(problem, solver, stop)
+        self._callback, self._verbose = callback, verbose
+        x0, *args = copied((problem.x0, *problem.args))
+        self._problem = replace(problem, x0=x0, args=tuple(args))
+        with host_settings(), explaining_callback_errors():
+            self._setup = Setup.of(self._problem, self._solver)
+        self._is_checked = False
+        self._lock = threading.RLock()  # a sparse analysis holds one factorisation at a time
+
+    def solve(
+        self,
+        x0: Any = None,
+        args: tuple[Any, ...] | None = None,
+        *,
+        stop: Stop | None = None,
+        callback: Callback | None = None,
+    ) -> Result:
+        """Solve with other values of x0 and of `args`, in the shapes of the first ones.
+
+        Args:
+            x0, args, stop, callback: As for `least_squares`. None stands for the plan's own.
+
+        Raises:
+            InputError: If x0 or `args` have other shapes. The message names them.
+        """
+        refuse_staging()
+        problem = self._problem_with(x0, args)
+        _, stop = checked_call(problem, self._solver, stop or self._stop)
+        solve = partial(self._solve, problem, stop)
+        with self._lock, host_settings(), explaining_callback_errors():
+            return watched(solve, callback or self._callback, self._verbose)
+
+    def _solve(self, problem: Problem, stop: Stop, watch: Watch) -> Result:
+        setup = self._setup_for(problem)
+        if setup and not self._is_checked:
+            result = (run := Run(setup, stop)).finish(watch)
+            # The direct call rightly disagrees if a value that the function reads has changed.
+            self._is_checked = not run.has_failed_check or self._has_function_changed()
+            if not run.has_failed_check:
+                return result
+        if setup and self._is_checked:
+            return Run(setup, stop).finish(watch, is_checked=False)
+        return solve_checked(problem, self._solver, stop, watch)
+
+    def _problem_with(self, x0: Any, args: Any) -> Problem:
+        given = {name: value for name, value in (("x0", x0), ("args", args)) if value is not None}
+        problem = replace(self._problem, **given)
+        refuse_tracers([problem.x0, leaves_of(problem.args)])
+        if x0 is not None:
+            new, first = flatten_start(x0).variables, self._setup.oracles.variables
+            if new != first:
+                raise _other_shape("x0", new.tree(new.shapes), first.tree(first.shapes))
+        if args is not None:
+            _require_same_shapes(problem.args, self._problem.args)
+        return problem
+
+    def _setup_for(self, problem: Problem) -> Setup | None:
+        """None if the problem must be prepared anew, as when c needs the values of `args`."""
+        first, oracles = self._setup, self._setup.oracles
+        if oracles.jacobian.is_black_box:  # which has nothing to trace, and remembers its values
+            return None
+        # What a solve finds out stays out of the plan, so that no solve depends on an earlier one.
+        oracles = oracles.replace(findings=dict(oracles.findings or {}))
+        has_start, has_args = problem.x0 is self._problem.x0, problem.args is self._problem.args
+        if has_start and has_args:
+            return first._replace(oracles=oracles, seconds=0.0)
+        prepared = Prepared(oracles, first.x0, first.warnings)
+        prepared = prepared if has_start else with_start(prepared, problem)
+        changed = prepared if has_args else with_args(prepared, problem.args)
+        return changed and Setup.for_prepared(changed, self._solver)
+
+    def _has_function_changed(self) -> bool:
+        first = self._setup.oracles.jacobian.c
+        now = Setup.of(self._problem, self._solver).oracles.jacobian.c
+        return not first.has_same_data_as(now) or (
+            first.is_comparable and first.program != now.program
+        )
+
+
+def _require_same_shapes(args: Any, first: Any) -> None:
+    if len(args) != len(first):
+        raise InputError(f"args has {len(args)} values, and the plan was made for {len(first)}.")
+    for place, pair in enumerate(zip(args, first, strict=True)):
+        new, old = ([np.shape(leaf) for leaf in leaves_of([arg])] for arg in pair)
+        if new != old:
+            raise _other_shape(f"args[{place}]", *(s[0] if len(s) == 1 else s for s in (new, old)))
+
+
+def _other_shape(name: str, new: Any, first: Any) -> InputError:
+    return InputError(
+        f"{name} has the shape {new}, and the plan was made for {first}. Prepare another plan."
+    )
