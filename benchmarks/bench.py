@@ -22,10 +22,12 @@ import psutil
 import small_fits
 import sparse_problems
 import steps
+import whole_wait
 from common import ROOT, write_blocks
 
 PAGES = ROOT / "README.md", ROOT / "docs/reference/performance.md"
 OTHER_PARTS = {
+    "whole-wait": whole_wait.measure,
     "sparse": sparse_problems.measure,
     "composite": composite.measure,
     "kinks": kinks.measure,
@@ -36,7 +38,7 @@ OTHER_PARTS = {
     "steps": steps.measure,
     "accuracy": nist.measure,
 }
-PARTS = (*compare.CASES, *OTHER_PARTS)
+PARTS = tuple(dict.fromkeys(["whole-wait", *compare.CASES, *OTHER_PARTS]))
 
 
 @contextmanager

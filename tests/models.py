@@ -21,7 +21,7 @@ from jax import lax
 import lmrun
 from lmrun._jaxpr.vectorisation import vectorised
 
-ROUTES = "first call", "repeated call", "batch", "functional", "plain"
+ROUTES = "single", "plan", "batch", "functional", "plain"
 T = np.linspace(0.1, 2, 24)
 #: What the functions below read, besides their arguments. `Family.model` changes it.
 STATE = {"rate": np.ones(1)}
@@ -230,13 +230,11 @@ class Model:
         elif route == "plain":
             with patch.dict(os.environ, LMRUN_PLAIN="1"):
                 found = lmrun.least_squares(*given, **options)
-        elif route == "first call":  # a callback keeps it from becoming a single call
-            found = lmrun.least_squares(*given, callback=lambda progress: False, **options)
+        elif route == "plan":  # which is made for other data
+            plan = lmrun.prepare(*given[:2], (self.y + 7, *shared), **options)
+            found = plan.solve(args=given[2])
         else:
-            for _ in range(7):
-                found = lmrun.least_squares(*given, **options)
-                if found.route != "interpreted":
-                    break
+            found = lmrun.least_squares(*given, **options)
         return family.flat(found.x, np), found.objective, found.success, found.route
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..losses import Huber, Loss
 from ..losses.robust import OnNorms
+from ..pytrees import numpy_for
 
 #: A group's own residuals give the size of its noise if they have this many degrees of freedom.
 _LEAST_FREEDOM = 8
@@ -53,7 +54,7 @@ def normal_moments(scalar: Huber, size: int) -> tuple[Any, Any, float]:
 
     squares = chdtri(size, _QUANTILES)
     squares = (squares / squares.mean()).reshape(-1, *[1] * np.ndim(scalar.delta))
-    weights = scalar.majorant(np.sqrt(size * squares)) / 2
+    weights = scalar.majorant(numpy_for(scalar).sqrt(size * squares)) / 2
     # By Stein's lemma the mean of ψ' is that of r·ψ, which has no jump at the scale of the loss.
     moments = (weights**2 * squares).mean(axis=0), (weights * squares).mean(axis=0)
     return *moments, np.sqrt(chdtri(size, _GROSS_PROBABILITY))

@@ -32,7 +32,7 @@ class Auto(Configurable):
         rho: The first damping, as a multiple of the curvature. None leaves it to the method.
         lower_bound: g* + h*, a number of at most inf g + inf h. None asks g and h for it, and does
             without if they do not know.
-        preconditioner: Use the problem's preconditioner, if it has one.
+        preconditioner: Use the problem's preconditioner, if it has one and is not small.
         float32: Allow Jacobian products in float32 inside large subproblems. F, its gradient and
             the result are float64 either way.
         tuning: Other numbers for its heuristics, as an `lmrun.solvers.auto.Tuning`.
@@ -99,7 +99,7 @@ class Auto(Configurable):
         is_chunked = bool(examples and examples.is_chunked)
         if asked == "gram" or is_chunked or (examples and d > CHEAP_VARIABLES):
             method = gram_method(oracles, x0, examples, tuning, asked == "gram")
-        is_open = asked == "auto" and not uses_hook
+        is_open = asked == "auto" and (not uses_hook or _has_cheap_jacobian(oracles, limits))
         if method := method or _by_columns(oracles, x0, asked, is_open and not is_chunked, tuning):
             return method
         if is_open and not examples and (method := gram_method(oracles, x0, None, tuning)):
@@ -132,6 +132,11 @@ def _by_columns(
 
         return large.direct_method(oracles, x0, asked, tuning)
     return None
+
+
+def _has_cheap_jacobian(oracles: Oracles, limits: SelectionTuning) -> bool:
+    d, cost = oracles.variables.size, oracles.jacobian.cost_per_column
+    return d <= limits.hook_min_variables and d * cost <= limits.hook_min_operations
 
 
 def _suits_dense(n: int, d: int, limits: SelectionTuning) -> bool:

@@ -32,6 +32,10 @@ class SelectionTuning(_Numbers):
     dense_max_variables: int = 500
     dense_max_entries: float = 5e7
     dense_max_operations: float = 1e9
+    #: With no more variables, and operations for all of J, the dense method is over before CG with
+    #: the problem's preconditioner could be compiled.
+    hook_min_variables: int = 100
+    hook_min_operations: float = 5e7
     #: The largest Gram matrix for a sum over examples, whose factorisation takes about a second.
     gram_max_size: int = 6000
     #: Up to this size it always pays. Beyond, a network that classifies is faster with CG's rough

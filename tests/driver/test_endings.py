@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import trials_and_pauses
 from jax import lax
 
 import lmrun
@@ -20,45 +19,30 @@ RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(40, 80)), RANDOM.normal(size=40)
 
 
-def lasso():
-    return Problem(c=lambda x: jnp.tanh(A @ x) - 0.3 * B, x0=np.zeros(80), g=L1(0.01))
-
-
-def simulation(bounds=None):
+def simulation(x):
     """Each column of its Jacobian takes thousands of steps."""
-
-    def c(x):
-        return lax.scan(lambda v, _: (v + 1e-5 * jnp.sin(jnp.roll(v, 1)), None), x, length=30_000)[
-            0
-        ]
-
-    return Problem(c=lambda x: c(x) - np.linspace(0, 1, 45), x0=np.ones(45), g=bounds)
+    end, _ = lax.scan(lambda v, _: (v + 1e-5 * jnp.sin(jnp.roll(v, 1)), None), x, length=30_000)
+    return end - np.linspace(0, 1, 45)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "problem",
-    [lasso(), simulation(), simulation(L1(0.1))],
-    ids=["active set", "Jacobian", "both"],
-)
-def test_the_dense_method_pauses_without_changing_iterates_or_counts(x64, problem):
-    (whole, never), (pieces, often) = (trials_and_pauses(problem, Auto(), 4, b) for b in (10**6, 1))
-    assert (never, often >= 2) == (0, True)
-    np.testing.assert_array_equal(*([[*t.x, *t.counts] for t in run] for run in (pieces, whole)))
+LONG_STEPS = {
+    "an active set": (lambda x: A @ x - B, np.zeros(80), L1(0.01), Auto("dense", 1e-9)),
+    "a working set": (lambda x: A @ x - B, np.zeros(80), L1(0.01), Auto("working_set", 1e-9)),
+    "a Jacobian": (simulation, np.ones(45), None, Auto()),
+}
 
 
-def test_a_time_limit_ends_the_active_set_method_with_its_progress(monkeypatch):
+@pytest.mark.parametrize("name", LONG_STEPS)
+def test_a_time_limit_holds_inside_a_step_of_a_direct_method(monkeypatch, name):
+    """By a clock that gains 0.1 s at each reading. Such a step is dropped."""
+    residual, x0, g, solver = LONG_STEPS[name]
+    first = least_squares(residual, x0, regularizer=g, solver=solver, stop=Stop(iterations=1))
     ticks = itertools.count()
-    monkeypatch.setattr("lmrun._driver.clock.perf_counter", lambda: 0.2 * next(ticks))
-    result = least_squares(
-        lambda x: A @ x - B,
-        np.zeros(80),
-        regularizer=L1(0.01),
-        solver=Auto(rho=1e-9),
-        stop=Stop(0.7),
-    )
-    assert (result.status, result.iterations) == ("time_limit", 0)
-    assert result.objective < B @ B / 2
+    monkeypatch.setattr("lmrun._driver.clock.perf_counter", lambda: 0.1 * next(ticks))
+    result = least_squares(residual, x0, regularizer=g, solver=solver, stop=Stop(0.2))
+    assert (first.iterations, result.status, result.iterations) == (1, "time_limit", 0)
+    assert result.seconds < 1
+    np.testing.assert_array_equal(result.x, x0)
 
 
 def test_work_for_the_trace_counts_against_the_time_limit(monkeypatch):
@@ -94,7 +78,6 @@ def test_counts_and_work_do_not_depend_on_the_pauses(monkeypatch):
             "lmrun._driver.pacing.Pacer.budget",
             lambda self: min(budget, self.sample_gap - self.since_row),
         )
-        monkeypatch.setattr("lmrun._driver.run.WARM_UP_FOOTPRINT", 0)
         calls.clear()
         result = least_squares(
             lambda x, a: jnp.tanh(a @ x) - 0.1,

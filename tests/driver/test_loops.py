@@ -1,19 +1,17 @@
-"""Fits in a loop: the quick ways give the driver's answer, and never an earlier function's."""
+"""Fits in a loop compile once, and never serve an earlier function."""
 
 import gc
 import tracemalloc
 import types
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lmrun
-from lmrun import Stop, least_squares
+from lmrun import least_squares
 
 T = np.linspace(0, 3, 20)
 Y = 2 * np.exp(-0.8 * T) + 0.05 * np.random.default_rng(0).normal(size=(60, 20))
@@ -23,60 +21,41 @@ def decay(p, y):
     return p[0] * jnp.exp(-p[1] * T) + p[2] - y
 
 
-def by_the_driver(*arguments, **options):
-    return least_squares(*arguments, callback=lambda progress: False, **options)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bounds": (-9, 9), "sigma": 0.05, "loss": "soft_l1"},
+        {"loss": lmrun.losses.Absolute(), "regularizer": lmrun.regularizers.L1(0.1)},
+    ],
+    ids=["plain", "robust", "kinks"],
+)
+def test_a_small_fit_compiles_its_model_and_nothing_else(compilations, options):
+    lmrun.clear_cache()
+    result = least_squares(decay, [1, 1, 0], (Y[0],), **options)
+    assert (result.success, result.route) == (True, "host")
+    if "regularizer" not in options:
+        result.standard_errors(), result.intervals()
+    assert compilations == ["jit(_value_and_matrix)"]
 
 
-def test_a_single_call_gives_all_that_the_driver_gives(compilations):
-    def fit(solve, y, start=(1, 9, 0), **options):
-        return solve(decay, list(start), (y,), bounds=([0, 0, -1], 99), **options)
+def test_equal_calls_give_equal_bits_whatever_went_before():
+    def bits(index):
+        result = least_squares(lambda p: decay(p, Y[index, 0] * Y[index]), [1, 1, 0])
+        trace = result.trace.drop(columns="seconds").to_numpy(float)
+        return result.x.tobytes(), trace.tobytes(), result.standard_errors().tobytes()
 
-    for y in Y[:6]:
-        fit(least_squares, y)
-    compilations.clear()
+    lmrun.clear_cache()
+    first = bits(0)
+    assert first not in map(bits, range(1, 9))
+    assert bits(0) == first
+
+
+def test_what_is_computed_later_does_not_see_changed_data():
     y = Y[7].copy()
-    quick = fit(least_squares, y)
-    assert not compilations
-    assert quick.route == "single call"
-    y[:] = 0  # what is computed on demand must not see this
-
-    slow = fit(by_the_driver, Y[7])
-    assert (quick.status, quick.message, quick.method) == (slow.status, slow.message, slow.method)
-    np.testing.assert_allclose(quick.x, slow.x, rtol=1e-11)
-    np.testing.assert_allclose(quick.residuals, slow.residuals, atol=1e-11)
-    np.testing.assert_allclose(quick.standard_errors(), slow.standard_errors(), rtol=1e-9)
-    assert quick.trace.dtypes.equals(slow.trace.dtypes)
-    assert quick.trace.iloc[-1][list(quick.counts)].to_dict() == quick.counts
-    early = [result.trace.drop(columns="seconds").head(9).astype(float) for result in (quick, slow)]
-    assert not early[0]["accepted"].all()
-    np.testing.assert_allclose(*early, rtol=1e-6)
-
-    unusual = [
-        (Y[8], (1, 9, 0), Stop(iterations=2)),
-        (Y[8], (1, 9, 0), Stop(objective=1.0)),
-        (Y[8], (-1, 1, 0), None),  # a start outside the bounds
-        (Y[8] - 2 * np.exp(-0.8 * T), (0.01, 1, 0), None),  # no signal
-        (np.exp(-T), (2, 2, 0), None),  # an exact fit
-    ]
-    for y, start, stop in unusual:
-        quick, slow = (fit(solve, y, start, stop=stop) for solve in (least_squares, by_the_driver))
-        assert (quick.status, len(quick.warnings)) == (slow.status, len(slow.warnings))
-        assert quick.objective == pytest.approx(slow.objective, rel=1e-9, abs=1e-28)
-    with pytest.raises(lmrun.InputError, match=r"c\(x\)\[0\] is nan"):
-        fit(least_squares, np.nan * Y[0])
-
-
-@pytest.mark.slow
-def test_a_single_call_leaves_a_saddle_to_the_driver():
-    def residual(p, y):
-        return jnp.array([p[0] * p[1] - y, 0.1 * (p[0] - p[1]) ** 2])
-
-    for y in np.arange(1.0, 6):
-        ordinary = least_squares(residual, [1.0, 2.0], (y,))
-    assert ordinary.route == "single call"
-    at_a_saddle = least_squares(residual, [0.0, 0.0], (y,))
-    assert at_a_saddle.route != "single call"
-    assert at_a_saddle.objective < 1e-20
+    result, expected = (least_squares(decay, [1, 1, 0], (data,)) for data in (y, Y[7]))
+    y[:] = 0
+    np.testing.assert_array_equal(result.standard_errors(), expected.standard_errors())
 
 
 LOOPS = {
@@ -88,7 +67,6 @@ LOOPS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("loop", LOOPS)
 def test_the_natural_loops_neither_compile_nor_grow(compilations, loop):
     def memory_after(indices):
@@ -97,7 +75,6 @@ def test_the_natural_loops_neither_compile_nor_grow(compilations, loop):
             result = LOOPS[loop](i)
             model = result.x[0] * np.exp(-result.x[1] * T) + result.x[2]
             assert result.objective == pytest.approx(np.sum((model - data) ** 2), 1e-12, 1e-20)
-            assert i < 6 or result.route == "single call"
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
@@ -154,63 +131,8 @@ def changing_functions(monkeypatch):
     yield Model(0.0, np.zeros(1)).__call__, lambda v: monkeypatch.setattr(Model, "shared", v)
 
 
-def test_a_guard_shows_every_change_that_a_function_can_see(monkeypatch):
+def test_a_loop_follows_every_change_that_a_function_can_see(monkeypatch):
     for function, set_level in changing_functions(monkeypatch):
-        set_level(1.0)
-        first = guard_of(function)
-        assert first is not None
-        assert guard_of(function) == first
-        set_level(2.0)
-        assert guard_of(function) != first
-
-
-@pytest.mark.slow
-def test_a_loop_follows_those_changes(monkeypatch):
-    routes = []
-    for place, (function, set_level) in enumerate(changing_functions(monkeypatch)):
-        for level in [1.0] * 9 * (place == 0) + [1.0, 1.0, 2.0, 3.0]:  # 9 reach the single call
+        for level in [1.0, 1.0, 2.0, 3.0]:
             set_level(level)
-            result = least_squares(function, 0.0)
-            assert result.x == pytest.approx(level)
-            routes.append(result.route)
-    assert routes[10] == "single call"  # just before the first change
-
-
-def test_what_cannot_be_vouched_for_has_no_guard(tmp_path):
-    counter, generator, rule = count(), np.random.default_rng(0), jax.custom_jvp(jnp.exp)
-    large, masked = np.zeros(10**6), np.ma.zeros(3)
-
-    def importing(x):
-        import math
-
-        return x - math.pi
-
-    for function in (
-        lambda x: x - next(counter),
-        lambda x: x - generator.normal(),
-        lambda x: x - np.random.normal(),
-        lambda x: x - np.loadtxt(str(tmp_path)),
-        lambda x: x - float(open("level").read()),  # noqa: PTH123, SIM115
-        lambda x: x - getattr(settings, x),
-        lambda x: x - helper.__globals__["LEVEL"],
-        lambda x: x - Model(LEVEL, T).level,
-        lambda x: x - large,
-        lambda x: x - masked,
-        lambda x: rule(x),
-        importing,
-    ):
-        assert guard_of(function) is None
-
-
-@pytest.mark.slow
-def test_a_long_first_solve_changes_to_compiled_code_on_its_way(monkeypatch, compilations):
-    def valley(x):
-        return [10 * (x[1] - x[0] ** 2), 1 - x[0]]
-
-    interpreted = least_squares(valley, [-1.2, 1])
-    assert "jit(_advance)" not in compilations
-    monkeypatch.setattr(setup, "INTERPRETED_TRIALS", 5)
-    mixed = least_squares(lambda x: valley(x), [-1.2, 1])
-    assert (interpreted.route, mixed.route) == ("interpreted", "compiled")
-    np.testing.assert_allclose(mixed.x, 1, rtol=1e-14)
-    np.testing.assert_allclose(*(r.trace["objective"][:9] for r in (mixed, interpreted)), rtol=1e-7)
+            assert least_squares(function, 0.0).x == pytest.approx(level)

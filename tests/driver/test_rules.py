@@ -44,27 +44,28 @@ ENDINGS = {
 def test_each_route_ends_by_the_same_rule_at_the_same_iterate(x64, name):
     residual, solver, stop, words = ENDINGS[name]
     options = {"solver": solver, "stop": stop}
-    driven = least_squares(residual, [1, 1], (Y[-1],), callback=lambda progress: False, **options)
-    *_, looped = (least_squares(residual, [1, 1], (y,), **options) for y in Y)
+    driven = least_squares(residual, [1, 1], (Y[-1],), **options)
+    planned = lmrun.prepare(residual, [1, 1], (Y[0],), **options).solve(args=(Y[-1],))
     fits = least_squares_many(residual, [1, 1], (Y,), **options)
     pure = functional.least_squares(residual, [1.0, 1.0], (Y[-1],), **options)
 
     assert words in driven.message
-    assert looped.message == fits.message[-1] == driven.message
+    assert planned.message == fits.message[-1] == driven.message
     assert functional.STATUSES[pure.status] == driven.status
-    assert looped.iterations == fits.iterations[-1] == pure.iterations == driven.iterations
-    for x in looped.x, fits.x[-1], pure.x:
+    assert planned.iterations == fits.iterations[-1] == pure.iterations == driven.iterations
+    for x in planned.x, fits.x[-1], pure.x:
         np.testing.assert_allclose(x, driven.x, rtol=1e-6)
-    if driven.status != "non_finite":  # which these two leave to the driver
-        assert (looped.route, fits.route[-1]) == ("single call", "batch")
+    if driven.status != "non_finite":  # which a batch leaves to the driver
+        assert fits.route[-1] == "batch"
 
 
-def test_a_thinned_trace_still_ends_at_the_first_iterate_that_meets_the_target(monkeypatch):
+@pytest.mark.parametrize("solver", ["adam", "auto"])
+def test_a_thinned_trace_still_ends_at_the_first_iterate_that_meets_the_target(monkeypatch, solver):
     def solve():
-        return least_squares(decay, [1, 1], (Y[0],), solver="adam", stop=Stop(objective=0.05))
+        return least_squares(decay, [1, 9], (Y[0],), solver=solver, stop=Stop(objective=0.05))
 
     whole = solve()
-    monkeypatch.setattr("lmrun._driver.pacing.DENSE_ROWS", 10)
+    monkeypatch.setattr("lmrun._driver.pacing.DENSE_ROWS", 1)
     thinned = solve()
     assert len(thinned.trace) < len(whole.trace)
     assert (thinned.status, thinned.iterations) == ("target_reached", whole.iterations)
@@ -104,16 +105,18 @@ def test_the_best_sample_outlasts_steps_that_accept_nothing(monkeypatch, dense_r
     assert (result.x[0], result.objective, result.success) == (1, 1, False)
 
 
-def test_after_clear_cache_a_solve_is_a_first_one_and_its_data_are_freed():
+def test_after_clear_cache_a_solve_is_a_first_one_and_its_data_are_freed(compilations):
     data = jax.device_put(np.linspace(1, 2, 7, dtype=np.float32))
     alive = weakref.ref(data)
 
-    def routes(data):
-        return [least_squares(lambda p, y: p * data - y, 0.0, (y,)).route for y in T[1:6]]
+    def compiles(data):
+        compilations.clear()
+        least_squares(lambda p, y: p * data - y, 0.0, (T[1],))
+        return bool(compilations)
 
-    assert routes(data)[::4] == ["interpreted", "single call"]
+    assert [compiles(data), compiles(data)] == [True, False]
     lmrun.clear_cache()
-    assert routes(data)[::4] == ["interpreted", "single call"]
+    assert compiles(data)
     del data
     lmrun.clear_cache()
     jax.clear_caches()

@@ -33,7 +33,7 @@ def test_plain_solves_give_equal_bits_whatever_went_before(monkeypatch):
         return result.x.tobytes(), result.objective, result.standard_errors().tobytes()
 
     before = plain()
-    assert [least_squares(decay, [1, 1], (y,)).route for y in Y][-1] == "single call"
+    assert least_squares(decay, [1, 1], (Y[1],)).route == "host"
     assert plain() == before
 
 
@@ -52,10 +52,10 @@ def by_scan(rate):
 )
 def test_the_check_of_each_fit_compiles_nothing(compilations, model):
     for index, y in enumerate(Y / 2):
-        if index == 6:
+        if index == 1:
             compilations.clear()
         result = least_squares(lambda rate, y: model(rate) - y, 1.0, (y,))
-    assert (result.success, result.route, compilations) == (True, "single call", [])
+    assert (result.success, result.route, compilations) == (True, "host", [])
 
 
 def broken(*arguments, **options):
@@ -67,12 +67,10 @@ def broken(*arguments, **options):
     "short_cut",
     [
         "lmrun._jaxpr.interpreter.numpy_function",
-        "lmrun._jaxpr.guards.Same",
         "lmrun._jaxpr.hoisting.trace_abstract",
         "lmrun._jaxpr.kernels.with_rule",
         "lmrun._jaxpr.summary.nested_in",
         "lmrun._jaxpr.fingerprint.is_callback",
-        "lmrun._driver.single_call.Packing",
         "lmrun._batch.chunks.run_to_end",
     ],
 )
@@ -151,7 +149,7 @@ def long_switch():
 def test_the_interpreter_lacks_no_case(x64, model):
     y = np.asarray(model(jnp.array(2.0)))
     result = least_squares(lambda a: model(jnp.asarray(a)) - y, 1.0)
-    assert (result.success, result.route) == (True, "interpreted")
+    assert (result.success, result.route) == (True, "host")
     assert result.x == pytest.approx(2)
 
 
@@ -164,9 +162,9 @@ def test_xla_grants_the_request_for_one_kernel():
         def residual(p, y):
             return p[0] * t ** p[1] + p[2] * np.sin(5 * t) + p[3] - y
         t = np.linspace(1, 3, 200)
-        for k in range(4):
-            result = lmrun.least_squares(residual, [1, 1, 0, 0], (t**2 + k + np.cos(9 * t),))
-        print(result.route, file=sys.stderr, flush=True)
+        rows = t**2 + np.arange(4)[:, None] + np.cos(9 * t)
+        fits = lmrun.least_squares_many(residual, [1, 1, 0, 0], (rows,))
+        print(fits.route[0], "ends", file=sys.stderr, flush=True)
         kernels.product_as_sum = lambda eqn: None
         square = kernels.as_one_kernel(lambda a: a @ a)
         jax.jit(square, compiler_options=kernels.KERNEL_OPTIONS)(np.eye(300))
@@ -174,7 +172,7 @@ def test_xla_grants_the_request_for_one_kernel():
     logs = {"TF_CPP_MIN_LOG_LEVEL": "0", "TF_CPP_VMODULE": "thunk_emitter=3"}
     command = [sys.executable, "-P", "-c", code]
     done = subprocess.run(command, env=os.environ | logs, capture_output=True, text=True)
-    ours, control = done.stderr.split("single call")
+    ours, control = done.stderr.split("batch ends")
     assert ("as a call thunk" in ours, "as a call thunk" in control) == (False, True)
 
 

@@ -258,7 +258,7 @@ def test_every_solve_of_a_loop_is_checked():
 
     for shift in range(6):  # until now the weights make no difference
         result = least_squares(residual, 0.0, (T + shift, np.ones(12)))
-    assert result.route == "single call"
+    assert result.route == "host"
     result = least_squares(residual, 0.0, (T, 1 + T))
     assert (result.success, result.route) == (True, "plain")
     assert result.x == pytest.approx(np.average(T, weights=(1 + T) ** -2.0))

@@ -267,7 +267,6 @@ def test_a_batch_and_a_loop():
     np.testing.assert_allclose(fits.multipliers[0], norms - 1, atol=1e-7)
 
     loop = [least_squares(distance, [0.5, 0], (point,), constraints=disc) for point in points]
-    assert loop[-1].route == "single call"
     np.testing.assert_allclose([result.multipliers[0] for result in loop], norms - 1, atol=1e-7)
     errors = [result.standard_errors(absolute=True) for result in loop]
     np.testing.assert_allclose(fits.standard_errors(absolute=True), errors, atol=1e-7)

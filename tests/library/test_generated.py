@@ -13,8 +13,7 @@ def test_every_route_agrees_with_numpy_and_scipy(seed):
         assert {c.outcome for c in comparisons} == {"agrees"}, comparisons
         routes |= {c.ran for c in comparisons}
     assert family.is_vectorised == family.name.startswith("python_loop")
-    assert routes >= {"batch", "functional", "plain"}
-    assert ("compiled" if family.core.size > 50 else "single call") in routes
+    assert routes >= {"batch", "functional", "plain", "host"}
 
 
 @pytest.mark.slow

@@ -242,7 +242,6 @@ def test_a_batch_and_a_loop_give_what_single_solves_give():
     assert set(fits.route) == {"batch"}
     np.testing.assert_allclose(fits.objective, least, 1e-9)
     loop = [least_squares(misfit, np.zeros(5), (matrix, row), **options) for row in rows]
-    assert loop[-1].route == "single call"
     assert loop[-1].trace["objective"].iloc[-1] == loop[-1].objective
     np.testing.assert_allclose([result.objective for result in loop], least, 1e-9)
 

@@ -85,7 +85,7 @@ def test_each_fit_is_that_of_a_single_solve(options, has_errors):
 
     residual = in_numpy if "jac" in options else decay
     fits = least_squares_many(residual, START, (Y[:9],), **options)
-    assert set(fits.route) == {"compiled" if "jac" in options else "batch"}
+    assert set(fits.route) == {"host" if "jac" in options else "batch"}
     for index in np.argsort(RATES[:9, 0])[[0, -1]]:
         assert_agrees(
             fits, index, least_squares(residual, START, (Y[index],), **options), has_errors

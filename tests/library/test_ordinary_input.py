@@ -16,7 +16,7 @@ from jax.scipy.spatial.transform import Rotation
 from jax.scipy.special import xlogy
 
 import lmrun
-from lmrun import InputError, Stop, least_squares, least_squares_many
+from lmrun import InputError, least_squares, least_squares_many
 from lmrun.preconditioners import KroneckerFactored
 
 T = np.linspace(0, 2, 12)
@@ -96,14 +96,6 @@ def test_the_entries_of_a_sparse_jac_may_move(peaks):
     gram = (jac(result.x).T @ jac(result.x)).toarray()
     variances = np.diag(np.linalg.inv(gram)) * result.objective / (y.size - truth.size)
     np.testing.assert_allclose(result.standard_errors() ** 2, variances, rtol=1e-6)
-
-
-def test_a_time_limit_is_never_spent_on_the_interpreter():
-    def residual(p):
-        return jnp.exp(p * T) - 1 - T
-
-    assert least_squares(residual, 0.0).route == "interpreted"
-    assert least_squares(residual, 0.0, stop=Stop(seconds=60)).route == "compiled"
 
 
 def test_fits_that_run_off_are_not_solved_again():
@@ -248,7 +240,9 @@ def test_kronecker_factors_name_a_transformation_as_the_cause(under):
         return jax.vmap(apply)(inputs) if under == "vmap" else jax.jvp(apply, [inputs], [inputs])
 
     with pytest.raises(InputError, match="under jit, vmap, jvp"):
-        least_squares(residual, x0, preconditioner=KroneckerFactored())
+        least_squares(
+            residual, x0, preconditioner=KroneckerFactored(), solver=lmrun.solvers.Auto("cg")
+        )
 
 
 def test_strict_promotion():

@@ -74,13 +74,6 @@ def test_a_batch_goes_on_to_the_minimum(name):
     np.testing.assert_allclose(fits.objective, least)
 
 
-def test_a_loop_of_fits_goes_on_to_the_minimum():
-    residual, x0, _, _ = SADDLES["J has full rank"]
-    routes = [least_squares(residual, [1.0], (1 + k / 10,)).route for k in range(6)]
-    assert routes[-1] == "single call"
-    assert least_squares(residual, x0, (1.0,)).objective == pytest.approx(3.75)
-
-
 @pytest.mark.parametrize(
     "name", cases(["J is 0"], ["J has full rank", "third order", "along an inequality"])
 )

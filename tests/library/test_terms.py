@@ -1,5 +1,6 @@
 """Losses and regularizers against their definitions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -129,3 +130,40 @@ def test_losses(x64, name):
 def test_bad_parameters(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+_SCALES = np.array([0.5, np.inf, 2.0, 0.1] * 3)
+ON_NUMPY = [
+    losses.Squares(np.arange(12.0).reshape(4, 3)),
+    losses.Poisson(np.arange(12.0).reshape(4, 3)),
+    *(
+        kind(*options)
+        for kind in (losses.Huber, losses.PseudoHuber, losses.Cauchy, losses.Arctan)
+        for options in ([_SCALES.reshape(4, 3)], [1.5, -1])
+    ),
+    losses.Absolute(),
+    losses.Quantile(0.3),
+    losses.Norms(),
+]
+
+
+@pytest.mark.parametrize("loss", ON_NUMPY, ids=lambda loss: type(loss).__name__)
+def test_closed_forms_on_numpy_equal_automatic_derivatives(x64, loss):
+    y, v, multipliers = np.random.default_rng(0).normal(size=(3, 12))
+    y = abs(y) if isinstance(loss, losses.Poisson) else y
+    h = loss.bind(Layout.of(np.zeros((4, 3)))).moreau_envelope(multipliers / 4, np.full(12, 0.7))
+    found = h.value(y), h.gradient(y), h.curvature(y, v)
+    assert not any(isinstance(value, jax.Array) for value in found)
+    expected = jax.jit(lambda y: (h.value(y), *jax.jvp(jax.grad(h.value), (y,), (v,))))(y)
+    for value, exact in zip(found, expected, strict=True):
+        np.testing.assert_allclose(value, exact, rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize("parent", [losses.Squares, losses.Huber, losses.Cauchy])
+def test_a_subclass_with_a_value_of_its_own_inherits_no_closed_form(parent):
+    class Shifted(parent):
+        def value(self, y):
+            return super().value(y - 3)
+
+    result = least_squares(lambda x: x, 2.0, loss=Shifted())
+    assert (result.success, result.x) == (True, pytest.approx(3))

@@ -34,7 +34,7 @@ def nested_loops(k):
     return lax.scan(step, k, length=12)[1]
 
 
-@pytest.mark.parametrize(("solver", "route"), [("auto", "single call"), ("proposed", "compiled")])
+@pytest.mark.parametrize(("solver", "route"), [("auto", "host"), ("proposed", "compiled")])
 def test_nested_loops_are_compiled_correctly(x64, solver, route):
     def residual(k, data):
         return nested_loops(k) - data
@@ -109,8 +109,8 @@ def test_a_rebuilt_closure_is_never_served_old_data(make):
 
     for y in (FIRST, SECOND):
         model = make(y)
-        result = least_squares(residual, [0.0, 0.0], stop=Stop(seconds=60))
-        assert (result.success, result.route) == (True, "compiled")
+        result = least_squares(residual, [0.0, 0.0])
+        assert (result.success, result.route) == (True, "host")
         np.testing.assert_allclose(result.x, y)
 
 

@@ -144,11 +144,13 @@ def test_released_folders_open_and_resume(cli, folder):
         before = before[:-1]  # a sample that was taken only because that run had to end
     records, damage = read_runs([Path("old")])
     assert (len(records), damage) == (1, [])
-    further = result_of("old")["iterations"] + 3
+    further, method = result_of("old")["iterations"] + 3, result_of("old")["method"]
     assert cli("resume", "old", f"stop.iterations={further}").status == 0
     assert result_of("old")["iterations"] == further
     pd.testing.assert_frame_equal(rows("old").head(len(before)), before)
-    if (whole := folder / "continued.csv").exists():  # the same run by the release, without a stop
+    whole = folder / "continued.csv"  # the same run by the release, without a stop
+    has_left_cg = "given preconditioner" in method and "dense" in result_of("old")["method"]
+    if whole.exists() and not has_left_cg:
         expected = pd.read_csv(whole)
         found = rows("old").query("accepted")[list(expected)]
         # `auto` ends its subproblem as it would have, and goes on under today's heuristics.

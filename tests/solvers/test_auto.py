@@ -220,7 +220,9 @@ HOOKED = {
 @pytest.mark.parametrize("name", HOOKED)
 def test_the_hooks_save_products(name):
     problem, stop = HOOKED[name].build(0), Stop(objective=1e-5, iterations=300)
-    hooked, plain = (lmrun.solve(problem, Auto(preconditioner=p), stop) for p in (True, False))
+    hooked, plain = (
+        lmrun.solve(problem, Auto("cg", preconditioner=p), stop) for p in (True, False)
+    )
     assert hooked.status == "target_reached"
     assert hooked.counts["jvps"] < plain.counts["jvps"]
     assert name != "nmf" or hooked.x.min() >= 0
@@ -237,7 +239,8 @@ def test_the_wave_hook_is_the_gauss_newton_matrix_of_small_waves(x64, wave):
     matrix = problem.preconditioner.setup(None, jnp.asarray(problem.x0), steps, early, None)
     np.testing.assert_allclose(matrix, 2 / len(early) * jacobian.T @ jacobian, atol=2e-5)
 
-    hooked, dense = (lmrun.solve(problem, Auto(method)) for method in ("auto", "dense"))
+    hooked, dense = (lmrun.solve(problem, Auto(method)) for method in ("cg", "auto"))
+    assert "dense" in dense.method  # which a problem this small gets in spite of its hook
     assert (hooked.status, "given preconditioner" in hooked.method) == ("converged", True)
     assert hooked.objective == pytest.approx(dense.objective, rel=1e-11, abs=1e-24)
 
@@ -291,7 +294,12 @@ def test_an_exact_preconditioner_of_ones_own_solves_in_one_cg_step():
         return lambda v: jnp.linalg.solve(2 * a.T @ a + site.damping * jnp.eye(30), v)
 
     result = least_squares(
-        linear, np.zeros(30), (a, b), preconditioner=exact, stop=Stop(iterations=3)
+        linear,
+        np.zeros(30),
+        (a, b),
+        preconditioner=exact,
+        solver=Auto("cg"),
+        stop=Stop(iterations=3),
     )
     assert result.counts["inner_iterations"] <= 2 * 3  # the second step finds nothing left
 

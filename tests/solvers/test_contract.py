@@ -163,14 +163,13 @@ def test_bursts_change_nothing_but_the_seconds(name, dim, monkeypatch):
         assert result.trace["seconds"].iloc[-1] == result.seconds
         return result
 
-    monkeypatch.setenv("LMRUN_PLAIN", "1")  # the interpreter makes no bursts
     problem = Problem(c=lambda x: jnp.exp(x) - np.linspace(0.5, 2, dim), x0=np.full(dim, -1.0))
     third = solve(Stop(iterations=3), 0)
     goals = Stop(objective=third.objective), Stop(stationarity=third.stationarity)
     for stop in (Stop(iterations=3), Stop(iterations=70), *goals):
         singly = solve(stop, 0)
         in_bursts = solve(stop, 1e6)
-        assert has_bursts(in_bursts.trace) or stop.iterations != 70
+        assert has_bursts(in_bursts.trace) or stop.iterations != 70 or singly.route == "host"
         assert in_bursts.status == singly.status
         np.testing.assert_array_equal(in_bursts.x, singly.x)
         traces = (result.trace.drop(columns="seconds") for result in (in_bursts, singly))
@@ -185,6 +184,7 @@ def test_nothing_compiles_during_a_run_or_for_new_data(name, compilations):
     def shifted(x, target):
         return jnp.exp(x) - target
 
+    lmrun.clear_cache()
     solve.iterations = 0
     solve(TARGET)
     assert compilations

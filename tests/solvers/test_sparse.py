@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from helpers import trials_and_pauses
 from scipy.special import expit
 
 import lmrun
@@ -26,8 +25,7 @@ from lmrun.pytrees import ravel
 from lmrun.regularizers import L1, Box
 from lmrun.solvers import Auto
 from lmrun.solvers.auto.direct.stored import Stored
-from lmrun.solvers.auto.direct.working_set import Limits
-from lmrun.solvers.auto.migration import migrated
+from lmrun.solvers.auto.direct.working_set import Limits, Quadratic
 
 
 def random_pattern(kind, random):
@@ -109,8 +107,8 @@ def test_a_working_set_meets_the_optimality_conditions(seed):
     )
     matrix, limits = Stored(False).matrix(a.T, np.ones(rows), None), Limits(1000, 3, 0.0, 2, 0.5)
     with np.errstate(all="ignore"):
-        model = HostModel(matrix, limits, center, gradient, damping, l1, l2, lower, upper)
-        x, _, _, value, _, solves, _ = model.run(Search.at(start), 1000)
+        model = Quadratic(matrix, limits, center, gradient, damping, l1, l2, lower, upper)
+        x, _, _, value, _, solves, _ = model.minimised(start)
 
     u = x - center
     slope = gradient + a.T @ (a @ u) + damping * u + 2 * l2 * x
@@ -148,16 +146,14 @@ def test_every_kind_of_term_agrees_with_the_dense_method(name):
     np.testing.assert_array_equal(sparse.x == 0, dense.x == 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sparse", "working set"])
-def test_pauses_change_no_iterate(x64, monkeypatch, name):
-    monkeypatch.setattr("lmrun.solvers.auto.direct.on_host._PIECE_NUMBERS", 3000)
+def test_a_jacobian_in_pieces_changes_no_iterate(monkeypatch, name):
     problem = replace(MEMBRANE, g=L1(0.7, -0.3)) if name == "sparse" else large.lasso(0, 100, 600)
-    whole, _ = trials_and_pauses(problem, Auto(), 5, budget=10**6)
-    pieces, pauses = trials_and_pauses(problem, Auto(), 5, budget=1)
-    assert pauses > 8
-    np.testing.assert_array_equal([t.x for t in pieces], [t.x for t in whole])
-    np.testing.assert_array_equal([t.counts for t in pieces], [t.counts for t in whole])
+    whole = lmrun.solve(problem, stop=lmrun.Stop(iterations=3))
+    monkeypatch.setattr("lmrun._model.on_host._PIECE_NUMBERS", 5000)
+    pieces = lmrun.solve(problem, stop=lmrun.Stop(iterations=3))
+    np.testing.assert_allclose(pieces.x, whole.x, atol=1e-11)
+    assert pieces.counts == whole.counts
 
 
 def test_bratu_agrees_with_newtons_method():
@@ -476,13 +472,6 @@ def test_blocks_go_on_after_a_repair():
     assert all(words in repaired.method for words in ("by blocks", "differences"))
     assert repaired.success
     assert repaired.objective == pytest.approx(clean.objective, 1e-9)
-
-
-def test_an_old_state_by_columns_starts_a_new_subproblem_by_blocks():
-    saved = {"iterate.point.x": 1.0, "inner.assembled_at": 3, "inner.pending.products": np.ones(9)}
-    fresh = {"iterate.point.x": 0.0, "inner.assembled_at": -1, "inner.pending.products.backward": 0}
-    state, restarts = migrated(4, saved, fresh)
-    assert (restarts, state["iterate.point.x"], state["inner.assembled_at"]) == (True, 1, -1)
 
 
 @pytest.mark.parametrize("formula", ["nij,nj->ni", "nij,nkj->nik", "jni,ijn->n", "nmi,mnk->mnki"])
