@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from ._call import checked_call
@@ -18,6 +19,7 @@ from ._model.variables import flatten_start
 from ._support.argument_trees import copied, leaves_of
 from .errors import InputError
 from .problem import Problem
+from .pytrees.layout import is_number_list
 from .result import Result
 from .solver import Configurable
 from .stop import Stop
@@ -117,10 +119,18 @@ class Plan:
 def _require_same_shapes(args: Any, first: Any) -> None:
     if len(args) != len(first):
         raise InputError(f"args has {len(args)} values, and the plan was made for {len(first)}.")
-    for place, pair in enumerate(zip(args, first, strict=True)):
-        new, old = ([np.shape(leaf) for leaf in leaves_of([arg])] for arg in pair)
-        if new != old:
-            raise _other_shape(f"args[{place}]", *(s[0] if len(s) == 1 else s for s in (new, old)))
+    new, old = map(_shapes_by_name, (args, first))
+    for name in (name for name in old | new if new.get(name) != old.get(name)):
+        raise _other_shape(f"args{name}", new.get(name, "of a tree"), old.get(name, "another tree"))
+
+
+def _shapes_by_name(args: Any) -> dict[str, tuple[int, ...]]:
+    by_place = dict(enumerate(args))  # or a tuple of numbers would count as one array
+    leaves = jax.tree.leaves_with_path(by_place, is_leaf=is_number_list)
+    return {
+        jax.tree_util.keystr(path): np.shape(a) if is_number_list(a) else getattr(a, "shape", ())
+        for path, a in leaves
+    }
 
 
 def _other_shape(name: str, new: Any, first: Any) -> InputError:

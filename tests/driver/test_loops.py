@@ -12,6 +12,7 @@ import pytest
 
 import lmrun
 from lmrun import least_squares
+from lmrun._support.cache import CAPACITIES, Kind
 
 T = np.linspace(0, 3, 20)
 Y = 2 * np.exp(-0.8 * T) + 0.05 * np.random.default_rng(0).normal(size=(60, 20))
@@ -68,7 +69,7 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("loop", LOOPS)
-def test_the_natural_loops_neither_compile_nor_grow(compilations, loop):
+def test_the_natural_loops_neither_compile_nor_grow(compilations, monkeypatch, loop):
     def memory_after(indices):
         for i in indices:
             data = Y[i, 0] * np.exp(-T) if "number" in loop else Y[i]
@@ -78,6 +79,8 @@ def test_the_natural_loops_neither_compile_nor_grow(compilations, loop):
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
+    lmrun.clear_cache()
+    monkeypatch.setitem(CAPACITIES, Kind.DERIVED_PROGRAM, 4)  # which is then full after a few fits
     memory_after(range(6))
     compilations.clear()
     tracemalloc.start()

@@ -59,10 +59,10 @@ def test_each_route_ends_by_the_same_rule_at_the_same_iterate(x64, name):
         assert fits.route[-1] == "batch"
 
 
-@pytest.mark.parametrize("solver", ["adam", "auto"])
-def test_a_thinned_trace_still_ends_at_the_first_iterate_that_meets_the_target(monkeypatch, solver):
+@pytest.mark.parametrize(("solver", "start"), [("adam", [1, 1]), ("auto", [9, 30])])
+def test_a_thinned_trace_still_ends_at_the_first_iterate_that_meets_the_target(monkeypatch, solver, start):
     def solve():
-        return least_squares(decay, [1, 9], (Y[0],), solver=solver, stop=Stop(objective=0.05))
+        return least_squares(decay, start, (Y[0],), solver=solver, stop=Stop(objective=0.05))
 
     whole = solve()
     monkeypatch.setattr("lmrun._driver.pacing.DENSE_ROWS", 1)

@@ -47,7 +47,7 @@ def test_a_plan_agrees_with_single_solves_and_compiles_once(compilations, name):
     for (x0, args), result in zip(calls, results, strict=True):
         expected = least_squares(decay, x0 or START, args or (Y[0],), **OPTIONS[name])
         assert (result.status, result.warnings) == ("converged", expected.warnings)
-        assert result.x == pytest.approx(expected.x, 1e-7)
+        np.testing.assert_allclose([*result.x.values()], [*expected.x.values()], 1e-7)
         np.testing.assert_allclose(result.residuals, expected.residuals, atol=1e-7)
 
 
@@ -65,7 +65,7 @@ def test_only_the_first_solve_calls_the_function():
         counts.append(len(calls))
     assert counts == [1, 0, 0]
     expected = least_squares(decay, START, (y,))
-    assert result.standard_errors() == pytest.approx(expected.standard_errors())
+    np.testing.assert_allclose(result.covariance(), expected.covariance())
     np.testing.assert_allclose(*([end["k"] for end in r.intervals()] for r in (result, expected)))
 
 
