@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.linalg import lapack
 
-from .pytrees import numpy_for
+from .pytrees import Vector, numpy_for
 
 Pair = tuple[Array, Array]
 #: Beyond these sizes LAPACK's blocked code is faster.
@@ -39,7 +39,7 @@ def gram(columns: Array) -> Array:
     return jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in places] for i in places])
 
 
-def triangular_root(columns: Array) -> Any:
+def triangular_root(columns: Vector) -> Any:
     """The square, upper triangular R with RᵀR = AᵀA."""
     if numpy_for(columns) is np:
         size, length = columns.shape
@@ -47,10 +47,9 @@ def triangular_root(columns: Array) -> Any:
         root[:length] = lapack.dgeqrf(columns.T, lwork=_BLOCK * size)[0][:size]
         return root * _upper_triangle(size)
     if _is_tiny(columns):
-        root, _ = _gram_schmidt(columns)
-        return root
-    root = jnp.linalg.qr(columns.T, mode="r")
-    return jnp.pad(root, ((0, len(columns) - len(root)), (0, 0)))
+        return _gram_schmidt(columns)[0]
+    upper = jnp.linalg.qr(columns.T, mode="r")
+    return jnp.pad(upper, ((0, len(columns) - len(upper)), (0, 0)))
 
 
 def inverse_root(columns: Array) -> Array:
@@ -87,7 +86,7 @@ def eigenpairs(symmetric: Array) -> tuple[Any, Any]:
     return numpy.linalg.eigh(symmetric)
 
 
-def semidefinite_root(symmetric: Array, negligible: float = 0.0) -> Any:
+def semidefinite_root(symmetric: Vector, negligible: float = 0.0) -> Any:
     """An R whose RᵀR is this matrix, without its eigenvalues under a share of the largest.
 
     The matrix is first scaled to a unit diagonal, for accuracy.

@@ -230,7 +230,8 @@ class Oracles(Node):
 
     def with_analysis_of(self, other: Self, x: np.ndarray) -> Self:
         """For the same program with other data. The analysis is kept if its pattern still holds."""
-        found = {key: other.findings.get(key) for key in ("sparsity", "analysis")}  # type: ignore[union-attr]
+        findings: Any = other.findings
+        found = {key: findings.get(key) for key in ("sparsity", "analysis")}
         if not all(found.values()):
             return self
         pairs = zip(self.jacobian.c.data, other.jacobian.c.data, strict=True)

@@ -45,7 +45,7 @@ class Counts(NamedTuple):
         for name, work in more.items():
             place = self._fields.index(name)
             counts[place] = counts[place] + work
-        return self._make(counts)
+        return type(self)(*counts)
 
 
 class Event(IntEnum):

@@ -53,13 +53,13 @@ def start(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Car
 def advance(
     solver: Solver[Any], oracles: Oracles, goals: Goals, carry: Carry, limits: Limits = NO_LIMITS
 ) -> Carry:
-    def step(looped: tuple[Carry, Array]) -> tuple[Carry, Array]:
+    def step(looped: tuple[Carry, Any]) -> tuple[Carry, Any]:
         carry, steps = looped
         state = solver.step(oracles, carry.state, numpy_for(steps).asarray(limits.trials, int))
         state = strongly_typed(state) if isinstance(steps, Array) else state
         return _judged(solver, oracles, goals, carry._replace(state=state)), steps + 1
 
-    def goes_on(looped: tuple[Carry, Array]) -> Array:
+    def goes_on(looped: tuple[Carry, Any]) -> Array:
         carry, steps = looped
         info = solver.info(oracles, carry.state)
         is_within_limits = (

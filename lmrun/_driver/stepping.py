@@ -54,7 +54,7 @@ class HostSteps:
     def __init__(self, solver: Solver[Any], oracles: Oracles) -> None:
         self._solver, self._oracles = solver, oracles
 
-    def init(self, x0: np.ndarray) -> Any:
+    def init(self, x0: Any) -> Any:
         return self._solver.init(self._oracles, x0)
 
     def advance(

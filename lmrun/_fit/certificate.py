@@ -21,7 +21,7 @@ from .._model.curvature import weighted_noise
 from ..floats import epsilon, tolerance
 from ..losses import Loss
 from ..oracles import Oracles
-from ..pytrees import has_tracers, mapped, numpy_for, select
+from ..pytrees import Vector, has_tracers, mapped, numpy_for, select
 from .descent import Search, Slope, System, model_if_small, random_slope, search, slope_at, systems
 from .faces import feasible_search
 from .local_model import Derivatives, product_at, values_at
@@ -166,7 +166,7 @@ def _corrected(point: _Point, system: System, end: np.ndarray) -> np.ndarray:
     return feasible_point(oracles, end + found.step)
 
 
-def _chord_gradient(oracles: Oracles, x: Array, end: Array) -> Array:
+def _chord_gradient(oracles: Oracles, x: Vector, end: Vector) -> Vector:
     """With the residuals at `end`, and the Jacobian at x."""
     return oracles.vjp(oracles.evaluate(x), oracles.h.gradient(oracles.evaluate(end).c))
 
@@ -252,7 +252,7 @@ def objective_at(oracles: Oracles, x: Any) -> Any:
         return np.nan
 
 
-def feasible_point(oracles: Oracles, x: Array) -> Array:
+def feasible_point(oracles: Oracles, x: Vector) -> Vector:
     return select(numpy_for(x).isfinite(oracles.g.value(x)), x, oracles.g.prox(x, 0.0))
 
 

@@ -4,11 +4,10 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jax import Array
 
 from ..linalg import semidefinite_root
 from ..oracles import Oracles
-from ..pytrees import has_tracers, is_tracer, mapped, numpy_for
+from ..pytrees import Vector, has_tracers, is_tracer, mapped, numpy_for
 from ..solver import EPSILON
 
 #: Up to these sizes J is formed unasked.
@@ -123,7 +122,7 @@ def matrix_root(matrix: np.ndarray) -> np.ndarray:
     return semidefinite_root(matrix, 4 * len(matrix) * EPSILON)
 
 
-def derivatives_at(oracles: Oracles, x: Array, share: Any = 1.0) -> Derivatives:
+def derivatives_at(oracles: Oracles, x: Vector, share: Any = 1.0) -> Derivatives:
     """With this share of a majorant in H."""
     h, point = oracles.h, oracles.evaluate(x)
     columns, slopes = oracles.columns(point), h.gradient(point.c)
@@ -144,17 +143,17 @@ class Values(NamedTuple):
     objective: Any
 
 
-def values_at(oracles: Oracles, x: Array) -> Values:
+def values_at(oracles: Oracles, x: Vector) -> Values:
     c = oracles.jacobian.c(x) if is_tracer(x) and not oracles.anchor else oracles.evaluate(x).c
     return Values(c, oracles.g.value(x) + oracles.h.value(c))
 
 
-def gradient_at(oracles: Oracles, x: Array) -> Array:
+def gradient_at(oracles: Oracles, x: Vector) -> Vector:
     """The gradient of h(c(x))."""
     return oracles.gradient(oracles.evaluate(x))
 
 
-def product_at(oracles: Oracles, x: Array, u: Array) -> Array:
+def product_at(oracles: Oracles, x: Vector, u: Vector) -> Vector:
     return oracles.jvp(oracles.evaluate(x), u)
 
 

@@ -6,10 +6,10 @@ from jax import Array
 
 from ..floats import tolerance
 from ..oracles import Oracles, Point
-from ..pytrees import mapped, numpy_for
+from ..pytrees import Vector, mapped, numpy_for
 
 
-def is_stationary(oracles: Oracles, x: Array) -> Array:
+def is_stationary(oracles: Oracles, x: Vector) -> Vector:
     """Whether F turns upwards again within a step so short that F or x can hardly register it.
 
     This tells a solver that rounding has stopped at a solution from one that is stuck elsewhere.

@@ -54,7 +54,7 @@ def verify(
     """Compare the solver's F(x), `claimed`, with a direct evaluation. `first` is F(x₀)."""
 
     def objective_at(c: Any) -> float:
-        return float(oracles.h.value(c) + oracles.g.value(x))  # type: ignore[arg-type]
+        return float(oracles.h.value(c) + oracles.g.value(x))
 
     warnings: list[str] = []
     c = _flat(direct_call(oracles, x, warnings))

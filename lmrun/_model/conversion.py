@@ -79,8 +79,8 @@ def with_other_data(jacobian: Jacobian, traced_with: Arguments, args: Arguments)
     if not has_sources or kinds(traced_with) != kinds(args):
         return None
     data = data_of(args)
-    return structure.unflatten(
-        p.with_arguments(data) if isinstance(p, Closure) else p for p in parts
+    return jax.tree.unflatten(
+        structure, [p.with_arguments(data) if isinstance(p, Closure) else p for p in parts]
     )
 
 

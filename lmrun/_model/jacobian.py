@@ -22,7 +22,7 @@ from .._jaxpr.tracing import PartialEvaluation, Tape, partially_evaluated, trace
 from .._support.cache import Kind, cached
 from ..pytrees import Node, has_tracers
 from .differences import directional_difference
-from .on_host import compiled_model
+from .on_host import WithTape, compiled_model
 
 #: Numbers that the products computed at one time may hold between them.
 BATCH_NUMBERS = 2_000_000
@@ -155,6 +155,10 @@ class GivenJacobian(Jacobian):
     def vjp(self, x: Array, tape: Tape, v: Array) -> Array:
         return self.backward(x, v)
 
+    def _for_host(self) -> Any:
+        """These products may be costly, so only those that the method asks for are taken."""
+        return WithTape(self)
+
 
 @dataclass(frozen=True)
 class AutodiffJacobian(Jacobian):
@@ -169,8 +173,11 @@ class AutodiffJacobian(Jacobian):
         return self.split.record(self.c.data, x)
 
     def value_and_columns(self, x: Array) -> tuple[Array, Array]:
-        """Without a tape, so that a loop in c is compiled once. A reverse rule needs the tape."""
-        if self.c.summary.may_have(["custom_vjp_call"]):
+        """Without a tape, so that a loop in c is compiled once.
+
+        A custom rule is no part of c's fingerprint, so it has to come from `split`.
+        """
+        if self.c.summary.has_rules:
             return super().value_and_columns(x)
         return _by_forward_mode(self.c, x)
 

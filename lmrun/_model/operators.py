@@ -17,11 +17,11 @@ from .._jaxpr.tracing import PartialEvaluation, Tape, partially_evaluated, trace
 from ..floats import float_type
 from ..preconditioners import Site
 from ..problem import Problem
-from ..pytrees import Layout, Node, branch, ravel, static, strongly_typed
+from ..pytrees import Layout, Node, Vector, branch, ravel, static, strongly_typed
 from .arguments import cast_arguments
 from .jacobian import differentiate
 
-Operator = Callable[[Array], Array]
+Operator = Callable[[Vector], Vector]
 
 
 @dataclass(frozen=True)

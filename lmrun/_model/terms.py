@@ -6,7 +6,7 @@ are traced, and their programs become the term's *signature*, which is part of t
 """
 
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
@@ -18,8 +18,6 @@ from ..losses import Loss
 from ..losses.branches import ByBranch
 from ..pytrees import Node
 from ..regularizers import Regularizer
-
-T = TypeVar("T")
 
 #: The methods that take and return arrays, of losses and of regularizers.
 _METHODS = (
@@ -84,9 +82,10 @@ def _programs(term: Any, names: tuple[str, ...], *arguments: Any) -> list[Any]:
     return [fingerprint_of_call(getattr(type(term), name), term, *arguments) for name in names]
 
 
-def _with_compiled_methods(term: T, *signature: Any) -> T:
+def _with_compiled_methods(term: Any, *signature: Any) -> Any:
     """The same term, as an instance of a subclass. In traced code it behaves as before."""
-    copy = object.__new__(_compiling_subclass(type(term)))
+    kind: Any = type(term)
+    copy = object.__new__(_compiling_subclass(kind))
     vars(copy).update(vars(term), _signature=_Signature(signature))
     return copy
 

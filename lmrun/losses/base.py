@@ -13,15 +13,15 @@ from jax import Array
 
 from ..errors import InputError
 from ..floats import extreme, tolerance
-from ..pytrees import Layout, Node, as_float_tree, known_leaves, numpy_for, select
+from ..pytrees import Layout, Node, Vector, as_float_tree, known_leaves, numpy_for, select
 
 
 class Curvature(NamedTuple):
     """The matrix H of the Gauss–Newton model JᵀHJ, by its products with a vector."""
 
-    times: Callable[[Array], Array]
+    times: Callable[[Vector], Vector]
     #: By an R with RRᵀ = H, which is exact and symmetric if the loss `has_root`.
-    root: Callable[[Array], Array]
+    root: Callable[[Vector], Vector]
 
     @classmethod
     def diagonal(cls, weights: Array) -> Self:
@@ -122,7 +122,7 @@ class Loss(Node, ABC):
         """∇h(y)."""
         return jax.grad(self.value)(y)
 
-    def curvature(self, y: Array, v: Array) -> Array:
+    def curvature(self, y: Vector, v: Vector) -> Vector:
         """The Hessian at y times v."""
         return jax.jvp(self.gradient, (y,), (v,))[1]
 

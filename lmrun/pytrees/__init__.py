@@ -1,6 +1,7 @@
 """For authors of solvers: dataclasses that pass through `jit`, and operations on whole states."""
 
 from .control import (
+    Vector,
     branch,
     first_of,
     fori_loop,
@@ -21,6 +22,7 @@ from .nodes import Node, host_only, known_leaves, ravel, static
 __all__ = [
     "Layout",
     "Node",
+    "Vector",
     "as_float_tree",
     "branch",
     "first_of",

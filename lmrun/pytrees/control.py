@@ -15,6 +15,8 @@ from jax import lax
 from .._support.deadline import check_deadline
 
 T = TypeVar("T")
+#: An array of NumPy's on the host, and of JAX's in traced code.
+Vector = Any
 _Tracer = jax.core.Tracer  # noqa: TID251  (it has no other name)
 _ON_HOST = frozenset([np.ndarray, np.float64, np.int64, np.bool_, float, int, bool])
 
@@ -35,7 +37,7 @@ def numpy_for(tree: Any) -> Any:
     return jnp if isinstance(tree, jax.Array) or has_tracers(tree) else np
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
+def select(condition: Any, if_true: Any, if_false: Any) -> Any:
     """One of two trees of the same structure, by a single boolean."""
     if is_tracer(condition):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -131,7 +131,7 @@ class Separable(Regularizer):
             sign = numpy.where(x == 0, -numpy.sign(slope), numpy.sign(x))
             lower = numpy.maximum(lower, numpy.where((sign >= 0) & (self.l1 > 0), 0, -np.inf))
             upper = numpy.minimum(upper, numpy.where((sign <= 0) & (self.l1 > 0), 0, np.inf))
-        free = (slope != 0) | ((lower < x) & (x < upper)) if self.has_faces else np.True_
+        free: Any = (slope != 0) | ((lower < x) & (x < upper)) if self.has_faces else np.True_
         return Face(slope, lower, upper, free, 2 * l2)
 
     def is_smooth_at(self, x: Any) -> Any:

@@ -98,13 +98,13 @@ def _filled(path: Path, run: Run, arrays: dict[str, Any], has_valid_tapes: bool)
         name = _name(place)
         if _is_scratch(like) or (".tape." in name and not has_valid_tapes):
             return like
-        if name not in arrays or arrays[name].shape != np.shape(_plain(like)):
+        if name not in arrays or np.shape(arrays[name]) != np.shape(_plain(like)):
             raise UnusableCheckpoint(f"{path} does not fit this solver and problem: see {name}.")
         if is_random_key(like):
             return jax.random.wrap_key_data(jnp.array(arrays[name]), impl=jax.random.key_impl(like))
-        return (
-            jnp.array(arrays[name], like.dtype) if isinstance(like, jax.Array) else arrays[name][()]
-        )
+        if isinstance(like, jax.Array):
+            return jnp.array(arrays[name], like.dtype)
+        return np.asarray(arrays[name])[()]
 
     def with_new_tape(node: Any) -> Any:
         return run.steps.with_tape(node) if isinstance(node, Point) else node

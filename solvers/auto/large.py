@@ -67,7 +67,7 @@ def _sparse(oracles: Oracles, x0: Array, tuning: Tuning, is_forced: bool) -> Met
     title += ")" + " and a working set" * has_boundaries(oracles.g)
     limits = Limits(tuning.sparse.factorisations, 1, tuning.sparse.working_set_gain)
     linear_solver = (ByBlocks if factors else LargeMatrix)(
-        analysis, sparsity.colours, limits, title
+        sparsity.colours, limits, title, analysis
     )
     return DirectSteps(linear_solver, tuning.sparse)
 
@@ -111,4 +111,4 @@ def _working_set(oracles: Oracles, tuning: SparseTuning) -> Method:
     )
     title, by_rows = "a stored Jacobian and a working set", n < d
     colours = None if by_rows else np.arange(d)
-    return DirectSteps(LargeMatrix(Stored(by_rows), colours, limits, title), tuning)
+    return DirectSteps(LargeMatrix(colours, limits, title, Stored(by_rows)), tuning)

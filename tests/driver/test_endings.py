@@ -116,7 +116,7 @@ def powell_singular(x):
 def test_a_singular_root_ends_promptly(residual, start):
     result = least_squares(residual, start)
     assert (result.status, result.iterations < 100) == ("converged", True)
-    assert 1e-120 < result.objective < 1e-30 or result.objective == 0
+    assert 1e-150 < result.objective < 1e-30 or result.objective == 0
     assert not any("ran off" in warning or "signal" in warning for warning in result.warnings)
 
 

@@ -95,12 +95,7 @@ def test_a_torn_entry_of_the_compilation_cache_is_replaced(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_wide_band_takes_no_host_callback_off_the_cpu(monkeypatch):
-    def method(order):
-        problem = lmrun.Problem(c=lambda x: [x - 1, jnp.diff(x, order)], x0=np.zeros(600))
-        return lmrun.solve(problem, stop=Stop(iterations=1)).method
-
-    assert "half-bandwidth 2" in method(2)
+def test_the_method_does_not_depend_on_where_the_model_runs(monkeypatch):
     monkeypatch.setattr("jax.default_backend", lambda: "gpu")
-    assert "CG" in method(2)
-    assert "half-bandwidth 1" in method(1)
+    problem = lmrun.Problem(c=lambda x: [x - 1, jnp.diff(x, 2)], x0=np.zeros(600))
+    assert "half-bandwidth 2" in lmrun.solve(problem, stop=Stop(iterations=1)).method

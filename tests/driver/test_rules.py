@@ -60,7 +60,9 @@ def test_each_route_ends_by_the_same_rule_at_the_same_iterate(x64, name):
 
 
 @pytest.mark.parametrize(("solver", "start"), [("adam", [1, 1]), ("auto", [9, 30])])
-def test_a_thinned_trace_still_ends_at_the_first_iterate_that_meets_the_target(monkeypatch, solver, start):
+def test_a_thinned_trace_still_ends_at_the_first_iterate_that_meets_the_target(
+    monkeypatch, solver, start
+):
     def solve():
         return least_squares(decay, start, (Y[0],), solver=solver, stop=Stop(objective=0.05))
 

@@ -32,11 +32,11 @@ class Matrix(NamedTuple):
 class LargeMatrix(LinearSolver):
     """J comes from a JVP for each colour, or without `colours` from a VJP for each row."""
 
-    #: A `Stored` or a sparse `Analysis`, whose method `matrix` makes B from the products.
-    analysis: Any = static()
     colours: Any
     limits: Limits
     title: str
+    #: A `Stored` or a sparse `Analysis`, whose method `matrix` makes B from the products.
+    analysis: Any = static()
 
     def describe(self, g: Any) -> str:
         return self.title
@@ -52,7 +52,8 @@ class LargeMatrix(LinearSolver):
         self, oracles: Oracles, iterate: Iterate, hessian: Curvature, last: Matrix
     ) -> Assembly:
         """Where H has blocks, the products are those of its root times J, with weights of 1."""
-        point, products, ones = iterate.point, last.products, np.ones(oracles.outputs.size)
+        point: Any = iterate.point
+        products, ones = last.products, np.ones(oracles.outputs.size)
         if oracles.has_blocks or not self._is_current(oracles, iterate, products):
             products, work = self._products(oracles, point, hessian)
             iterate = iterate.spent(**work)
@@ -66,7 +67,7 @@ class LargeMatrix(LinearSolver):
         """With the work that they have taken."""
         if self.colours is None:
             return oracles.rows(point), {"vjps": point.c.size}
-        products = np.require(oracles.columns(point, self.colours), requirements="CW")
+        products = np.require(oracles.columns(point, self.colours), requirements=["C", "W"])
         products = mapped(hessian.root, products) if oracles.has_blocks else products
         return products, {"jvps": len(products)}
 

@@ -4,7 +4,7 @@ The search is on h(c + t·Ju), and so needs no evaluation of c. It ends inside t
 the kink that stops it, where the next Hessian then holds that residual.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -41,7 +41,7 @@ def best_on_the_line(
         rise = (h.gradient(center.c + length * image) - at_center) @ image
         return _End(length, first_slope + rise + length * curvature)
 
-    def narrowed(search: tuple[_End, _End, _End, Array]) -> tuple[_End, _End, _End, Array]:
+    def narrowed(search: tuple[_End, _End, _End, Any]) -> tuple[_End, _End, _End, Any]:
         """By turns at the middle on a logarithmic scale, and where a straight slope would be 0."""
         low, high, last, turn = search
         low, high = select(last.slope < 0, (last, high), (low, last))
@@ -50,7 +50,7 @@ def best_on_the_line(
         is_secant = (turn % 2 == 0) & (secant > low.length) & (secant < high.length)
         return low, high, end_at(select(is_secant, secant, middle)), turn + 1
 
-    def is_open(search: tuple[_End, _End, _End, Array]) -> Array:
+    def is_open(search: tuple[_End, _End, _End, Any]) -> Array:
         _, high, last, turn = search
         is_at_the_end = (last.length >= high.length) & (last.slope < 0)
         is_steep = ~(abs(last.slope) <= -_FLAT * first_slope)

@@ -3,12 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
-from jax import Array
-
 from lmrun.iterate import Iterate
 from lmrun.losses.base import Curvature
 from lmrun.oracles import Oracles
-from lmrun.pytrees import Node
+from lmrun.pytrees import Node, Vector
 from lmrun.solver import Scalar
 
 
@@ -16,14 +14,14 @@ class Subproblem(NamedTuple):
     """Minimise gradientᵀu + ½uᵀ(B + diag(damping))u + g(center + u)."""
 
     g: Any
-    center: Array
-    gradient: Array
+    center: Vector
+    gradient: Vector
     matrix: Any  # B, in the linear solver's own form
-    damping: Array  # μD²
+    damping: Vector  # μD²
 
 
 class Solution(NamedTuple):
-    x: Array
+    x: Vector
     predicted: Scalar  # the decrease of the model, without its damping term
     solves: Scalar = 1  # linear systems solved
 
@@ -31,7 +29,7 @@ class Solution(NamedTuple):
 class Assembly(NamedTuple):
     iterate: Iterate  # with the products counted
     matrix: Any
-    diagonal: Array
+    diagonal: Vector
 
 
 class LinearSolver(Node, ABC):
@@ -44,7 +42,7 @@ class LinearSolver(Node, ABC):
     def describe(self, g: Any) -> str: ...
 
     @abstractmethod
-    def zero_matrix(self, oracles: Oracles, x: Array) -> Any: ...
+    def zero_matrix(self, oracles: Oracles, x: Vector) -> Any: ...
 
     @abstractmethod
     def assemble(
@@ -56,6 +54,6 @@ class LinearSolver(Node, ABC):
     def solve(self, subproblem: Subproblem) -> tuple[Solution, Any]:
         """The minimiser, and the matrix with any factorisation that it keeps."""
 
-    def solve_again(self, subproblem: Subproblem, x: Array, change: Array) -> Solution:
+    def solve_again(self, subproblem: Subproblem, x: Vector, change: Vector) -> Solution:
         """For a subproblem whose solution is x, solve with this change of its gradient."""
         return self.solve(subproblem._replace(gradient=subproblem.gradient + change))[0]
