@@ -1,4 +1,4 @@
-"""The benchmark. A whole run writes its tables and its figure into the README and the docs.
+"""The benchmark. Each part writes its tables into the README and the docs, unless it has options.
 
 python benchmarks/bench.py
 python benchmarks/bench.py wave small-fits
@@ -8,7 +8,6 @@ python benchmarks/bench.py nmf --only auto --set problem.rank=100
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import compare
 import composite
@@ -74,16 +73,18 @@ def main() -> None:
         print(*tables.values(), sep="\n", flush=True)
         blocks |= tables
     shares = ", ".join(f"{share:.0%} in {part}" for part, share in withheld.items())
-    blocks["host"] = f"The host withheld the cores for this share of their work: {shares}.\n"
-    blocks["ratios"] = compare.ratio_table(results) if results else ""
-    print(blocks["ratios"], blocks["host"], sep="\n")
+    print(f"The host withheld the cores for this share of their work: {shares}.\n")
 
-    is_whole = not (options.parts or options.only or options.set)
-    picture = ROOT / "docs/figures/benchmark.png" if is_whole else Path("outputs/benchmark.png")
+    is_standard = not (options.only or options.set)
+    has_all_problems = is_standard and set(results) == set(compare.CASES)
+    if has_all_problems:
+        blocks["ratios"] = compare.ratio_table(results)
+    picture = ROOT / ("docs/figures" if has_all_problems else "outputs") / "benchmark.png"
     if results:
+        print(compare.ratio_table(results))
         compare.draw(results, picture)
         print(f"The curves of the first seed are in {picture}")
-    for page in PAGES if is_whole else ():
+    for page in PAGES if is_standard else ():
         write_blocks(page, blocks)
 
 

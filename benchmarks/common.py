@@ -59,6 +59,10 @@ def as_ratio(ratio: float) -> str:
     return f"**{ratio:.2f}**" if math.isfinite(ratio) else "–"
 
 
+def compared(ours: float, theirs: float) -> str:
+    return f"{as_seconds(ours)} and {as_seconds(theirs)} s: {as_ratio(theirs / ours)}"
+
+
 def peak_megabytes() -> float:
     if sys.platform == "linux":  # where `ru_maxrss` starts at the parent's peak
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

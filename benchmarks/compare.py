@@ -81,18 +81,23 @@ class Timed(NamedTuple):
 def _solver(
     name: str, entrant: str, option: Any, seed: int, target: float, overrides: list[str]
 ) -> Callable[[], Callable[[float], Timed]]:
-    """Build the instance. The result compiles a peer, and returns a solve for a time limit."""
+    """Build the instance. The result prepares the entrant, and returns a solve for a time limit."""
     entry = ENTRANTS[entrant]
     own = entry.run if isinstance(entry.run, tuple) else ()
     problem, solver = common.configured(f"problem={name}", f"seed={seed}", *overrides, *own)
 
-    def ours(limit: float) -> Timed:
-        started = perf_counter()
-        result = lmrun.solve(problem, solver, lmrun.Stop(limit, objective=target))
-        seconds, trace = perf_counter() - started, result.trace
-        calls = trace["c_evals"] + trace["jvps"] + trace["vjps"]
-        curve = list(zip(trace["seconds"], trace["objective"], calls, strict=True))
-        return Timed(seconds if result.objective <= target else math.inf, curve)
+    def prepare_plan() -> Callable[[float], Timed]:
+        plan = lmrun.prepare(problem, solver=solver)
+
+        def ours(limit: float) -> Timed:
+            started = perf_counter()
+            result = plan.solve(stop=lmrun.Stop(limit, objective=target))
+            seconds, trace = perf_counter() - started, result.trace
+            calls = trace["c_evals"] + trace["jvps"] + trace["vjps"]
+            curve = list(zip(trace["seconds"], trace["objective"], calls, strict=True))
+            return Timed(seconds if result.objective <= target else math.inf, curve)
+
+        return ours
 
     def compile_peer() -> Callable[[float], Timed]:
         contest = peers.Contest(problem, target, 0.0, entry.dtype)
@@ -105,7 +110,7 @@ def _solver(
 
         return theirs
 
-    return (lambda: ours) if own else compile_peer
+    return prepare_plan if own else compile_peer
 
 
 def targets(name: str, overrides: list[str]) -> list[float]:
@@ -185,26 +190,22 @@ def entrant_table(name: str, results: dict[str, Any]) -> str:
 
 
 def ratio_table(results: dict[str, dict[str, Any]]) -> str:
-    """Against the peer that is fastest once compiled, at any precision."""
+    """Against the peer that is soonest, and the one that is fastest once compiled."""
     rows = []
     for name, found in results.items():
         rivals = [entrant for entrant in found if callable(ENTRANTS[entrant].run)]
         if not rivals or "auto" not in found:
             continue
-        seconds = {entrant: median(result["compiled"]) for entrant, result in found.items()}
-        best = min(rivals, key=seconds.__getitem__)
-        without_hook = seconds.get("auto, no hook")
-        rows.append(
-            [
-                CASES[name].title,
-                f"{seconds['auto']:.3g}",
-                f"{seconds[best]:.3g}, {best}",
-                f"**{seconds[best] / seconds['auto']:.1f}**",
-                f"{seconds[best] / without_hook:.1f}" if without_hook else "has no hook",
-                f"{found[best]['first'] / found['auto']['first']:.1f}",
-            ]
-        )
-    header = "problem", "`auto`, s", "best peer, s", "ratio", "without the hook", "first solve"
+        first = {entrant: result["first"] for entrant, result in found.items()}
+        later = {entrant: median(result["compiled"]) for entrant, result in found.items()}
+        cells = []
+        for seconds in (first, later):
+            best = min(rivals, key=seconds.__getitem__)
+            cells.append(f"{common.compared(seconds['auto'], seconds[best])}, {best}")
+        without_hook = later.get("auto, no hook")
+        cells.append(common.as_ratio(later[best] / without_hook) if without_hook else "has no hook")
+        rows.append([CASES[name].title, *cells])
+    header = "problem", "a first solve", "a later solve", "the same without the hook"
     return common.table(header, rows)
 
 

@@ -5,6 +5,7 @@ The files are those in `bal/` and `g2o/` of $LMRUN_DATA_DIR and cubicle, or else
 
 import os
 from collections.abc import Callable
+from functools import partial
 from math import inf
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -55,22 +56,6 @@ def recipes() -> dict[str, Any]:
         "synthetic scene": Bundle(data="synthetic", cameras=49, points=8000),
         "synthetic graph": PoseGraph(data="synthetic", poses=2500, dim=3, **like_ceres),
     }
-
-
-def timed_solve(problem: lmrun.Problem, stop: Stop) -> tuple[lmrun.Result, float, float]:
-    """Also the seconds for analysing the pattern, and those of the whole call."""
-    from lmrun._sparse.normal_equations import Analysis
-
-    analysis = []
-
-    def analyse(*arguments: Any) -> Analysis:
-        seconds, found = common.timed(Analysis, *arguments)
-        analysis.append(seconds)
-        return found
-
-    with patch("lmrun._sparse.normal_equations.Analysis", analyse):
-        wall, result = common.timed(lmrun.solve, problem, "auto", stop)
-    return result, sum(analysis), wall
 
 
 def first_solve(name: str) -> list[float]:
@@ -128,17 +113,19 @@ def _one_file(recipe: Any, folder: Path) -> dict[str, float]:
     """Median seconds by the name of a column."""
     built_in = recipe.build()
     problems = {"built in": built_in, "plain": plainly_written(built_in)}
-    first = [lmrun.solve(p, stop=Stop(iterations=ITERATIONS)) for p in problems.values()]
+    plans = {name: lmrun.prepare(problem) for name, problem in problems.items()}
+    first = [plan.solve(stop=Stop(iterations=ITERATIONS)) for plan in plans.values()]
     assert np.isclose(*(result.trace["objective"][0] for result in first), rtol=1e-9)
     target, by_ceres = _ceres(recipe, folder / "input", first[0])
     by_gtsam = _gtsam(recipe, folder / "input.g2o") if isinstance(recipe, PoseGraph) else None
     turns, stop = [], Stop(objective=target, iterations=ITERATIONS)
+    solves = {name: plan.solve for name, plan in plans.items()}
+    solves["plain, without a plan"] = partial(lmrun.solve, problems["plain"])
     for _ in range(TURNS):
         seconds = {}
-        for name, problem in problems.items():
-            result, analysis, wall = timed_solve(problem, stop)
-            own = {name: result.seconds + analysis, f"{name}, whole call": wall}
-            seconds |= own if result.success else dict.fromkeys(own, inf)
+        for name, solve in solves.items():
+            wall, result = common.timed(partial(solve, stop=stop))
+            seconds[name] = wall if result.success else inf
         peers = {"Ceres": by_ceres, "GTSAM": by_gtsam}
         turns.append(seconds | {name: peer() if peer else np.nan for name, peer in peers.items()})
     return {name: float(np.median([turn[name] for turn in turns])) for name in turns[0]}
@@ -156,7 +143,7 @@ def files() -> dict[str, str]:
     starts.append([f"{name}, right after installing", f"{seconds:.1f}", f"{megabytes:.0f}"])
 
     forms = "built in", "plain"
-    columns = *forms, "Ceres", "GTSAM", *(f"{form}, whole call" for form in forms)
+    columns = *forms, "plain, without a plan", "Ceres", "GTSAM"
     rows = [[name, *(common.as_seconds(t[c]) for c in columns)] for name, t in times.items()]
     ratios = {name: [t["Ceres"] / t[form] for form in forms] for name, t in times.items()}
     ratios["geometric mean"] = np.exp(np.log([*ratios.values()]).mean(axis=0))

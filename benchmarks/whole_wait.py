@@ -62,7 +62,7 @@ def _loops() -> str:
         turns = [[common.in_child(fits_in_a_loop, name, e) for e in entrants] for _ in range(TURNS)]
         ours, planned, scipys = np.median(turns, axis=0)
         pairs = (ours[0], scipys[0]), (ours[1], scipys[1]), (planned[1], scipys[1])
-        rows.append([name, *map(_cell, pairs)])
+        rows.append([name, *(common.compared(*pair) for pair in pairs)])
     header = [f"{FEW_FITS} fits", f"{MANY_FITS} fits", f"{MANY_FITS} fits by a plan"]
     return common.table(["model (parameters × points)", *header], rows)
 
@@ -150,14 +150,8 @@ def _first_solves() -> str:
                 [common.in_child(first_solve, name, e, target, path) for e in ("lmrun", "plain")]
                 for _ in range(TURNS)
             ]
-        rows.append([name, _cell(np.median(turns, axis=0))])
+        rows.append([name, common.compared(*np.median(turns, axis=0))])
     return common.table(["problem", "a first solve"], rows)
-
-
-def _cell(pair: Any) -> str:
-    ours, theirs = pair
-    times = " and ".join(map(common.as_seconds, pair))
-    return f"{times} s: {common.as_ratio(theirs / ours)}"
 
 
 def measure() -> dict[str, str]:
