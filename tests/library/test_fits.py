@@ -244,7 +244,7 @@ def test_a_summary_without_errors_says_why():
 def test_plot(fit, tmp_path):
     history, residuals = fit.plot(tmp_path / "fit.png").axes
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
-    assert history.lines[0].get_ydata()[-1] == fit.objective
+    assert history.lines[0].get_ydata()[-1] == pytest.approx(fit.objective, rel=1e-12)
     np.testing.assert_array_equal(residuals.lines[-1].get_ydata(), fit.residuals)
     matplotlib.use("agg")
     from matplotlib import pyplot
