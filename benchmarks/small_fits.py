@@ -139,4 +139,4 @@ def measure() -> dict[str, str]:
 
 def _cell(pair: Any, unit: str) -> str:
     ours, theirs = pair
-    return f"{ours:.2g} and {theirs:.2g} {unit}: **{theirs / ours:.1f}**"
+    return f"{ours:.2g} and {theirs:.2g} {unit}: **{theirs / ours:#.2g}**"
