@@ -59,7 +59,7 @@ class Checkpoint(NamedTuple):
 
 
 class Watch(NamedTuple):
-    #: It is called off the clock, at the start and after each step or burst of steps.
+    #: The monitor is called off the clock, at the start and after each step or burst of steps.
     monitor: Callable[["Run"], None] = lambda run: None
     #: There are no bursts, so that the monitor sees every iterate.
     every_iteration: bool = False
@@ -194,7 +194,7 @@ class Run:
         )
 
     def _on_clock(self, call: Callable[[], Any], is_late: Callable[[], bool]) -> Any:
-        """Its result means nothing if the clock `is_cut_off` afterwards."""
+        """The result of `call` means nothing if the clock `is_cut_off` afterwards."""
         result = None
         self.clock.start_lap()
         with Deadline(is_late) as deadline:
@@ -210,7 +210,7 @@ class Run:
     # Recording
 
     def _take_judged_steps(self, report: Report, limits: Limits) -> None:
-        """Those of a call with several steps, apart from the last."""
+        """Take over the steps that one call has judged itself, apart from the last."""
         if report.outcome is None or (report.log and report.log.length <= 1):
             return
         if report.outcome.counts.iteration > self.outcome.counts.iteration:
@@ -273,7 +273,7 @@ class Run:
         return (self.interruption or _INTERRUPTED_ELSEWHERE) if is_interrupted else None
 
     def _show_to(self, monitor: Callable[["Run"], None]) -> None:
-        """If it ends the run of one process, that of the others ends too."""
+        """If the monitor ends the run in one process, the run ends in the others too."""
         monitor(self)
         if self._agreed(self._cut_short is not None):
             self._cut_short = self._cut_short or _INTERRUPTED_ELSEWHERE

@@ -38,13 +38,13 @@ class Setup(NamedTuple):
         oracles, x0, _ = prepared
         is_ours = type(choice).__module__.startswith("lmrun.")  # which can do without a JAX array
         solver = configure(choice, oracles, x0 if is_ours else jax.device_put(x0))
-        # For compiled code its parameters become arrays, so that all their values share that code.
+        # A compiled solver's parameters become arrays, so that all their values share one program.
         configured = solver if solver.runs_on_host else jax.tree.map(own_copy, solver)
         return cls(*prepared, configured, solver.describe())
 
 
 def own_code_of(solver: Solver[Any], oracles: Oracles, x0: Any) -> Hashable:
-    """What a user's own solver computes at present. For ours the class says that."""
+    """What a user's own solver computes at present. For lmrun's, the class settles the code."""
     return fingerprint_of_call(_first_step, solver, oracles, x0) if is_users_own(solver) else None
 
 

@@ -33,7 +33,7 @@ Observation = tuple[Row, Verdict, Any]
 
 
 class Report(NamedTuple):
-    """How a call of `advance` ended. It has an outcome if that call has judged its own steps."""
+    """How a call of `advance` ended. The outcome is there if the call has judged its steps."""
 
     event: Scalar
     outcome: Outcome | None = None
@@ -77,7 +77,7 @@ class HostSteps:
 
 
 class CompiledSteps:
-    """One call may take several steps, or pause inside one. It overwrites the state."""
+    """One call may take several steps, or pause inside one. Each call overwrites the state."""
 
     route = "compiled"
 

@@ -72,7 +72,7 @@ class Closure(Node):
 
     @property
     def input_size(self) -> int:
-        """That of the last input."""
+        """The size of the last input."""
         return self.program.reads[-1].aval.size
 
     @property

@@ -175,7 +175,7 @@ class AutodiffJacobian(Jacobian):
     def value_and_columns(self, x: Array) -> tuple[Array, Array]:
         """Without a tape, so that a loop in c is compiled once.
 
-        A custom rule is no part of c's fingerprint, so it has to come from `split`.
+        A custom rule is no part of c's fingerprint, so the rule has to come from `split`.
         """
         if self.c.summary.has_rules:
             return super().value_and_columns(x)

@@ -45,7 +45,7 @@ def find_sparsity(
 
 
 def rows_outside_pattern(jacobian: Jacobian, sparsity: Sparsity, x: np.ndarray, jvp: Any) -> Any:
-    """Those in which J at x has an entry that the pattern lacks, as a random product shows."""
+    """The rows in which J at x has an entry that the pattern lacks, as a random product shows."""
     random = np.random.default_rng(1)
     v = x * random.uniform(0.5, 1, x.size) * random.choice([-1, 1], x.size)
     tolerance = TOLERANCE_INEXACT if jacobian.is_inexact else TOLERANCE

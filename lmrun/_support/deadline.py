@@ -6,7 +6,7 @@ from typing import Self
 
 
 class OutOfTime(BaseException):
-    """The driver catches it, and keeps the last state. No `except Exception` is in the way."""
+    """Ends a step, whose run keeps its last state. No `except Exception` catches this error."""
 
 
 class Deadline:

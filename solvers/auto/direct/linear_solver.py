@@ -33,7 +33,7 @@ class Assembly(NamedTuple):
 
 
 class LinearSolver(Node, ABC):
-    """It forms B and solves subproblems, and takes no decision about steps."""
+    """A linear solver forms B and solves subproblems, and takes no decision about steps."""
 
     #: B is written out, which squares the condition of J.
     forms_normal_equations: ClassVar[bool] = True

@@ -273,7 +273,7 @@ class DenseSteps(RelativeSteps):
 
 @dataclass(frozen=True)
 class GramSteps(RelativeSteps):
-    """They are compiled, so that the matrix stays on the device. A sum over examples can pause."""
+    """Compiled steps, which keep the matrix on the device. A sum over examples can pause."""
 
     linear_solver: Gram
 
