@@ -8,9 +8,9 @@ be compared makes the fingerprint equal to no other, and the program is then com
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import cached_property
+from functools import cached_property, partial
 from hashlib import sha256
-from inspect import ismethod
+from inspect import getclosurevars, ismethod
 from typing import Any
 
 import jax
@@ -25,6 +25,8 @@ from .jaxprs import fresh_jaxpr, opened
 from .primitives import WITH_RULES, is_callback
 
 _CONTEXT = "compute_type", "threefry_partitionable", "xla_metadata"
+#: Their code reads no state of the user's. diffrax has their objects among its parameters.
+_JAX, _LIBRARIES = {"jax", "jaxlib"}, {"diffrax", "equinox", "lineax", "optimistix"}
 
 
 @dataclass(frozen=True)
@@ -96,9 +98,8 @@ class _Reader:
     def parameters(self, eqn: Any) -> tuple[Any, ...]:
         names = WITH_RULES.get(eqn.primitive.name, eqn.params)
         calls_back = is_callback(eqn.primitive.name)
-        self.is_comparable &= not calls_back
         return tuple(
-            (name, _callback(value) if calls_back and name == "callback" else self.value(value))
+            (name, (self._callback if calls_back and name == "callback" else self.value)(value))
             for name, value in sorted(eqn.params.items())
             if name in names
         )
@@ -118,10 +119,30 @@ class _Reader:
             return frozenset(map(self.value, value))
         if type(value).__module__.startswith("jax._src.numpy.") and hasattr(value, "params"):
             return type(value), self.value(value.params)  # an operation, as of `searchsorted`
-        if _is_jax_description(value):
+        if type(value) is partial:
+            return partial, self.value((value.func, value.args, value.keywords))
+        if isinstance(value, jax.tree_util.PyTreeDef):  # whose static fields may hold functions
+            return self.value((value.node_data(), value.children()))
+        if _package_of(type(value)) in _LIBRARIES and not isinstance(value, type):
+            return type(value), self.value(value.__getstate__())
+        if type(value) is object or _is_description(value):  # a bare object is a sentinel
             return type(value), value
         self.is_comparable = False
         return object()
+
+    def _callback(self, callback: Any) -> Any:
+        """Compiled code calls the function itself at run time, so its identity is what matters."""
+        function, inputs = (
+            getattr(callback, "callback_func", callback),
+            getattr(callback, "in_tree", None),
+        )
+        if getattr(function, "__module__", None) == "equinox._errors":
+            # Each trace of `error_if` makes new functions, which only report one of its messages.
+            messages = getclosurevars(function).nonlocals.get("msgs")
+            return function.__qualname__, self.value(messages), inputs
+        self.is_comparable = False
+        parts = (function.__self__, function.__func__) if ismethod(function) else (function,)
+        return tuple(map(Same, parts)), inputs
 
     def _nested(self, closed: Any) -> int:
         if Same(closed) not in self.seen:
@@ -145,21 +166,15 @@ def contents(array: Any) -> Any:
     return array.dtype, array.shape, data if len(data) <= 32 else sha256(data).digest()
 
 
-def _callback(callback: Any) -> Any:
-    """Compiled code calls the function itself at run time, so its identity is all that matters."""
-    function = getattr(callback, "callback_func", callback)
-    parts = (function.__self__, function.__func__) if ismethod(function) else (function,)
-    return tuple(map(Same, parts)), getattr(callback, "in_tree", None)
-
-
-def _is_jax_description(value: Any) -> bool:
-    """JAX's own immutable values, such as shapes and shardings, and its own plain functions."""
-    if isinstance(value, jax.sharding.Mesh):  # which is callable
+def _is_description(value: Any) -> bool:
+    """One of JAX's immutable values, such as a shape, or a plain function of a known library."""
+    if isinstance(value, jax.sharding.Mesh) or any(
+        value is kind for kind in (tuple, list, dict, type(None))
+    ):
         return True
     if type(value).__name__ == "WrappedFun":  # which holds code
         return False
-    owner = getattr(value, "__module__", None) if callable(value) else type(value).__module__
-    if str(owner).partition(".")[0] not in ("jax", "jaxlib"):
+    if _package_of(value if callable(value) else type(value)) not in _JAX | _LIBRARIES:
         return False
     if callable(value) and "<" in getattr(value, "__qualname__", "<"):  # a closure or an instance
         return False
@@ -168,3 +183,7 @@ def _is_jax_description(value: Any) -> bool:
     except TypeError:
         return False
     return True
+
+
+def _package_of(definition: Any) -> str:
+    return str(getattr(definition, "__module__", None)).partition(".")[0]
