@@ -6,15 +6,16 @@ undetermined gets no change.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
 from .floats import epsilon, tolerance
+from .linalg import CgState, conjugate_gradients
 from .oracles import Operator
-from .pytrees import once_if, strongly_typed
+from .pytrees import once_if
 
 #: The matrix is formed up to this size,
 _MAX_DENSE = 500
@@ -56,7 +57,7 @@ def checked_iteration(times: Operator, right: Array) -> Array:
     def solve(times: Operator, right: Array) -> Array:
         size = jnp.abs(right).max()
         unit_right = right / jnp.where(size > 0, size, 1)
-        last = _cg_state(times, unit_right, _ACCEPTED**2, _MAX_COSTLY_STEPS)
+        last = _cg(times, unit_right, _ACCEPTED**2, _MAX_COSTLY_STEPS)
         return jnp.where(size == 0, 0, size * _unless_wrong(*last[:2], unit_right))
 
     return lax.custom_linear_solve(times, right, solve, symmetric=True)
@@ -109,12 +110,12 @@ def _large(times: Operator, right: Array, is_symmetric: bool, units: Array) -> A
         return units * times(units * v)
 
     def iterated(right: Array, target: float = _TARGET) -> Array:
-        found = _cg(scaled, right, target) if is_symmetric else _gmres(scaled, right)
+        found = _cg(scaled, right, target).solution if is_symmetric else _gmres(scaled, right)
         return units * _unless_wrong(found, scaled(found) - right, right)
 
     def without_null_part() -> Array:
         """No solution exists for the part of the right side that lies in the null space."""
-        rest = units * right - _cg(scaled, scaled(units * right))
+        rest = units * right - _cg(scaled, scaled(units * right)).solution
         is_null = rest @ scaled(rest) <= tolerance(_NULL_CURVATURE) * (rest @ rest)
         return jnp.where(is_null, iterated(units * right - rest, _ACCEPTED / 100), jnp.nan)
 
@@ -130,33 +131,16 @@ def _gmres(times: Operator, right: Array) -> Array:
     return gmres(times, right, tol=tolerance(_TARGET), **limits)[0]
 
 
-class _CgState(NamedTuple):
-    solution: Array
-    residual: Array
-    direction: Array
-    steps: Any
-    goes_on: Array
-
-
-def _cg(times: Operator, right: Array, share: float = _TARGET) -> Array:
-    return _cg_state(times, right, share, 10 * right.size).solution
-
-
-def _cg_state(times: Operator, right: Array, share: float, max_steps: int) -> _CgState:
+def _cg(times: Operator, right: Array, share: float = _TARGET, max_steps: int = 0) -> CgState:
     """Unlike JAX's, it ends at a direction without curvature, and does not leap along it."""
-    target = tolerance(share) ** 2 * (right @ right)
+    target, limit = tolerance(share) ** 2 * (right @ right), max_steps or 10 * right.size
 
-    def step(state: _CgState) -> _CgState:
-        solution, residual, direction, steps, _ = state
-        image, before = times(direction), residual @ residual
-        curvature = direction @ image
-        is_curved = curvature > tolerance(_NULL_CURVATURE) * (direction @ direction)
-        length = jnp.where(is_curved, before / curvature, 0)
-        solution, residual = solution + length * direction, residual - length * image
-        after = residual @ residual
-        goes_on = is_curved & (after > target) & (steps < max_steps)
-        direction = residual + after / before * direction
-        return _CgState(solution, residual, direction, steps + 1, goes_on)
+    def curvature_of(direction: Array, image: Array) -> Array:
+        is_curved = direction @ image > tolerance(_NULL_CURVATURE) * (direction @ direction)
+        return jnp.where(is_curved, direction @ image, jnp.inf)
 
-    start = strongly_typed(_CgState(0 * right, right, right, 0, target > 0))
-    return lax.while_loop(lambda state: state.goes_on, step, start)
+    def goes_on(last: CgState) -> Array:
+        is_open = (last.residual @ last.residual > target) & (last.iterations <= limit)
+        return is_open & (last.curvature < jnp.inf)
+
+    return conjugate_gradients(right, goes_on, times, curvature_of=curvature_of)

@@ -15,8 +15,8 @@ from ._driver.prepare import Prepared
 from ._driver.run import Run
 from ._driver.setup import Setup
 from ._fit.covariance import Covariance
+from ._fit.derivatives import anchored_at, values_at
 from ._fit.fit import DATA_CHANGED, Fit
-from ._fit.local_model import anchored_at, values_at
 from ._jaxpr.context import host_settings
 from ._support.catalog import default_solver
 from .errors import InputError, NonFiniteStart

@@ -1,9 +1,9 @@
-"""For authors of solvers: Gram matrices and factorisations, on NumPy's arrays and in traced code.
+"""For authors of solvers: linear algebra that runs on NumPy's arrays and in traced code.
 
-On the host they call LAPACK. In traced code such a call costs more than the arithmetic for a few
-columns, runs one matrix at a time under `vmap`, and keeps XLA from making one kernel of the loop
-around it. So there a narrow matrix is factorised by modified Gram–Schmidt, whose R is as accurate
-as Householder's (Björck and Paige, 1992).
+On the host the factorisations call LAPACK. In traced code such a call costs more than the
+arithmetic for a few columns, runs one matrix at a time under `vmap`, and keeps XLA from making one
+kernel of the loop around it. So there a narrow matrix is factorised by modified Gram–Schmidt, whose
+R is as accurate as Householder's (Björck and Paige, 1992).
 
 A matrix A is passed as `columns`, an array whose rows are the columns of A. As in JAX, a
 factorisation that fails gives NaN.
@@ -11,7 +11,7 @@ factorisation that fails gives NaN.
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.linalg import lapack
 
-from .pytrees import Vector, numpy_for
+from .pytrees import Vector, numpy_for, while_loop
 
 Pair = tuple[Array, Array]
 #: Beyond these sizes LAPACK's blocked code is faster.
@@ -97,6 +97,42 @@ def semidefinite_root(symmetric: Vector, negligible: float = 0.0) -> Any:
     values, vectors = eigenpairs(symmetric / numpy.outer(safe, safe))
     values = numpy.where(values < negligible * values.max(initial=0), 0, values)
     return vectors.T * numpy.outer(numpy.sqrt(values), lengths)
+
+
+class CgState(NamedTuple):
+    """Where conjugate gradients stand."""
+
+    solution: Vector
+    residual: Vector
+    #: The last direction, its curvature, and rᵀM⁻¹r for the residual r from which it was made.
+    direction: Vector
+    curvature: Any
+    alignment: Any
+    #: The decrease of the quadratic function that the solution minimises.
+    gain: Any
+    iterations: Any
+
+
+def conjugate_gradients(
+    right: Vector,
+    goes_on: Callable[[CgState], Any],
+    times: Callable[[Vector], Vector],
+    precondition: Callable[[Vector], Vector] = lambda residual: residual,
+    curvature_of: Callable[[Vector, Vector], Any] = lambda direction, image: direction @ image,
+) -> CgState:
+    """Solve `times(u) = right` while `goes_on`. `curvature_of` can guard against a singularity."""
+
+    def step(last: CgState) -> CgState:
+        preconditioned = precondition(last.residual)
+        alignment = last.residual @ preconditioned
+        direction = preconditioned + alignment / last.alignment * last.direction
+        curvature = curvature_of(direction, image := times(direction))
+        length = alignment / curvature
+        solution, residual = last.solution + length * direction, last.residual - length * image
+        gain, iterations = last.gain + length * alignment / 2, last.iterations + 1
+        return CgState(solution, residual, direction, curvature, alignment, gain, iterations)
+
+    return while_loop(goes_on, step, CgState(0 * right, right, 0 * right, 0.0, 1.0, 0.0, 0))
 
 
 @lru_cache(8)

@@ -25,6 +25,7 @@ from ._model.remote_outliers import Anchor
 from ._model.sums import Batch as Batch
 from ._model.sums import ExampleSum as ExampleSum
 from ._model.sums import with_same_curvature as with_same_curvature
+from .floats import epsilon
 from .losses import Loss
 from .problem import Problem
 from .pytrees import Layout, Node, has_tracers, host_only, numpy_for, once_if, static
@@ -133,6 +134,11 @@ class Oracles(Node):
         """The gradient of the smooth part h(c(x)): one VJP."""
         return self.vjp(point, self.h.gradient(point.c))
 
+    def gauss_newton(self, point: Point) -> Operator:
+        """v ↦ JᵀHJv, with a robust loss's majorant for H: one JVP and one VJP each time."""
+        hessian = self.h.gauss_newton_curvature(point.c, 1.0)
+        return lambda v: self.vjp(point, hessian.times(self.jvp(point, v)))
+
     def stationarity(self, x: Array, gradient: Array) -> Array:
         """The paper's ω(x) for a separable g, else the norm of the gradient mapping."""
         residual = self.g.residual(x, gradient)
@@ -149,6 +155,11 @@ class Oracles(Node):
             return None
         parts = self.g.infimum, self.h.infimum
         return sum(parts if has_tracers(parts) else map(float, parts))
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error of a product with J."""
+        return max(float(self.jacobian.accuracy), epsilon())
 
     @property
     def has_preconditioner(self) -> bool:
@@ -196,10 +207,8 @@ class Oracles(Node):
         return partial(self.jvp, self.feasible_point(x))
 
     def gauss_newton_at(self, x: Any) -> Operator:
-        """v ↦ JᵀHJv at that point, with a robust loss's majorant for H."""
-        point = self.feasible_point(x)
-        hessian = self.h.gauss_newton_curvature(point.c, 1.0)
-        return lambda v: self.vjp(point, hessian.times(self.jvp(point, v)))
+        """`gauss_newton` at that point."""
+        return self.gauss_newton(self.feasible_point(x))
 
     def looks_linear(self, x: Any) -> bool:
         """Whether c has the same JVP at two random points, of which one is near x."""

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._driver.conclusion import Found, reviewed
 from .._driver.loop import run_to_end
 from .._driver.packing import Packing
 from .._driver.prepare import prepare
@@ -29,6 +28,7 @@ from ..problem import Problem
 from ..pytrees import strongly_typed
 from ..solver import Configurable, Solver
 from ..stop import Stop
+from .review import Reviewed, reviewed
 from .rows import Rows, filled
 from .terms import OwnTerms
 
@@ -143,7 +143,7 @@ class Chunks:
         rows = [np.array(self._data[k][span], data[at].dtype) for at, k in self.slots.items()]
         return self.rows.flat_starts(span), rows + [a[span] for a in self.terms.rows.values()]
 
-    def solve(self, span: slice) -> Found:
+    def solve(self, span: slice) -> Reviewed:
         """With a row for each fit in `span`, which has at most `size`."""
         (starts, rows), count = self.inputs(span), span.stop - span.start
         if missing := self.size - count:  # a start of NaN ends its fit at once
@@ -172,7 +172,7 @@ class Chunks:
         return _Code(call, size, packings[0])
 
 
-def _fit(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Found:
+def _fit(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Reviewed:
     return reviewed(oracles, x0, run_to_end(solver, oracles, x0, goals))
 
 

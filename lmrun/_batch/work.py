@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._driver.conclusion import Found, ending_without_driver, is_beyond_doubt
 from .._driver.endings import ending_of
 from .._driver.prepare import require_finite
 from .._driver.results import multipliers_of, reported
@@ -29,6 +28,7 @@ from ..problem import Problem
 from ..solver import Configurable
 from ..stop import Ending, Status, Stop
 from .chunks import Chunks
+from .review import Reviewed, ending_on_host
 from .rows import Rows
 
 _NOT_BEGUN = Ending(Status.TIME_LIMIT, "The time was up before this fit began. Raise stop.seconds.")
@@ -108,7 +108,7 @@ class Work:
         size = min(chunks.size, -(-count // threads))
         spans = [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
-        def solve(span: slice) -> Found | None:
+        def solve(span: slice) -> Reviewed | None:
             with host_settings():
                 return chunks.solve(span) if monotonic() < self.deadline else None
 
@@ -123,7 +123,7 @@ class Work:
             pool.shutdown(cancel_futures=True)
         return left
 
-    def _store(self, chunks: Chunks, span: slice, found: Found) -> list[int]:
+    def _store(self, chunks: Chunks, span: slice, found: Reviewed) -> list[int]:
         """Returns the fits that need a single solve."""
         outcome, indices = found.outcome, np.arange(span.start, span.stop)
         has_begun = outcome.rule != Rule.NON_FINITE_START
@@ -135,7 +135,7 @@ class Work:
         triangles = np.where(has_begun[:, None, None], found.covariances, np.nan)
         self.triangles[:, span] = triangles.swapaxes(0, 1)
 
-        is_settled = is_beyond_doubt(outcome.rule, found.is_regular) | ~has_begun
+        is_settled = found.is_beyond_doubt | ~has_begun
         for rule in np.unique(outcome.rule[is_settled]):
             self._end(indices[is_settled & (outcome.rule == rule)], ending_of(rule, self.stop))
         has_variances = is_settled & found.is_regular & has_closed_form(chunks.oracles.h)
@@ -143,9 +143,7 @@ class Work:
             index, (oracles, x0) = int(indices[place]), chunks.one_problem(indices[place])
             one = jax.tree.map(itemgetter(place), outcome)
             self.irregular[index] = Fit.of(oracles, self.x[index].copy(), None, one.dual)
-            if not is_settled[place] and (
-                ending := ending_without_driver(oracles, x0, one, self.stop)
-            ):
+            if not is_settled[place] and (ending := ending_on_host(oracles, x0, one, self.stop)):
                 is_settled[place] = True
                 self._end(index, ending)
         return indices[~is_settled].tolist()

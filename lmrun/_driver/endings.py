@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._fit.certificate import Finding
-from .._fit.local_model import values_at
+from .._fit.derivatives import values_at
 from .._fit.singularities import non_finite_ending
 from .._fit.verification import direct_call
 from ..errors import InputError, NonFiniteStart

@@ -10,8 +10,8 @@ from ..errors import InputError
 from ..losses import Huber, Loss
 from ..oracles import Oracles
 from ..pytrees import numpy_for
+from .derivatives import Derivatives
 from .information import Information, NullSpace, directions_at, information_at, residual_loss
-from .local_model import Derivatives
 from .noise_groups import (
     TOO_FEW_INLIERS,
     TOO_FEW_RESIDUALS,

@@ -14,8 +14,8 @@ from ..oracles import Oracles
 from ..pytrees import Layout
 from ..solver import Dual
 from .covariance import Covariance, estimate_covariance
+from .derivatives import values_at
 from .information import residual_loss
-from .local_model import product_at, values_at
 
 #: Up to these sizes the covariance is computed unasked: for a summary, and before pickling.
 _MAX_VARIABLES, _MAX_ENTRIES = 1000, 5e7
@@ -81,7 +81,7 @@ class Fit:
         with host_settings(), np.errstate(all="ignore"):
             self.oracles.jacobian.forget()
             change = values_at(self.oracles, self.x).c - self.known_c
-            terms = product_at(self.oracles, self.x, self.x)
+            terms = self.oracles.jvp_at(self.x)(self.x)
         allowed = _SAME_VALUES * (np.abs(self.known_c).max() + _SAME_VALUES * np.abs(terms).max())
         return np.abs(change).max() > allowed or not np.isfinite(change).all()
 

@@ -18,8 +18,8 @@ from .._model.differences import typical_sizes
 from .._model.jacobian import AutodiffJacobian, on_seeds
 from ..floats import epsilon, tolerance
 from ..losses import Loss
-from ..oracles import Operator, Oracles
-from ..pytrees import has_tracers, mapped, numpy_for
+from ..oracles import Operator, Oracles, Point
+from ..pytrees import mapped, numpy_for
 
 #: A variable of next to no influence moves by at most this multiple of its size.
 _LONGEST = 1e3
@@ -36,16 +36,17 @@ def large_moves(x: Any, rise: Any, curvatures: Any) -> Any:
     return numpy.where(is_curved, numpy.minimum(moves, longest), numpy.where(is_zero, 1, sizes))
 
 
-def hessian_product(oracles: Oracles, x: Any, units: Any, is_central: bool = True) -> Operator:
+def hessian_product(
+    oracles: Oracles, point: Point, units: Any, is_central: bool = True
+) -> Operator:
     """v ↦ ∇²(h∘c)·v. The differences are short beside `units`."""
-    accuracy = epsilon() if has_tracers(x) else float(oracles.jacobian.accuracy)
     # For a black box each side costs a whole Jacobian.
     sides = [1.0, -1.0] if is_central and not oracles.jacobian.is_black_box else [1.0]
-    numpy, point = numpy_for(x), oracles.evaluate(x)
+    x, numpy = point.x, numpy_for(point.x)
     slopes, box = oracles.h.gradient(point.c), oracles.g.enclosing_box()
 
     def times(v: Any) -> Any:
-        length = accuracy ** (1 / 3) / abs(v / units).max()
+        length = oracles.accuracy ** (1 / 3) / abs(v / units).max()
         step = length * v
 
         def pulled_back(side: Any) -> Array:
@@ -68,7 +69,7 @@ def second_order_term(
             return matrix
     linear, units = oracles.replace(h=_Linear(slopes)), np.maximum(abs(x), typical_sizes(x))
     for _ in range(2):  # the first pass finds the scale of each variable
-        times: Any = hessian_product(linear, x, units)
+        times: Any = hessian_product(linear, linear.evaluate(x), units)
         matrix = np.array([*map(times, np.eye(x.size))])
         units = large_moves(x, np.count_nonzero(slopes), np.diag(gauss_newton + matrix))
     return (matrix + matrix.T) / 2

@@ -11,11 +11,11 @@ from ..errors import InputError
 from ..losses import Loss
 from ..oracles import Oracles
 from ..pytrees import mapped
+from .derivatives import Derivatives, Spectrum, matrix_root, values_at
 from .hessian import second_order_term
-from .local_model import Derivatives, LocalModel, Spectrum, matrix_root, values_at
 
 #: Up to this many variables the decomposition takes next to no time.
-_FEW_VARIABLES = 500
+_ALWAYS_DENSE = 500
 #: The sparse method forms JᵀHJ, which loses twice as many digits. Where it would keep less than
 #: half of them, the decomposition takes over, up to this many entries of J and its right singular
 #: vectors.
@@ -105,7 +105,7 @@ def information_at(
     With `is_exact`, the dense method adds the second-order term of the Hessian to JᵀHJ.
     """
     oracles, free = oracles.replace(h=oracles.h.for_standard_errors()), directions.free
-    may_be_sparse &= x.size > _FEW_VARIABLES and bool(free.any()) and directions.equalities is None
+    may_be_sparse &= x.size > _ALWAYS_DENSE and bool(free.any()) and directions.equalities is None
     found = _sparse(oracles, x, free, is_whole, rows) if may_be_sparse else None
     return found or _dense(oracles, x, directions, is_exact)
 
@@ -146,11 +146,12 @@ def _dense(oracles: Oracles, x: np.ndarray, directions: Directions, is_exact: bo
     return Information(*found, model, jacobian, counted, NullSpace(units, flat.T))
 
 
-def _dense_model(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> LocalModel:
+def _dense_model(oracles: Oracles, x: np.ndarray, free: np.ndarray) -> Derivatives:
     """Any constraints have their rows in J, and no share in H."""
     checks.require_memory("the covariance", 32 * x.size * (x.size + oracles.outputs.size))
     zero = np.zeros(oracles.outputs.size)
-    model = LocalModel.at(oracles.with_envelope(zero, zero + 1e-300), x, share=0.0)
+    smooth = oracles.with_envelope(zero, zero + 1e-300)
+    model = Derivatives.at(smooth, smooth.evaluate(x), share=0.0)
     _require_finite(model.jacobian[:, free])
     return model
 
@@ -177,7 +178,7 @@ def _sparse(
 ) -> Information | None:
     if (sparsity := oracles.sparsity(x, most_colours=x.size // 2)) is None:
         return None
-    h, (c, objective) = oracles.h, values_at(oracles, x)
+    h, c = oracles.h, values_at(oracles, x).c
     if oracles.has_blocks:
         sparsity = None if oracles.has_sparse_jac(x) else sparsity.widened(h.hessian_blocks(c.size))
     if sparsity is None or not (oracles.has_blocks or has_diagonal_hessian(h, c)):
@@ -208,7 +209,7 @@ def _sparse(
         found = inverse_along(gram, free, rows, is_whole, lambda: by_columns(False).rank)
     if found.inflation > _MAX_INFLATION and x.size * (x.size + c.size) <= _MAX_DENSE_ENTRIES:
         return None
-    model = Derivatives(objective, c, None, slopes, None, curvatures, None, None)
+    model = Derivatives(c, None, slopes, curvatures)
     return Information(
         found.values, found.rank, found.undetermined, model, None, counted, None, is_mapped
     )

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from ..floats import epsilon, tolerance
-from ..oracles import Operator, Oracles
+from ..oracles import Operator
 from ..regularizers import Separable
 from ..solver import EPSILON
-from .certificate import objective_at
-from .descent import Slope, System
+from .certificate import BestStep
+from .derivatives import Derivatives, Spectrum, objective_at
+from .gauss_newton import GaussNewtonModel
 from .information import residual_loss
-from .local_model import LocalModel, Spectrum, is_small
 
 #: A small Jacobian is formed only if it costs no more than the run did, or has so few columns.
 FEW_VARIABLES = 50
@@ -48,36 +48,29 @@ def _cancel_each_other(x: Any, paces: Any, diagonal: Any, times: Operator, gap: 
     return (largest_effect > gap) & (joint_effect < tolerance(_CANCELLED) * largest_effect)
 
 
-def runs_along_an_open_valley(x0: Array, slope: Slope, system: System, step: Array) -> Array:
+def runs_along_an_open_valley(model: GaussNewtonModel, best: BestStep, x0: Array) -> Array:
     """`Review.is_in_an_open_valley` for traced code, which has no spectrum but the model's step."""
-    x, least_growth = slope.x, _RUNAWAY_GROWTH if epsilon() == EPSILON else _SUSPICIOUS_GROWTH
+    x, least_growth = model.x, _RUNAWAY_GROWTH if epsilon() == EPSILON else _SUSPICIOUS_GROWTH
     is_grown = abs(x) > least_growth * jnp.where(x0 == 0, 1, abs(x0))
-    paces = abs(step / x)
-    paces = jnp.where(slope.free & is_grown & (paces > tolerance(_UNSETTLED_STEP)), paces, 0)
-    return _cancel_each_other(x, paces, system.diagonal, system.times, slope.gap)
+    paces = abs(best.found.step / x)
+    paces = jnp.where(model.slope.free & is_grown & (paces > tolerance(_UNSETTLED_STEP)), paces, 0)
+    return _cancel_each_other(x, paces, best.normal.diagonal, best.normal.times, model.gap)
 
 
 class Review:
-    """For a separable g. Each question is answered on demand, from one Jacobian at x."""
+    """For a separable g and a small J. Each question is answered on demand."""
 
-    def __init__(
-        self, oracles: Oracles, x0: Any, x: Any, first: float, objective: float, products: int
-    ) -> None:
-        """`first` is F(x0), `objective` is F(x), and `products` are those that the run has made."""
-        self.oracles, self.x0, self.x = oracles, x0, x
-        self.g = cast(Separable, oracles.g)
-        self.objective, bound = objective, oracles.lower_bound()
-        self.gap = abs(self.objective) if bound is None else self.objective - bound
-        self._is_exact_fit = self.gap <= 1e-20 * (first - self.objective)
-        self._is_own_or_kinked = residual_loss(oracles).may_have_kinks
-        self._is_plain = not self.g.has_penalty
-        self.lower, self.upper = (np.broadcast_to(b, x.shape) for b in self.g.bounds)
-        is_cheap = is_small(oracles) and x.size <= max(FEW_VARIABLES, products)
-        self.model = LocalModel.at(oracles, x) if is_cheap else None
-
-    @property
-    def is_finite(self) -> bool:
-        return self.model is None or self.model.is_finite
+    def __init__(self, model: GaussNewtonModel, x0: np.ndarray) -> None:
+        assert model.dense
+        self.oracles, self.x0, self.x, self.model = model.oracles, x0, model.x, model.dense
+        self.objective, self.gap, self.slope = model.objective, model.gap, model.slope.subgradient
+        self.g = cast(Separable, self.oracles.g)
+        self.lower, self.upper = (np.broadcast_to(b, x0.shape) for b in self.g.bounds)
+        # F(x0) includes any remote outliers, which the model has drawn in.
+        decrease = 0 if self.oracles.anchor else model.first_objective - self.objective
+        self._is_exact_fit = self.gap <= 1e-20 * decrease
+        self._is_own_or_kinked = residual_loss(self.oracles).may_have_kinks
+        self.is_finite = _is_finite(self.model) and bool(np.isfinite(self.slope).all())
 
     @property
     def is_in_an_open_valley(self) -> bool:
@@ -86,9 +79,7 @@ class Review:
         F still falls along such a valley. The run has ended only because the cancellation has made
         the rounding error of F larger than a step's gain.
         """
-        if self.model is None or not self.is_finite or self._is_exact_fit:
-            return False
-        if not self._ran_off.any():
+        if not self.is_finite or self._is_exact_fit or not self._ran_off.any():
             return False
         root, diagonal = self.model.root, self.model.influence**2
         paces = np.where(self._undetermined, np.inf, abs(self._newton_step / self.x))
@@ -104,7 +95,6 @@ class Review:
 
     @cached_property
     def _spectrum(self) -> Spectrum:
-        assert self.model
         return self.model.spectrum(self._inside)
 
     @cached_property
@@ -116,9 +106,8 @@ class Review:
     @cached_property
     def _newton_step(self) -> np.ndarray:
         """The undamped Gauss–Newton step of the variables that no bound holds."""
-        assert self.model
         step = np.zeros_like(self.x)
-        step[self._inside] = -self._spectrum.inverse_gram() @ self.model.residual[self._inside]
+        step[self._inside] = -self._spectrum.inverse_gram() @ self.slope[self._inside]
         return step
 
     def is_within_noise(self) -> bool:
@@ -127,9 +116,9 @@ class Review:
         An adaptive integrator or float32 makes F rough far above the rounding of float64, so the
         solvers' own tests for stationarity cannot pass.
         """
-        if self.model is None or not (self.is_finite and self.oracles.jacobian.is_inexact):
+        if not (self.is_finite and self.oracles.jacobian.is_inexact):
             return False
-        residual, influence, step = self.model.residual, self.model.influence, self._newton_step
+        residual, influence, step = self.slope, self.model.influence, self._newton_step
         if residual[~self._inside].any() or self._spectrum.undetermined.any():
             return False
         variance = self.gap / max(len(self.model.c), 100)
@@ -139,7 +128,7 @@ class Review:
         return bool(is_short or -residual @ step / 2 <= _NEGLIGIBLE_GAIN * variance)
 
     def warnings(self) -> list[str]:
-        if self.model is None or not self.is_finite:
+        if not self.is_finite:
             return []
         ran_off = self._ran_off
         idle = self._without_influence() & ~ran_off
@@ -155,12 +144,13 @@ class Review:
                 f"{name(ran_off)} ran off along an asymptote, as far as {self.x[farthest]:.3g}, so "
                 "the data do not determine that. Try another start, bounds, or a simpler model."
             )
-        is_regression = self._is_plain and self.x.size <= FEW_VARIABLES and not self._is_exact_fit
+        is_regression = self.x.size <= FEW_VARIABLES and not (
+            self.g.has_penalty or self._is_exact_fit
+        )
         # The size of the noise is unknown for a loss of the user's own, and for one with kinks.
         return found or (self._no_signal() if is_regression and not self._is_own_or_kinked else [])
 
     def _without_influence(self) -> np.ndarray:
-        assert self.model
         sizes, size = np.maximum(np.abs(self.x), 1), abs(self.objective)
         is_flat = (self.model.influence * sizes) ** 2 <= 1e-4 * EPSILON * size
         # A loss may have slopes and no curvature.
@@ -174,16 +164,17 @@ class Review:
 
     @cached_property
     def _ran_off(self) -> np.ndarray:
-        assert self.model
-        if not self._is_plain:
+        if self.g.has_penalty:
             return np.zeros(self.x.size, bool)
         growth = np.abs(self.x) / np.where(self.x0 == 0, 1, np.abs(self.x0))
         grown = self._inside & (growth > _SUSPICIOUS_GROWTH)
+        if not grown.any():
+            return grown
         unsettled = np.abs(self._newton_step) > _UNSETTLED_STEP * np.abs(self.x)
         if not (grown & (unsettled | self._undetermined)).any():
             return np.zeros_like(grown)
-        start = LocalModel.at(self.oracles, self.x0)
-        if not start.is_finite:
+        start = self._derivatives_at(self.x0)
+        if not _is_finite(start):
             return grown & unsettled & (growth > _RUNAWAY_GROWTH)
         # Variables that can stand in for each other from the start drift without running off.
         first, is_redundant = start.spectrum(self._inside), np.zeros_like(grown)
@@ -195,7 +186,6 @@ class Review:
     def _no_signal(self) -> list[str]:
         """An amplitude that cannot be told from 0 leaves the shape that it multiplies unknown."""
         model, name = self.model, self.oracles.variables.name
-        assert model
         if model.weights is None:
             variance = 2 * self.gap / len(model.c)
         else:
@@ -222,6 +212,13 @@ class Review:
 
     def _influence_at(self, x: np.ndarray) -> np.ndarray:
         try:
-            return LocalModel.at(self.oracles, x).influence
+            return self._derivatives_at(x).influence
         except Exception:  # 0 may be outside the model's domain, and the fit never went there
             return np.full(x.size, np.nan)
+
+    def _derivatives_at(self, x: np.ndarray) -> Derivatives:
+        return Derivatives.at(self.oracles, self.oracles.evaluate(x))
+
+
+def _is_finite(derivatives: Derivatives) -> bool:
+    return bool(np.isfinite(derivatives.root).all())

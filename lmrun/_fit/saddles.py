@@ -6,20 +6,21 @@ Gauss–Newton matrix B cannot show. Conjugate gradients on the exact Hessian lo
 direction, and F itself says whether it leads to a lower point.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._model.curvature import weighted
 from ..floats import tolerance
-from ..oracles import Operator, Oracles
-from ..pytrees import has_tracers, numpy_for, while_loop
-from .certificate import feasible_point, least_decrease, objective_at
-from .descent import Slope, System, model_if_small, random_slope, slope_at, systems
+from ..linalg import CgState, conjugate_gradients
+from ..oracles import Operator
+from ..pytrees import Vector, branch, is_tracer, numpy_for, once_if, while_loop
+from ..solver import Scalar
+from .certificate import least_decrease
+from .derivatives import into_domain, objective_at, values_at
+from .gauss_newton import GaussNewtonModel, Normal
 from .hessian import hessian_product, large_moves
-from .local_model import Derivatives, values_at
 
 #: A curvature counts as zero under this share of B's diagonal.
 _FLAT = 1e-9
@@ -46,112 +47,70 @@ class Saddle(NamedTuple):
     lower_point: Any
 
 
-def saddle_at(
-    oracles: Oracles,
-    x: Any,
-    first_objective: Any,
-    model: Derivatives | None = None,
-) -> Saddle:
-    """Whether F is lower near the stationary point x. A caller may have its `model` already."""
-    model = model or model_if_small(oracles, x)
-    slope, (lower, upper) = slope_at(oracles, x, model), oracles.g.enclosing_box()
-    # A bound does not hold a variable that has no slope.
-    slope = slope._replace(free=slope.free | ((slope.gradient == 0) & (lower < upper)))
-    system = next(systems(oracles, slope, model, 0))
-    units = large_moves(x, slope.gap, system.diagonal)
-    margin = 10 * least_decrease(oracles.h, slope, system, first_objective)
+def saddle_at(model: GaussNewtonModel) -> Saddle:
+    """Whether F is lower near the model's point, which is stationary."""
+    oracles, normal, none = model.oracles, next(model.normals()), Saddle(np.False_, model.x)
+    margin = 10 * least_decrease(model, normal)
     if oracles.jacobian.is_inexact or not oracles.h.is_piecewise:  # a penalty leaves little to gain
-        margin += tolerance(_SADDLE_GAIN) * slope.gap
-    if not (has_tracers(x) or slope.gap > margin or oracles.lower_bound() is None):
-        return Saddle(False, x)
+        margin += tolerance(_SADDLE_GAIN) * model.gap
+    if not (is_tracer(model.gap) or model.gap > margin or oracles.lower_bound() is None):
+        return none
+    if oracles.g.has_faces:  # a bound does not hold a variable that has no slope
+        lower, upper = oracles.g.enclosing_box()
+        normal = normal.on(normal.free | ((model.slope.gradient == 0) & (lower < upper)))
+    units, flat = large_moves(model.x, model.gap, normal.diagonal), tolerance(_FLAT)
+    hessian = hessian_product(oracles, model.point, units)
 
-    flat = tolerance(_FLAT)
-    hessian, solve = hessian_product(oracles, x, units), system.preconditioner(slope.free)
+    def times(v: Vector) -> Vector:
+        return normal.free * (hessian(v) + (model.ridge + flat * normal.diagonal) * v)
 
-    def times(v: Any) -> Any:
-        return slope.free * (hessian(v) + (slope.ridge + flat * system.diagonal) * v)
+    def precondition(residual: Vector) -> Vector:
+        return normal.free * normal.precondition(residual, flat)
 
-    def precondition(residual: Any) -> Any:
-        return slope.free * solve(residual, flat)
-
-    right, flattest, is_flat = _starts(oracles, slope, system, model, precondition)
+    right, flattest, is_flat = _starts(model, normal, precondition)
     direction, is_concave = negative_curvature(times, precondition, right)
-    direction = _sharpened(times, units, direction, is_concave * _SHARPENINGS)
 
-    def corrected(straight: Any, point: Any) -> Any:
-        try:
-            pull = _pull_of_bend(oracles, x, straight, point)
-        except Exception:  # a black box may refuse a point to which the run never went
-            return straight
-        return point - slope.free * solve(slope.free * pull, _DAMPING)
+    def tried() -> Saddle:
+        """The flat direction serves where F falls only in the third order, as a·b·c does from 0."""
+        sharp = _sharpened(times, units, direction, is_concave * _SHARPENINGS)
+        moves = model.numpy.stack([sharp, flattest])
+        moves /= abs(moves / units).max(axis=1, keepdims=True)
+        trials = _CURVED_TRIALS * (1 - is_concave), _CURVED_TRIALS + is_flat * _LENGTHS.size
+        point, objective = _lowest(model, normal, moves, trials)
+        return Saddle(objective < model.objective - margin, point)
 
-    # The flat direction serves where F falls only in the third order, as a·b·c does from 0.
-    moves = numpy_for(x).stack([direction, flattest])
-    moves /= abs(moves / units).max(axis=1, keepdims=True)
-    trials = _CURVED_TRIALS * (1 - is_concave), _CURVED_TRIALS + is_flat * _LENGTHS.size
-    point, objective = _lowest(oracles, slope, moves, corrected, trials)
-    return Saddle(objective < slope.objective - margin, point)
-
-
-def _pull_of_bend(oracles: Oracles, x: Array, straight: Array, point: Array) -> Array:
-    """JᵀH times the difference between c at `point` and its linear model at `straight`."""
-    center = oracles.evaluate(x)
-    error = values_at(oracles, point).c - center.c - oracles.jvp(center, straight - x)
-    return oracles.vjp(center, weighted(oracles.h, center.c, error))
+    return once_if(is_concave | is_flat, tried, none)
 
 
 def _starts(
-    oracles: Oracles, slope: Slope, system: System, model: Any, precondition: Operator
-) -> tuple[Any, Any, Any]:
+    model: GaussNewtonModel, normal: Normal, precondition: Operator
+) -> tuple[Vector, Vector, Scalar]:
     """A random right side, a direction in which B may be flat, and whether B is flat there."""
-    numpy, flat = numpy_for(slope), tolerance(_FLAT)
-    noise = slope.free * numpy.sqrt(system.diagonal) * random_vector(slope.x)
-    if not system.is_factorised:  # then only a variable without any slope is known to be flat
-        is_idle = slope.free & (slope.gradient == 0)
+    numpy, flat = model.numpy, tolerance(_FLAT)
+    noise = normal.free * numpy.sqrt(normal.diagonal) * random_vector(model.x)
+    if not normal.factorise:  # then only a variable without any slope is known to be flat
+        is_idle = normal.free & (model.slope.gradient == 0)
         right = noise * numpy.where(is_idle, 1, flat**0.5)
         return right, precondition(right), is_idle.any()
     flattest = precondition(noise)
-    is_flat = 2 * flat * (system.diagonal @ flattest**2) > noise @ flattest
-    return random_slope(oracles, slope, model).vector + flat**0.5 * noise, flattest, is_flat
+    is_flat = 2 * flat * (normal.diagonal @ flattest**2) > noise @ flattest
+    return normal.free * model.random_slope() + flat**0.5 * noise, flattest, is_flat
 
 
 def random_vector(like: Any) -> np.ndarray:
     return np.random.default_rng(1).normal(size=like.size).astype(like.dtype)
 
 
-class _Krylov(NamedTuple):
-    residual: Any
-    direction: Any
-    alignment: Any  # of the residual with its preconditioned self
-    iterations: Any = 0
-    is_concave: Any = False
-
-
-def negative_curvature(
-    times: Operator,
-    precondition: Operator,
-    right: Any,
-) -> tuple[Any, Any]:
+def negative_curvature(times: Operator, precondition: Operator, right: Vector) -> tuple[Any, Any]:
     """The last direction of conjugate gradients, and whether its curvature is negative."""
-    numpy, first = numpy_for(right), precondition(right)
-    target = _CHANCE**2 / right.size * (right @ first)
+    target = _CHANCE**2 / right.size * (right @ precondition(right))
 
-    def step(last: _Krylov) -> _Krylov:
-        image = times(last.direction)
-        curvature = last.direction @ image
-        residual = last.residual - last.alignment / curvature * image
-        preconditioned = precondition(residual)
-        alignment = residual @ preconditioned
-        following = preconditioned + alignment / last.alignment * last.direction
-        direction = numpy.where(curvature < 0, last.direction, following)
-        return _Krylov(residual, direction, alignment, last.iterations + 1, curvature < 0)
+    def goes_on(last: CgState) -> Scalar:
+        is_open = (last.residual @ precondition(last.residual) > target) & (last.curvature >= 0)
+        return is_open & (last.iterations < min(_MAX_ITERATIONS, right.size))
 
-    def is_open(last: _Krylov) -> Any:
-        has_time = last.iterations < min(_MAX_ITERATIONS, right.size)
-        return numpy.logical_not(last.is_concave) & (last.alignment > target) & has_time
-
-    last = while_loop(is_open, step, _Krylov(right, first, right @ first))
-    return last.direction, last.is_concave
+    last = conjugate_gradients(right, goes_on, times, precondition)
+    return last.direction, last.curvature < 0
 
 
 def _sharpened(times: Operator, units: Any, direction: Any, steps: Any) -> Any:
@@ -180,24 +139,31 @@ def _sharpened(times: Operator, units: Any, direction: Any, steps: Any) -> Any:
 
 
 def _lowest(
-    oracles: Oracles,
-    slope: Slope,
-    moves: Any,
-    corrected: Callable[[Any, Any], Any],
-    trials: tuple[Any, Any],
-) -> tuple[Any, Any]:
+    model: GaussNewtonModel, normal: Normal, moves: Vector, trials: tuple[Scalar, Scalar]
+) -> tuple[Vector, Scalar]:
     """The best point of this range of `_TRIALS`, and F there."""
-    numpy, x = numpy_for(slope), slope.x
+    numpy, x, oracles = model.numpy, model.x, model.oracles
     table = numpy.asarray(_TRIALS, x.dtype)
 
     def step(last: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
         trial, previous, best, lowest = last
-        point, is_correction = x + table[trial, :2] @ numpy.nan_to_num(moves), table[trial, 2] > 0
-        if has_tracers(x) or is_correction:
-            point = numpy.where(is_correction, corrected(point, previous), point)
-        objective = objective_at(oracles, point := feasible_point(oracles, point))
+        straight = x + table[trial, :2] @ numpy.nan_to_num(moves)
+        correct = partial(_corrected, model, normal, straight, previous)
+        point = into_domain(oracles, branch(table[trial, 2] > 0, correct, lambda: straight))
+        objective = objective_at(oracles, point)
         best = numpy.where(objective < lowest, point, best)
         return trial + 1, point, best, numpy.fmin(objective, lowest)
 
-    start = trials[0], x, x, slope.objective
+    start = trials[0], x, x, model.objective
     return while_loop(lambda last: last[0] < trials[1], step, start)[2:]
+
+
+def _corrected(model: GaussNewtonModel, normal: Normal, straight: Vector, point: Vector) -> Vector:
+    """`point`, moved so that c there comes closer to its linear model at `straight`."""
+    oracles, center = model.oracles, model.point
+    try:
+        error = values_at(oracles, point).c - center.c - oracles.jvp(center, straight - model.x)
+    except Exception:  # a black box may refuse a point to which the run never went
+        return straight
+    pull = oracles.vjp(center, weighted(oracles.h, center.c, error))
+    return point - normal.free * normal.precondition(normal.free * pull, _DAMPING)

@@ -17,8 +17,8 @@ from ..losses import Loss, Squares
 from ..losses.branches import ByBranch
 from ..oracles import Oracles
 from ..pytrees import mapped
+from .derivatives import values_at
 from .information import Information, derivatives_of_loss, residual_loss
-from .local_model import values_at
 from .noise_groups import TOO_FEW_RESIDUALS, groups_of, is_gaussian, slope_variances
 
 #: The variance of the gradient of a negative log-likelihood is its Hessian, within this factor.

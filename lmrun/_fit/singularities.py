@@ -5,7 +5,7 @@ import numpy as np
 from .._model.differences import typical_sizes
 from ..oracles import Oracles
 from ..stop import Ending, Status
-from .local_model import gradient_at, product_at, values_at
+from .derivatives import gradient_at, values_at
 
 #: How many of the variables with a gradient that is not finite are looked at.
 _SUSPECTS = 20
@@ -37,7 +37,7 @@ def kink_ending(
 
 
 def _place(oracles: Oracles, x: np.ndarray, variable: int) -> str | None:
-    column = product_at(oracles, x, (np.arange(x.size) == variable).astype(float))
+    column = oracles.jvp_at(x)(1.0 * (np.arange(x.size) == variable))
     for row in np.flatnonzero(~np.isfinite(column))[:1]:
         residual, parameter = oracles.outputs.locate(row), oracles.variables.locate(variable)
         return f"the residual c(x){residual} with respect to x{parameter}"

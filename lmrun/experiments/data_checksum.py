@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .._driver.prepare import prepare
-from .._fit.local_model import values_at
+from .._fit.derivatives import values_at
 from .._jaxpr.context import host_settings
 from .._model.probing import near
 from ..problem import Problem, is_constraint

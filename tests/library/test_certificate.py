@@ -15,7 +15,8 @@ from scipy.sparse.linalg import spsolve
 import lmrun
 from lmrun import Stop, least_squares, least_squares_many
 from lmrun._driver.prepare import prepare
-from lmrun._fit.certificate import Finding, examine
+from lmrun._fit.certificate import Finding, best_step, examine, lower_point
+from lmrun._fit.gauss_newton import GaussNewtonModel
 from lmrun.regularizers import L1, Ball, NonNegative
 from lmrun.solvers import Auto
 
@@ -133,10 +134,13 @@ def test_the_test_of_stationarity_agrees_with_the_optimum_of_random_problems(x64
             if (np.sign(x) == signs).all():
                 points.append((np.sum((a @ x - y) ** 2) + (g.l1 or 0) * abs(x).sum(), x))
         (least, best), *others = sorted(points, key=lambda point: point[0])
-        assert examine(oracles, best, y @ y, 0).finding == Finding.STATIONARY
+        model = GaussNewtonModel(oracles, best, y @ y)
+        assert examine(model, best_step(model)) == Finding.STATIONARY
         for objective, x in [point for point in others if point[0] > (1 + 1e-6) * least][:3]:
             with np.errstate(all="ignore"):  # as every route does
-                lower = examine(oracles, x, y @ y, 0).lower_point()
+                step = best_step(model := GaussNewtonModel(oracles, x, y @ y))
+                assert examine(model, step) == Finding.DESCENT
+                lower = lower_point(model, step)
             assert np.sum((a @ lower - y) ** 2) + g.value(lower) < objective
 
 

@@ -216,7 +216,7 @@ def test_sparse_standard_errors_are_the_dense_ones(monkeypatch, parts):
         patch.setattr("lmrun._fit.information._dense", None)
         result = lmrun.solve(problem)
         errors, covariance = result.standard_errors(), result.covariance()
-    monkeypatch.setattr("lmrun._fit.information._FEW_VARIABLES", 10**6)
+    monkeypatch.setattr("lmrun._fit.information._ALWAYS_DENSE", 10**6)
     exact = lmrun.solve(problem).covariance()
     np.testing.assert_allclose(errors, np.sqrt(np.diag(exact)), rtol=1e-8)
     np.testing.assert_allclose(covariance, exact, rtol=1e-6, atol=1e-15)
@@ -438,7 +438,7 @@ def test_a_loss_on_blocks_has_the_same_covariance_by_both_methods(monkeypatch):
     problem = Problem(c=lambda x: [terms(x), x], x0=x0, h=Huber(0.9, axis=-1), fixed="x[0]")
     dense, sparse = (lmrun.solve(problem, "gd", Stop(iterations=0)) for _ in range(2))
     expected = dense.covariance(True)
-    monkeypatch.setattr("lmrun._fit.information._FEW_VARIABLES", 0)
+    monkeypatch.setattr("lmrun._fit.information._ALWAYS_DENSE", 0)
     monkeypatch.setattr("lmrun._fit.information._dense", None)
     np.testing.assert_allclose(sparse.covariance(True, of="x[5]"), expected[15:18, 15:18], 1e-3)
     np.testing.assert_allclose(sparse.standard_errors(True).ravel() ** 2, np.diag(expected), 1e-3)
@@ -448,7 +448,7 @@ def test_a_loss_on_blocks_has_the_same_covariance_by_both_methods(monkeypatch):
 def test_sparse_errors_follow_the_noise_of_each_branch(monkeypatch):
     """Each variable is a mean of 20 values, with the noise 1 or 1000 by its branch."""
     noise = np.random.default_rng(0).normal(size=(2, 20, 60))
-    monkeypatch.setattr("lmrun._fit.information._FEW_VARIABLES", 0)
+    monkeypatch.setattr("lmrun._fit.information._ALWAYS_DENSE", 0)
     monkeypatch.setattr("lmrun._fit.information._dense", None)
     result = least_squares(
         lambda x: (x[0] - noise[0], x[1] - 1e3 * noise[1]),

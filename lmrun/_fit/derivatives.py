@@ -1,13 +1,14 @@
-"""The Gauss–Newton model of F at one point, on the host, for a problem whose Jacobian is small."""
+"""Values and derivatives at one point, with all of J where that is small."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..linalg import semidefinite_root
-from ..oracles import Oracles
-from ..pytrees import Vector, has_tracers, is_tracer, mapped, numpy_for
+from ..oracles import Oracles, Point
+from ..pytrees import Vector, has_tracers, is_tracer, mapped, numpy_for, select
 from ..solver import EPSILON
 
 #: Up to these sizes J is formed unasked.
@@ -59,42 +60,36 @@ class Spectrum(NamedTuple):
         return root.T @ root
 
 
-class Derivatives(NamedTuple):
-    """What the model is made of. The same in traced code and on the host."""
+@dataclass(eq=False)
+class Derivatives:
+    """Those of c and h at one point. Its factorisations are for the host alone."""
 
-    objective: Any
     c: Any
     jacobian: Any
     #: The gradient of h at c.
     slopes: Any
-    #: The shortest subgradient of F, which is 0 at a stationary point.
-    residual: Any
-    #: For an elementwise h, the diagonal of its Hessian H, and that of the model's H.
-    curvatures: Any
-    weights: Any
+    #: For an elementwise h, the diagonal of its Hessian, and that of the model's H.
+    curvatures: Any = None
+    weights: Any = None
     #: For any other h, the product HJ.
-    curved: Any
-
-
-class LocalModel(Derivatives):
-    accuracy: float
+    coupled: Any = None
+    #: The relative error of J.
+    accuracy: float = EPSILON
 
     @classmethod
-    def at(cls, oracles: Oracles, x: np.ndarray, share: float = 1.0) -> Self:
-        model = cls(*derivatives_at(oracles, x, share))
-        model.accuracy = float(oracles.jacobian.accuracy)
-        return model
+    def at(cls, oracles: Oracles, point: Point, share: float = 1.0) -> Self:
+        """With this share of a majorant in H."""
+        h, c, columns = oracles.h, point.c, oracles.columns(point)
+        times, ones = h.gauss_newton_curvature(c, share).times, numpy_for(c).ones_like(c)
+        first = cls(c, columns.T, h.gradient(c), accuracy=oracles.accuracy)
+        if h.elementwise:
+            return replace(first, curvatures=h.curvature(c, ones), weights=times(ones))
+        return replace(first, coupled=mapped(times, columns).T)
 
     def first_rows(self, count: int) -> Self:
-        by_row = "c", "jacobian", "slopes", "curvatures", "weights", "curved"
+        by_row = "c", "jacobian", "slopes", "curvatures", "weights", "coupled"
         rows = {name: getattr(self, name) for name in by_row}
-        model = self._replace(**{name: a[:count] for name, a in rows.items() if a is not None})
-        model.accuracy = self.accuracy
-        return model
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.root).all() and np.isfinite(self.residual).all())
+        return replace(self, **{name: a[:count] for name, a in rows.items() if a is not None})
 
     @cached_property
     def root(self) -> np.ndarray:
@@ -103,10 +98,14 @@ class LocalModel(Derivatives):
             return np.sqrt(np.maximum(self.weights, 0))[:, None] * self.jacobian
         return matrix_root(self.gauss_newton)
 
+    @property
+    def curved(self) -> Any:
+        """HJ."""
+        return self.coupled if self.weights is None else self.weights[:, None] * self.jacobian
+
     @cached_property
     def gauss_newton(self) -> np.ndarray:
-        curved = self.curved if self.weights is None else self.weights[:, None] * self.jacobian
-        return self.jacobian.T @ curved
+        return self.jacobian.T @ self.curved
 
     @cached_property
     def influence(self) -> np.ndarray:
@@ -120,22 +119,6 @@ class LocalModel(Derivatives):
 def matrix_root(matrix: np.ndarray) -> np.ndarray:
     """An A whose AᵀA is this symmetric matrix, without any negative curvature."""
     return semidefinite_root(matrix, 4 * len(matrix) * EPSILON)
-
-
-def derivatives_at(oracles: Oracles, x: Vector, share: Any = 1.0) -> Derivatives:
-    """With this share of a majorant in H."""
-    h, point = oracles.h, oracles.evaluate(x)
-    columns, slopes = oracles.columns(point), h.gradient(point.c)
-    curvatures = weights = curved = None
-    times, ones = h.gauss_newton_curvature(point.c, share).times, numpy_for(x).ones_like(point.c)
-    if h.elementwise:
-        curvatures, weights = h.curvature(point.c, ones), times(ones)
-    else:
-        curved = mapped(times, columns).T
-    residual = oracles.g.residual(x, columns @ slopes)
-    return Derivatives(
-        point.objective, point.c, columns.T, slopes, residual, curvatures, weights, curved
-    )
 
 
 class Values(NamedTuple):
@@ -153,8 +136,16 @@ def gradient_at(oracles: Oracles, x: Vector) -> Vector:
     return oracles.gradient(oracles.evaluate(x))
 
 
-def product_at(oracles: Oracles, x: Vector, u: Vector) -> Vector:
-    return oracles.jvp(oracles.evaluate(x), u)
+def objective_at(oracles: Oracles, x: Vector) -> Any:
+    try:
+        return values_at(oracles, x).objective
+    except Exception:  # a black box may refuse a point to which the run never went
+        return np.nan
+
+
+def into_domain(oracles: Oracles, x: Vector) -> Vector:
+    """x itself if g is finite there, and else its projection."""
+    return select(numpy_for(x).isfinite(oracles.g.value(x)), x, oracles.g.prox(x, 0.0))
 
 
 def anchored_at(oracles: Oracles, x: Any) -> Oracles:
