@@ -57,7 +57,7 @@ _freeze_once = cache(gc.freeze)
 
 @contextmanager
 def without_garbage_collection() -> Iterator[None]:
-    """Tracing makes so many objects that Python would search the whole heap for cycles."""
+    """Tracing or an import makes so many objects that Python would search the whole heap."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -28,7 +28,7 @@ from ._model.sums import with_same_curvature as with_same_curvature
 from .floats import epsilon
 from .losses import Loss
 from .problem import Problem
-from .pytrees import Layout, Node, has_tracers, host_only, numpy_for, once_if, static
+from .pytrees import Layout, Node, Vector, has_tracers, host_only, numpy_for, once_if, static
 from .regularizers import Regularizer
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class Oracles(Node):
     def _model_for(self, x: Any) -> Any:
         return self.jacobian.on_host if type(x) is np.ndarray else self.jacobian
 
-    def evaluate(self, x: Array) -> Point:
+    def evaluate(self, x: Vector) -> Point:
         """F(x) and the linearisation at x: one evaluation of c."""
         model = self._model_for(x)
         c, tape = model.linearize(x)

@@ -70,16 +70,14 @@ class Plan:
             return watched(solve, callback or self._callback, self._verbose)
 
     def _solve(self, problem: Problem, stop: Stop, watch: Watch) -> Result:
-        setup = self._setup_for(problem)
-        if setup and not self._is_checked:
-            result = (run := Run(setup, stop)).finish(watch)
-            # The direct call rightly disagrees if a value that the function reads has changed.
-            self._is_checked = not run.has_failed_check or self._has_function_changed()
-            if not run.has_failed_check:
-                return result
-        if setup and self._is_checked:
-            return Run(setup, stop).finish(watch, is_checked=False)
-        return solve_checked(problem, self._solver, stop, watch)
+        if (setup := self._setup_for(problem)) is None:
+            return solve_checked(problem, self._solver, stop, watch)
+        result = (run := Run(setup, stop)).finish(watch, is_checked=not self._is_checked)
+        if run.has_failed_check and not self._has_function_changed():
+            return solve_checked(problem, self._solver, stop, watch)
+        self._is_checked = True
+        # The direct call rightly disagrees if a value that the function reads has changed.
+        return self._solve(problem, stop, watch) if run.has_failed_check else result
 
     def _problem_with(self, x0: Any, args: Any) -> Problem:
         given = {name: value for name, value in (("x0", x0), ("args", args)) if value is not None}

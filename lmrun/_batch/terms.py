@@ -84,7 +84,8 @@ def _require_room(g: Any, rows: Rows, variables: Layout) -> None:
         lower, upper = filled([g], row)[0].bind(variables).enclosing_box()
         return jnp.any(lower > upper)
 
-    for index in np.flatnonzero(jax.vmap(is_empty)(arrays))[:1] if arrays else ():
+    if arrays and (are_empty := np.asarray(jax.vmap(is_empty)(arrays))).any():
+        index = are_empty.argmax()
         try:
             filled([g], {k: array[index] for k, array in arrays.items()})[0].bind(variables)
         except InputError as error:

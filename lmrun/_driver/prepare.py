@@ -154,7 +154,8 @@ def _pattern(problem: Problem, variables: Layout, outputs: Layout) -> Any:
 
 
 def require_finite(name: str, vector: Any, layout: Layout) -> None:
-    for index in np.flatnonzero(~np.isfinite(vector))[:1]:
+    if not (is_finite := np.isfinite(vector)).all():
+        index = int(is_finite.argmin())
         raise NonFiniteStart(f"{name}{layout.locate(index)} is {vector[index]}; it must be finite.")
 
 

@@ -56,20 +56,20 @@ class Examples:
     def __call__(self, x: Any, *args: Any) -> Any:
         source, dtype = self.source, _precision_of(x)
         on_rows = jax.vmap(lambda *row: self.function(x, *row, *args))
-        if not (plan := plan_for(self, x, args)).is_chunked:
+        if not (chunking := chunking_for(self, x, args)).is_chunked:
             return on_rows(*source.whole(dtype))
 
         @jax.checkpoint  # derivatives evaluate a chunk again, so that no tape grows with the data
         def on_chunk(number: Array) -> Any:
-            indices, _ = source.chunk(number, plan.chunk)
+            indices, _ = source.chunk(number, chunking.chunk)
             return on_rows(*source.take(indices, dtype))
 
-        chunks = lax.map(on_chunk, jnp.arange(source.chunks(plan.chunk)))
+        chunks = lax.map(on_chunk, jnp.arange(source.chunks(chunking.chunk)))
         return jax.tree.map(source.joined, chunks)
 
 
 @dataclass(frozen=True)
-class Plan:
+class Chunking:
     """How an `Examples` is evaluated."""
 
     source: Source
@@ -93,7 +93,7 @@ class Plan:
         return min(max(int(_CHUNK_COST / self.cost), _LEAST_CHUNK), self.source.length)
 
 
-def plan_for(examples: Examples, x: Any, args: tuple[Any, ...]) -> Plan:
+def chunking_for(examples: Examples, x: Any, args: tuple[Any, ...]) -> Chunking:
     source, dtype = examples.source, _precision_of(x)
     if error := checks.signature_error(examples.function, 1 + len(examples.data) + len(args)):
         raise InputError(
@@ -104,7 +104,7 @@ def plan_for(examples: Examples, x: Any, args: tuple[Any, ...]) -> Plan:
     on_rows = jax.vmap(lambda *row: examples.function(x, *row, *args))
     cost = trace(on_rows, *rows).summary.cost + sum(a.size for a in jax.tree.leaves(rows))
     variables = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(x))
-    return Plan(source, max(cost / (_TRIAL_ROWS * source.shards), 1), variables)
+    return Chunking(source, max(cost / (_TRIAL_ROWS * source.shards), 1), variables)
 
 
 def _precision_of(x: Any) -> np.dtype[Any]:

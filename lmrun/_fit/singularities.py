@@ -38,10 +38,10 @@ def kink_ending(
 
 def _place(oracles: Oracles, x: np.ndarray, variable: int) -> str | None:
     column = oracles.jvp_at(x)(1.0 * (np.arange(x.size) == variable))
-    for row in np.flatnonzero(~np.isfinite(column))[:1]:
-        residual, parameter = oracles.outputs.locate(row), oracles.variables.locate(variable)
-        return f"the residual c(x){residual} with respect to x{parameter}"
-    return None
+    if (is_finite := np.isfinite(column)).all():
+        return None
+    residual = oracles.outputs.locate(int(is_finite.argmin()))
+    return f"the residual c(x){residual} with respect to x{oracles.variables.locate(variable)}"
 
 
 def _ending(place: str, iteration: int) -> Ending:

@@ -168,9 +168,9 @@ def contents(array: Any) -> Any:
 
 def _is_description(value: Any) -> bool:
     """One of JAX's immutable values, such as a shape, or a plain function of a known library."""
-    if isinstance(value, jax.sharding.Mesh) or any(
-        value is kind for kind in (tuple, list, dict, type(None))
-    ):
+    if isinstance(value, jax.sharding.Mesh):  # which is callable
+        return True
+    if isinstance(value, type) and value in (tuple, list, dict, type(None)):  # nodes of a tree
         return True
     if type(value).__name__ == "WrappedFun":  # which holds code
         return False

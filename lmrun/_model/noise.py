@@ -160,7 +160,8 @@ def noise_of(args: Sequence[Any]) -> Noise | None:
 
 def _fault_of_deviations(given: Any) -> str:
     for leaf in known_leaves(given):
-        for place in np.argwhere(~(leaf > 0))[:1].tolist():
+        if not (leaf > 0).all():
+            place = np.argwhere(~(leaf > 0))[0].tolist()
             return (
                 f"sigma{place or ''} is {leaf[tuple(place)]:g}. A deviation must be positive, or "
                 "inf to leave its residual out."

@@ -15,7 +15,7 @@ def near(x0: Any, random: np.random.Generator) -> np.ndarray:
     return start + _OFFSET * np.where(start == 0, 1, start) * random.uniform(0.5, 1, start.size)
 
 
-def has_diagonal_hessian(h: Loss, c: np.ndarray | int) -> bool:
+def has_diagonal_hessian(h: Loss, c: Any) -> bool:
     """Whether h is a sum with a term for each entry, at c or at random points of that size.
 
     Such a Hessian multiplies each entry by its own number.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._examples.functions import Branches, Examples, Plan, plan_for
+from .._examples.functions import Branches, Chunking, Examples, chunking_for
 from .._examples.sources import Source
 from .._jaxpr.programs import Closure
 from .._jaxpr.tracing import trace
@@ -145,14 +145,14 @@ class ExampleSum(Node):
         if not any(isinstance(function, Examples) for function in functions):
             return None
         branches: list[Branch] = []
-        plans: list[Plan] = []
+        chunkings: list[Chunking] = []
         for function in functions:
             start = sum(branch.source.count * branch.width for branch in branches)
-            branch, plan = _traced_branch(function, problem.args, variables, start)
+            branch, chunking = _traced_branch(function, problem.args, variables, start)
             branches += [branch] * bool(branch.width)
-            plans += [plan] if isinstance(function, Examples) else []
-        is_chunked = any(plan.is_chunked for plan in plans)
-        return cls(tuple(branches), is_chunked, all(plan.is_sparse for plan in plans))
+            chunkings += [chunking] if isinstance(function, Examples) else []
+        is_chunked = any(chunking.is_chunked for chunking in chunkings)
+        return cls(tuple(branches), is_chunked, all(chunking.is_sparse for chunking in chunkings))
 
     @property
     def count(self) -> int:
@@ -199,17 +199,17 @@ def with_same_curvature(hessian: Curvature, c: Array) -> Loss:
 
 def _traced_branch(
     function: Callable[..., Any], args: tuple[Any, ...], variables: Layout, start: int
-) -> tuple[Branch, Plan]:
+) -> tuple[Branch, Chunking]:
     """Its values lie in c from `start` on."""
     examples = function
     if not isinstance(examples, Examples):
         examples = Examples(lambda x, _, *args: function(x, *args), np.zeros(1))
     leaves = [jax.ShapeDtypeStruct(shape, float_type()) for shape in variables.shapes]
-    plans = []
+    chunkings = []
 
     def on_example(leaves: list[Array], row: Any, *args: Any) -> list[Array]:
         x = variables.tree(leaves)
-        plans.append(plan_for(examples, x, args))
+        chunkings.append(chunking_for(examples, x, args))
         returned = checked_output("c (the residual)", examples.function(x, *row, *args), jnp)
         return [Layout.of(a).ravel(a) for a in jax.tree.leaves(returned) if a.size]
 
@@ -223,4 +223,4 @@ def _traced_branch(
     widths = [vector.size for vector in traced.outputs]
     starts = accumulate((source.count * width for width in widths), initial=start)
     segments = tuple(Segment(at, source.count, n) for at, n in zip(starts, widths, strict=False))
-    return Branch(source, traced, segments, variables, plans[-1].chunk), plans[-1]
+    return Branch(source, traced, segments, variables, chunkings[-1].chunk), chunkings[-1]

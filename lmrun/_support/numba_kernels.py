@@ -5,8 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-import numba
-from numba.core.caching import FunctionCache
+from ..machine import without_garbage_collection
+
+with without_garbage_collection():  # which would take a third of the import's time
+    import numba
+    from numba.core.caching import FunctionCache
 
 _THREADS = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 _PARALLEL_WORK = 500_000  # below this, waking a thread costs more than it saves

@@ -298,7 +298,8 @@ class Within(Kinked):
         upper = outputs.spread(f"{self.name}.ub", self.upper)
         if not has_tracers((lower, upper)):
             has_room = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-            for index in np.flatnonzero(~has_room)[:1]:
+            if not np.all(has_room):
+                index = np.argmin(has_room)
                 low, high = (np.broadcast_to(b, outputs.size)[index] for b in (lower, upper))
                 raise InputError(
                     f"{self.name} leaves no room in row {index}: lb is {low:g} and ub is {high:g}."

@@ -59,7 +59,8 @@ class Separable(Regularizer):
         if not has_tracers(flat.bounds):
             lower, upper = np.broadcast_arrays(*map(np.atleast_1d, flat.bounds))
             is_empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-            for index in np.flatnonzero(is_empty)[:1]:
+            if is_empty.any():
+                index = int(is_empty.argmax())
                 raise InputError(
                     f"bounds leave no room for x{variables.locate(index)}: "
                     f"lower is {lower[index]:g} and upper is {upper[index]:g}."

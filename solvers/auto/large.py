@@ -8,7 +8,7 @@ from lmrun.oracles import Oracles, has_diagonal_hessian
 
 from .direct.large_matrix import ByBlocks, LargeMatrix
 from .direct.policy import DirectSteps
-from .direct.working_set import Limits
+from .direct.working_set import Effort
 from .method import Method, has_boundaries
 from .tuning import SelectionTuning, SparseTuning, Tuning
 
@@ -65,7 +65,7 @@ def _sparse(oracles: Oracles, x0: Array, tuning: Tuning, is_forced: bool) -> Met
         analysis.eliminated
     )
     title += ")" + " and a working set" * has_boundaries(oracles.g)
-    limits = Limits(tuning.sparse.factorisations, 1, tuning.sparse.working_set_gain)
+    limits = Effort(tuning.sparse.factorisations, 1, tuning.sparse.working_set_gain)
     linear_solver = (ByBlocks if factors else LargeMatrix)(
         sparsity.colours, limits, title, analysis
     )
@@ -101,7 +101,7 @@ def _working_set(oracles: Oracles, tuning: SparseTuning) -> Method:
 
     n, d = oracles.outputs.size, oracles.variables.size
     checks.require_memory("subproblem=working_set", 8 * (_COPIES + 2) * n * d)
-    limits = Limits(
+    limits = Effort(
         solves=_SOLVES_ON_A_BLOCK + _SOLVES_PER_VARIABLE * d,
         solves_on_a_block=_SOLVES_ON_A_BLOCK,
         negligible_gain=tuning.working_set_gain,

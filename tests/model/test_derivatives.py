@@ -171,6 +171,40 @@ def test_no_derivative_at_all_points_to_jac():
         least_squares(lambda x: on_host(np.exp, x, x) - 2, [0.0])
 
 
+DECAY = 1.0
+
+
+def decaying(t, u, k):
+    return -DECAY * k * u
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adjoint", [diffrax.ForwardMode(), diffrax.RecursiveCheckpointAdjoint()])
+def test_a_diffrax_model_is_compiled_once_and_never_served_stale(
+    monkeypatch, compilations, adjoint
+):
+    is_forward = isinstance(adjoint, diffrax.ForwardMode)
+
+    def residual(p, y):
+        return y - diffrax.diffeqsolve(
+            diffrax.ODETerm(decaying),
+            diffrax.Kvaerno3() if is_forward else diffrax.Tsit5(),
+            *(0.0, 3.0, None, p[0], p[1]),
+            saveat=diffrax.SaveAt(ts=T),
+            stepsize_controller=diffrax.PIDController(1e-9, 1e-9),
+            adjoint=adjoint,
+        ).ys  # fmt: skip
+
+    least_squares(residual, [1.0, 1.0], (NOISY,))
+    of_the_model = {"jit(_value_and_matrix)", "jit(__call__)"}
+    assert of_the_model <= set(compilations)
+    compilations.clear()
+    assert least_squares(residual, [1.0, 1.0], (2 * NOISY,)).x == pytest.approx(EXACT * [2, 1])
+    assert not of_the_model & set(compilations)
+    monkeypatch.setitem(globals(), "DECAY", 2.0)
+    assert least_squares(residual, [1.0, 1.0], (NOISY,)).x == pytest.approx(EXACT / [1, 2])
+
+
 @pytest.mark.slow
 def test_an_integrator_that_gives_up_is_explained():
     model = by_diffrax(diffrax.Tsit5(), max_steps=2, adjoint=diffrax.ForwardMode())

@@ -25,7 +25,7 @@ from lmrun.pytrees import ravel
 from lmrun.regularizers import L1, Box
 from lmrun.solvers import Auto
 from lmrun.solvers.auto.direct.stored import Stored
-from lmrun.solvers.auto.direct.working_set import Limits, Quadratic
+from lmrun.solvers.auto.direct.working_set import Effort, Quadratic
 
 
 def random_pattern(kind, random):
@@ -105,7 +105,7 @@ def test_a_working_set_meets_the_optimality_conditions(seed):
         10 * random.normal(size=rows) @ a,
         np.full(size, 10 ** random.uniform(-3, 1)),
     )
-    matrix, limits = Stored(False).matrix(a.T, np.ones(rows), None), Limits(1000, 3, 0.0, 2, 0.5)
+    matrix, limits = Stored(False).matrix(a.T, np.ones(rows), None), Effort(1000, 3, 0.0, 2, 0.5)
     with np.errstate(all="ignore"):
         model = Quadratic(matrix, limits, center, gradient, damping, l1, l2, lower, upper)
         x, _, _, value, _, solves, _ = model.minimised(start)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.linalg import lapack
+from scipy.linalg import solveh_banded
 
 from lmrun.floats import tolerance
 from lmrun.iterate import Iterate
@@ -93,7 +93,8 @@ class Banded(LinearSolver):
 
         products, places = mapped(product, numpy.arange(period)), numpy.arange(size)
         products = numpy.concatenate([products, numpy.zeros((period, self.width))], axis=1)
-        matrix = numpy.stack([products[colours, places + k] for k in range(self.width + 1)])
+        of_diagonal = colours * products.shape[1] + places
+        matrix = products.take(of_diagonal + numpy.arange(self.width + 1)[:, None])
         return Assembly(iterate.spent(jvps=period, vjps=period), matrix, matrix[0])
 
     def solve(self, subproblem: Subproblem) -> tuple[Solution, Any]:
@@ -120,11 +121,10 @@ def _solve(bands: list[Any], right: Array) -> Any:
 
 
 def _by_lapack(bands: Any, right: Any) -> np.ndarray:
-    if len(bands) == 2:
-        *_, solution, failed = lapack.dgtsv(bands[1][:-1], bands[0], bands[1][:-1], right)
-    else:
-        _, solution, failed = lapack.dpbsv(bands, right, lower=1)
-    return np.nan * right if failed else solution
+    try:
+        return solveh_banded(bands, right, lower=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.nan * right
 
 
 def _fill_by_lapack(result: np.ndarray, bands: np.ndarray, right: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from lmrun.pytrees import mapped, static
 from lmrun.solver import Scratch
 
 from .linear_solver import Assembly, LinearSolver, Solution, Subproblem
-from .working_set import Limits, Quadratic
+from .working_set import Effort, Quadratic
 
 #: J has not changed if it gives the gradient within this share of the terms that make that up.
 _SAME_JACOBIAN = 1e-12
@@ -33,7 +33,7 @@ class LargeMatrix(LinearSolver):
     """J comes from a JVP for each colour, or without `colours` from a VJP for each row."""
 
     colours: Any
-    limits: Limits
+    limits: Effort
     title: str
     #: A `Stored` or a sparse `Analysis`, whose method `matrix` makes B from the products.
     analysis: Any = static()

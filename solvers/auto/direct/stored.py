@@ -18,12 +18,12 @@ class Stored:
 
     by_rows: bool
 
-    def matrix(self, products: np.ndarray, weights: Vector, x: Vector) -> "Columns":
+    def matrix(self, products: np.ndarray, weights: Vector, x: Vector) -> "StoredNormal":
         columns = products.T if self.by_rows else products
-        return Columns(np.multiply(columns, np.sqrt(weights), order="C"))
+        return StoredNormal(np.multiply(columns, np.sqrt(weights), order="C"))
 
 
-class Columns:
+class StoredNormal:
     """The rows of `columns` are those of Aᵀ."""
 
     def __init__(self, columns: np.ndarray) -> None:
@@ -36,7 +36,7 @@ class Columns:
 
     def block(self, members: Vector) -> Block:
         columns = self.columns[members]
-        part = Columns(columns) if len(columns) > 2 * columns.shape[1] else Square(columns)
+        part = StoredNormal(columns) if len(columns) > 2 * columns.shape[1] else Square(columns)
         return Block(part.times, part.solve)
 
     def solve(self, shift: Vector, free: Vector, right: Vector) -> Vector:

@@ -19,7 +19,7 @@ Vector = np.ndarray
 _PROJECTED_LENGTHS = 1, 0.5, 0.25, 0.1, 0.03, 0.01
 
 
-class Limits(NamedTuple):
+class Effort(NamedTuple):
     """How far the search goes, which depends on what a linear solve costs."""
 
     #: The most linear solves in all, and on one `Block`.
@@ -34,7 +34,7 @@ class Limits(NamedTuple):
     first_members: Any = np.inf
 
 
-class Search(NamedTuple):
+class WorkingSet(NamedTuple):
     x: Any
     gradient: Any  # of the quadratic part of q at x
     #: For each member of the working set, the side of its kink, as ±1. For the others it is 0.
@@ -51,7 +51,7 @@ class Quadratic:
 
     #: B, with its `diagonal`, its product `times`, and a `Block` for any `block` of variables.
     matrix: Any
-    limits: Limits
+    limits: Effort
     center: Vector
     gradient: Vector
     damping: Vector
@@ -60,11 +60,11 @@ class Quadratic:
     lower: Vector
     upper: Vector
 
-    def minimised(self, x: Vector) -> Search:
-        search = self._start(x)
-        while not search.done:
-            search = self._round(search)
-        return search
+    def minimised(self, x: Vector) -> WorkingSet:
+        state = self._start(x)
+        while not state.done:
+            state = self._round(state)
+        return state
 
     def corrected(self, x: Vector) -> Vector:
         """A projected Newton step from x, of the variables that are on no bound or kink."""
@@ -74,31 +74,31 @@ class Quadratic:
         x[members] = np.clip(x[members] + step, lower, upper)
         return x
 
-    def _start(self, x: Vector) -> Search:
+    def _start(self, x: Vector) -> WorkingSet:
         gradient, u = self._gradient_at(x), x - self.center
         smooth = (self.gradient + gradient) / 2 + self.l2 * (x + self.center)
         value = smooth @ u + self.l1 @ (np.abs(x) - np.abs(self.center))
-        return Search(x, gradient, self._working_set(x, gradient), value)
+        return WorkingSet(x, gradient, self._working_set(x, gradient), value)
 
-    def _round(self, search: Search) -> Search:
+    def _round(self, state: WorkingSet) -> WorkingSet:
         """Newton steps on one working set, and the next working set."""
-        members, x, sides = np.flatnonzero(search.sides), search.x.copy(), search.sides.copy()
-        face = self._face(x, search.gradient, sides, members)
+        members, x, sides = np.flatnonzero(state.sides), state.x.copy(), state.sides.copy()
+        face = self._face(x, state.gradient, sides, members)
         descent = _descend(self.matrix.block(members), self.limits, x[members], *face)
         x[members], sides[members[~descent.free]] = descent.x, 0
-        value, solves = search.value + descent.change, search.solves + descent.solves
-        search = search._replace(x=x, sides=sides, value=value, solves=solves)
+        value, solves = state.value + descent.change, state.solves + descent.solves
+        state = state._replace(x=x, sides=sides, value=value, solves=solves)
 
-        gain = search.last_minimum - value
+        gain = state.last_minimum - value
         is_whole = np.all((sides != 0) | (self.lower == self.upper))
         is_enough = is_whole or gain <= -self.limits.negligible_gain * value
         if (descent.is_minimum and is_enough) or solves >= self.limits.solves or np.isnan(value):
-            return search._replace(done=True)
-        search = search._replace(gradient=self._gradient_at(x))
+            return state._replace(done=True)
+        state = state._replace(gradient=self._gradient_at(x))
         if not descent.is_minimum:
-            return search
-        wider = self._working_set(x, search.gradient)
-        return search._replace(sides=wider, last_minimum=value, done=not wider[sides == 0].any())
+            return state
+        wider = self._working_set(x, state.gradient)
+        return state._replace(sides=wider, last_minimum=value, done=not wider[sides == 0].any())
 
     def _gradient_at(self, x: Vector) -> Vector:
         u = x - self.center
@@ -138,7 +138,7 @@ class Descent(NamedTuple):
 
 def _descend(
     block: Block,
-    limits: Limits,
+    limits: Effort,
     x: Vector,
     slope: Vector,
     shift: Vector,
