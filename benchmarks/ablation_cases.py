@@ -18,9 +18,10 @@ import numpy as np
 from hard_problems import HARD
 from jax import Array
 from jax.experimental.ode import odeint
+from jax.flatten_util import ravel_pytree
 from mgh_problems import MGH, SCALABLE, chebyquad
 
-from lmrun import Problem, losses, regularizers
+from lmrun import Constraint, Problem, losses, regularizers
 from lmrun.problems.bundle import Bundle
 from lmrun.problems.cutest import Cutest
 from lmrun.problems.mnist import Mnist
@@ -41,6 +42,8 @@ class Case(NamedTuple):
     target: float | None = None
     #: The method, where the case is there for one that `auto` would not choose.
     subproblem: str = "auto"
+    #: Its constraints get the rounds, as they would in a batch or beside a loss with kinks.
+    in_rounds: bool = False
 
     def error(self, x: Any) -> float:
         """The largest relative error of an entry, or NaN if the answer is not known."""
@@ -67,6 +70,22 @@ def _cutest(name: str) -> Case:
 def _mgh(residual: Callable[..., Any], start: Any) -> Case:
     """Its authors also ask for ten times the start."""
     return Case(Problem(c=residual, x0=start), [*_moved(start, 2), 10 * np.asarray(start, float)])
+
+
+def _constrained_mgh(residual: Callable[..., Any], start: Any) -> Case:
+    """Within a ball that is far too wide to matter."""
+    case, size = _mgh(residual, start), 1e14 * (1 + np.square(start).sum())
+    ball = Constraint(lambda x: x @ x, upper=size)
+    return case._replace(problem=replace(case.problem, constraints=ball))
+
+
+def _in_rounds(build: Callable[..., Problem], size: int) -> Case:
+    return Case(build(size), [None], in_rounds=True)
+
+
+def _moved_starts(build: Callable[..., Problem], size: int) -> Case:
+    problem = build(size)
+    return Case(problem, _moved(ravel_pytree(problem.x0)[0], 2, 0.02))
 
 
 def _hard(residual: Callable[..., Any], start: Any, bounds: Any, answer: Any) -> Case:
@@ -386,7 +405,10 @@ def cases() -> dict[str, Callable[[], Case]]:
         (applied.convex_curve, (80, 600)),
     ):
         for size in sizes:
-            add(f"rounds/{build.__name__}, {size}", _own_start, build, size)
+            add(f"rounds/{build.__name__}, {size}", _in_rounds, build, size)
+            add(f"newton/{build.__name__}, {size}", _moved_starts, build, size)
+    for name, (residual, start, _) in MGH.items():
+        add(f"newton/{name}", _constrained_mgh, residual, start)
     for kind in kinked.REGRESSIONS:
         add(f"rounds/{kind} regression", _own_start, partial(kinked.regression, kind), 21, 700, 30)
     for kind in kinked.TV_WEIGHTS:

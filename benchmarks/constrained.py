@@ -1,15 +1,20 @@
 """Constrained least squares, against SLSQP and IPOPT. All three get exact derivatives."""
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from statistics import geometric_mean
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import common
+import control
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from constrained_problems import CASES, HOCK_SCHITTKOWSKI, LUKSAN_VLCEK, Case
+from trajectory_problems import TRAJECTORIES
 
 import lmrun
 
@@ -21,13 +26,19 @@ class Answer(NamedTuple):
     x: np.ndarray
     success: bool
     seconds: float
+    iterations: int = 0
+
+
+def _repeated(call: Callable[[], Any]) -> tuple[float, Any]:
+    """The median seconds of the calls after the first, and the last result."""
+    call()
+    seconds, results = zip(*(common.timed(call) for _ in range(control.REPEATS)), strict=True)
+    return float(np.median(seconds)), results[-1]
 
 
 def auto(case: Case, x0: np.ndarray) -> Answer:
-    problem, stop = case.problem(), lmrun.Stop(LIMIT_SECONDS)
-    lmrun.solve(problem, stop=stop)
-    seconds, result = common.timed(lmrun.solve, problem, "auto", stop)
-    return Answer(result.x, result.success, seconds)
+    seconds, result = _repeated(lmrun.prepare(case.problem(), stop=lmrun.Stop(LIMIT_SECONDS)).solve)
+    return Answer(result.x, result.success, seconds, result.iterations)
 
 
 def slsqp(case: Case, x0: np.ndarray) -> Answer:
@@ -66,13 +77,13 @@ def ipopt(case: Case, x0: np.ndarray, **options: Any) -> Answer:
     x = casadi.SX.sym("x", len(x0))
     residuals, equalities, inequalities = (casadi.vertcat(*part) for part in case.parts(casadi, x))
     problem = {"x": x, "f": casadi.sumsqr(residuals), "g": casadi.vertcat(equalities, inequalities)}
-    options |= {"print_level": 0, "sb": "yes", "tol": 1e-10, "max_wall_time": LIMIT_SECONDS}
-    options["bound_relax_factor"] = 0
+    options = {"tol": 1e-10, "bound_relax_factor": 0} | options
+    options |= {"print_level": 0, "sb": "yes", "max_wall_time": LIMIT_SECONDS}
     solver = casadi.nlpsol("solver", "ipopt", problem, {"ipopt": options, "print_time": False})
     upper = np.repeat([0, np.inf], [equalities.numel(), inequalities.numel()])
-    started = perf_counter()
-    found = solver(x0=x0, lbx=case.lower, ubx=case.upper, lbg=0, ubg=upper)
-    return Answer(found["x"].full().ravel(), solver.stats()["success"], perf_counter() - started)
+    limits = {"lbx": case.lower, "ubx": case.upper, "lbg": 0, "ubg": upper}
+    (seconds, found), stats = _repeated(partial(solver, x0=x0, **limits)), solver.stats()
+    return Answer(found["x"].full().ravel(), stats["success"], seconds, stats["iter_count"])
 
 
 ENTRANTS = {"`auto`": auto, "SLSQP": slsqp, "IPOPT": ipopt}
@@ -89,32 +100,66 @@ def _is_lower(value: float, other: float) -> bool:
     return value < other - TOLERANCE * max(abs(value), 1)
 
 
-def _is_minimum(case: Case, x: np.ndarray) -> bool:
-    """Whether IPOPT finds nothing lower in a small box around x."""
+def verdict(
+    answer: Answer, least: float, value: Callable[..., float], lowest_in: Callable[..., Any]
+) -> str:
+    """A higher point is a minimum if `lowest_in` a small box around it is no lower."""
+    if not answer.success:
+        return FAILED
+    if not np.isfinite(own := value(x := answer.x)):
+        return FALSE
+    if not _is_lower(least, own):
+        return SOLVED
     reach = 1e-3 * np.maximum(abs(x), 1)
-    lower, upper = np.maximum(case.lower, x - reach), np.minimum(case.upper, x + reach)
-    nearby = ipopt(case._replace(lower=lower, upper=upper), x).x
-    return np.isfinite(value := _value(case, x)) and not _is_lower(_value(case, nearby), value)
+    return FALSE if _is_lower(value(lowest_in(x, x - reach, x + reach)), own) else LOCAL
 
 
-def outcomes(name: str) -> dict[str, tuple[str, float]]:
-    case = CASES[name]
-    answers = {title: solve(case, np.array(case.start, float)) for title, solve in ENTRANTS.items()}
-    least = min(_value(case, answer.x) for answer in answers.values())
+def outcomes(case: Case, entrants: dict[str, Any]) -> dict[str, tuple[str, float, int]]:
+    answers = {title: solve(case, np.array(case.start, float)) for title, solve in entrants.items()}
+    value = partial(_value, case)
+    least = min(value(answer.x) for answer in answers.values())
     least = least if case.least is None else case.least
 
-    def outcome(answer: Answer) -> str:
-        if not answer.success:
-            return FAILED
-        if np.isfinite(value := _value(case, answer.x)) and not _is_lower(least, value):
-            return SOLVED
-        return LOCAL if _is_minimum(case, answer.x) else FALSE
+    def lowest_in(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        lower, upper = np.maximum(case.lower, lower), np.minimum(case.upper, upper)
+        return ipopt(case._replace(lower=lower, upper=upper), x).x
 
-    return {title: (outcome(answer), answer.seconds) for title, answer in answers.items()}
+    return {
+        title: (verdict(answer, least, value, lowest_in), answer.seconds, answer.iterations)
+        for title, answer in answers.items()
+    }
 
 
 def of_set(names: list[str]) -> dict[str, Any]:
-    return {name: outcomes(name) for name in names}
+    return {name: outcomes(CASES[name], ENTRANTS) for name in names}
+
+
+def trajectory(name: str) -> list[Any]:
+    """IPOPT has its own tolerance here, which is looser than that of `auto`."""
+    case = TRAJECTORIES[name]
+    found = outcomes(case, {"auto": auto, "IPOPT": partial(ipopt, tol=1e-8)})
+    (_, seconds, steps), (_, peer_seconds, peer_steps) = found.values()
+    remarks = "".join(f"; {title}: {end}" for title, (end, *_) in found.items() if end != SOLVED)
+    title = f"{name} ({len(case.start):,} variables{remarks})"
+    return [title, "IPOPT", steps, seconds, peer_steps, peer_seconds]
+
+
+def _mean_ratio(seconds: Any, peer_seconds: Any) -> str:
+    return common.as_ratio(geometric_mean(np.divide(peer_seconds, seconds)))
+
+
+def _timed_table() -> str:
+    def row(title: str, peer: str, steps: int, seconds: float, *of_peer: float) -> list[Any]:
+        cells = (f"{1e3 * t:.1f} ({n:g})" for n, t in ((steps, seconds), of_peer))
+        return [title, peer, *cells, _mean_ratio([seconds], of_peer[1:])]
+
+    found = [common.in_child(trajectory, name) for name in TRAJECTORIES]
+    mean = _mean_ratio(*np.array([[entry[3], entry[5]] for entry in found]).T)
+    rows = [*(row(*entry) for entry in found), ["their geometric mean", "IPOPT", "", "", mean]]
+    rows += [
+        row(*common.in_child(f)) for f in (control.predictive_control, control.convex_regression)
+    ]
+    return common.table(("problem", "peer", "`auto`", "the peer", "speed of `auto`"), rows)
 
 
 def measure() -> dict[str, str]:
@@ -122,9 +167,9 @@ def measure() -> dict[str, str]:
     for title, cases in (("small", HOCK_SCHITTKOWSKI), ("large", LUKSAN_VLCEK)):
         found = common.in_child(of_set, [*cases])
         for entrant in ENTRANTS:
-            ends, seconds = zip(*(own[entrant] for own in found.values()), strict=True)
+            ends, seconds, _ = zip(*(own[entrant] for own in found.values()), strict=True)
             print(entrant, {n: end for n, end in zip(cases, ends, strict=True) if end != SOLVED})
-            counts = Counter(ends)
-            median = f"{1e3 * np.median(seconds):,.0f}"
-            rows.append([f"{len(cases)} {title}", entrant, *(counts[k] for k in kinds), median])
-    return {"constrained": common.table(("problems", "solver", *kinds, "median ms"), rows)}
+            counts, mean = Counter(ends), f"{1e3 * geometric_mean(seconds):,.1f}"
+            rows.append([f"{len(cases)} {title}", entrant, *(counts[k] for k in kinds), mean])
+    table = common.table(("problems", "solver", *kinds, "mean ms"), rows)
+    return {"constrained": table, "trajectories": _timed_table()}

@@ -78,6 +78,7 @@ HEURISTICS = {
     "curvature of c in an envelope": _for("rounds", "dense sparse", estimates_bending=False),
     "no fall of negligible damping": _for("rounds", "outer", negligible_damping=-inf),
     "damping kept between rounds": _for("rounds", "outer", mu_min_next_round=1e20),
+    "wide start of a quadratic program": _for("interior", "newton", wide_start=1),
 }
 #: These spend oracle calls to save time, so only the clock can judge them.
 TIME_SAVERS = {
@@ -107,10 +108,15 @@ class Ablation:
 
     def __init__(self, case: Case, iterations: int = MAX_ITERATIONS) -> None:
         self.case, self.stop = case, Stop(iterations=iterations, objective=case.target)
-        self.usual = Setup.of(case.problem, Auto(case.subproblem, tuning=tuning_with({})))
+        self.usual = Setup.of(case.problem, self._choice({}))
+
+    def _choice(self, off: Mapping[tuple[str, str], Any]) -> Auto:
+        tuning = tuning_with(off)
+        selection = replace(tuning.selection, takes_newton_steps=not self.case.in_rounds)
+        return Auto(self.case.subproblem, tuning=replace(tuning, selection=selection))
 
     def affects(self, heuristic: Heuristic) -> bool:
-        words = self.usual.title + " robust" * self.usual.oracles.h.is_robust
+        words = self.usual.solver.describe() + " robust" * self.usual.oracles.h.is_robust
         return any(word in words for word in heuristic.methods)
 
     def results(
@@ -121,9 +127,8 @@ class Ablation:
         `limits` are the oracle calls after which each run is given up.
         """
         oracles, own_start = self.usual.oracles, self.usual.x0
-        choice = Auto(self.case.subproblem, tuning=tuning_with(off))
-        setup = Setup.for_prepared(Prepared(oracles, own_start, ()), choice)
-        is_direct = "CG" not in setup.title and "Algorithm 2" not in setup.title
+        setup = Setup.for_prepared(Prepared(oracles, own_start, ()), self._choice(off))
+        is_direct = not any(word in setup.solver.describe() for word in ("CG", "Algorithm 2"))
         limits = limits or [inf if is_direct else MAX_ITERATIVE_CALLS] * len(self.case.starts)
         for start, limit in zip(self.case.starts, limits, strict=True):
             x0 = oracles.g.nearest_feasible(own_start if start is None else np.array(start, float))

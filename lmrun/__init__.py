@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .many import Fits as Fits
     from .many import least_squares_many as least_squares_many
     from .plan import Plan as Plan
+    from .problem import Constraint as Constraint
     from .problem import Problem as Problem
     from .result import Result as Result
     from .solver import Solver as Solver
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that `lmrun --help` does not wait for JAX.
 _MODULES = ("functional", "losses", "preconditioners", "problems", "regularizers", "solvers")
 _HOMES = {
+    "Constraint": "problem",
     "Examples": "_examples.functions",
     "Fits": "many",
     "InputError": "errors",

@@ -192,7 +192,8 @@ def _search(fit: Fit, side: Side, bounds: np.ndarray, rise: float) -> None:
 
 def _refit(oracles: Oracles, start: np.ndarray, box: np.ndarray) -> Result | None:
     """Within these lower and upper bounds. None if it finds no feasible point with a finite F."""
-    boxed = oracles.replace(g=Box(*box), problem=replace(oracles.problem, track=None))
+    problem = replace(oracles.problem, track=None)
+    boxed = oracles.replace(g=Box(*box), problem=problem, multipliers=None)
     try:
         setup = Setup.for_prepared(
             Prepared(boxed, np.clip(start, *box), ()), default_solver("auto")

@@ -63,6 +63,7 @@ def least_squares(
     *,
     sigma: Any = None,
     constraints: Any = (),
+    multipliers: Any = None,
     jac: str | Callable[..., Any] | None = None,
     fixed: Any = None,
     f_scale: float = 1.0,
@@ -86,8 +87,9 @@ def least_squares(
         sigma: The standard deviation of each residual: a number, or in the shape of r, with inf for
             one that is left out. Or the residuals' covariance matrix. The loss acts on r/sigma. The
             statistics of a result take these as relative, unless they get `absolute=True`.
-        constraints: SciPy's `LinearConstraint` on the flattened x, its `NonlinearConstraint` with a
-            JAX function of x, one of SLSQP's dicts, or a list of them.
+        constraints: An `lmrun.Constraint`, SciPy's `LinearConstraint` on the flattened x, its
+            `NonlinearConstraint` with a JAX function of x, one of SLSQP's dicts, or a list of them.
+        multipliers: For a warm start, an array for each constraint, such as `result.multipliers`.
         solver, stop, callback, verbose: As for `solve`.
         preconditioner: For large problems; see `lmrun.preconditioners`.
         jac: For a `residual` that JAX cannot trace: "2-point", "3-point", "cs", or a function
@@ -106,7 +108,7 @@ def least_squares(
     terms = {"bounds": bounds, "loss": loss, "regularizer": regularizer, "f_scale": f_scale}
     model = {"sigma": sigma, "constraints": constraints, "jac": jac, "fixed": fixed}
     structure = {"sparsity": sparsity, "preconditioner": preconditioner}
-    problem = _problem(residual, x0, args, **terms, **model, **structure)
+    problem = _problem(residual, x0, args, multipliers=multipliers, **terms, **model, **structure)
     return solve(problem, solver, stop, callback, verbose=verbose)
 
 

@@ -14,6 +14,8 @@ from pathlib import Path
 #: The exit statuses of a process.
 BAD_INPUT, INTERRUPTED = 2, 130
 
+OUTSIDE_AT_THE_START = "x0 violates a constraint that has keep_feasible. Start within it."
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause, and the command line exits with status 2."""

@@ -149,6 +149,7 @@ def least_squares(
     *,
     sigma: Any = None,
     constraints: Any = (),
+    multipliers: Any = None,
     preconditioner: Callable[..., Any] | None = None,
     fixed: Any = None,
     f_scale: float = 1.0,
@@ -158,6 +159,7 @@ def least_squares(
     Args:
         residual, x0, args, bounds, loss, regularizer, sigma, constraints, preconditioner, f_scale:
             As for `lmrun.least_squares`. Their arrays may be traced.
+        multipliers: For a warm start, those of an earlier `Solution`.
         fixed: As for `lmrun.least_squares`. It cannot be traced.
         solver, stop: As for `solve`.
 
@@ -169,7 +171,8 @@ def least_squares(
     """
     h, g = terms_of(x0, bounds, loss, regularizer, f_scale)
     terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints, "fixed": fixed}
-    problem = Problem(c=residual, x0=x0, args=args, preconditioner=preconditioner, **terms)
+    hints = {"multipliers": multipliers, "preconditioner": preconditioner}
+    problem = Problem(c=residual, x0=x0, args=args, **terms, **hints)
     return solve(problem, solver, stop)
 
 

@@ -32,6 +32,7 @@ from .pytrees import Layout, Node, Vector, has_tracers, host_only, numpy_for, on
 from .regularizers import Regularizer
 
 if TYPE_CHECKING:
+    from ._model.lagrangian import Lagrangian
     from ._sparse.normal_equations import Analysis
     from ._sparse.sparsity import Sparsity
 
@@ -81,6 +82,8 @@ class Oracles(Node):
     findings: dict[Any, Any] | None = host_only()
     #: Only the result of `anchored` has one.
     anchor: Anchor | None = None
+    #: The user's multipliers for a warm start, as a vector of the size of c.
+    multipliers: Vector | None = None
 
     def _model_for(self, x: Any) -> Any:
         return self.jacobian.on_host if type(x) is np.ndarray else self.jacobian
@@ -240,14 +243,15 @@ class Oracles(Node):
     def with_analysis_of(self, other: Self, x: np.ndarray) -> Self:
         """For the same program with other data. The analysis is kept if its pattern still holds."""
         findings: Any = other.findings
-        found = {key: findings.get(key) for key in ("sparsity", "analysis")}
-        if not all(found.values()):
+        if not {"kkt", "analysis"} & findings.keys():
             return self
         pairs = zip(self.jacobian.c.data, other.jacobian.c.data, strict=True)
-        same_indices = (
-            np.array_equal(a, b) for a, b in pairs if getattr(a.dtype, "kind", "") != "f"
-        )
-        if not all(same_indices):
+        if not all(np.array_equal(a, b) for a, b in pairs if getattr(a.dtype, "kind", "") != "f"):
+            return self
+        if "kkt" in findings:  # which is verified where it is used
+            return self.replace(findings={"kkt": findings["kkt"]})
+        found = {key: findings.get(key) for key in ("sparsity", "analysis")}
+        if not all(found.values()):
             return self
         from ._model.sparsity import rows_outside_pattern
 
@@ -275,6 +279,12 @@ class Oracles(Node):
                 factors = find_factors(self.jacobian, sparsity, blocks)
                 self.findings["analysis"] = Analysis(sparsity, given, factors)
         return self.findings.get("analysis")
+
+    def lagrangian(self, rows: np.ndarray) -> "Lagrangian":
+        """The second derivatives, and these rows of J."""
+        from ._model.lagrangian import Lagrangian  # which loads the sparse solvers
+
+        return Lagrangian(self.jacobian, self.h, rows)
 
     @property
     def has_constraints(self) -> bool:

@@ -14,6 +14,7 @@ from ._driver.run import Run, Watch
 from ._driver.setup import Setup
 from ._driver.solving import Callback, solve_checked, watched
 from ._jaxpr.context import host_settings, refuse_staging, refuse_tracers
+from ._model.constraints import multipliers_for_all_of_c
 from ._model.explanations import explaining_callback_errors
 from ._model.variables import flatten_start
 from ._support.argument_trees import copied, leaves_of
@@ -39,8 +40,8 @@ class Plan:
     ) -> None:
         self._solver, self._stop = checked_call(problem, solver, stop)
         self._callback, self._verbose = callback, verbose
-        x0, *args = copied((problem.x0, *problem.args))
-        self._problem = replace(problem, x0=x0, args=tuple(args))
+        x0, multipliers, *args = copied((problem.x0, problem.multipliers, *problem.args))
+        self._problem = replace(problem, x0=x0, multipliers=multipliers, args=tuple(args))
         with host_settings(), explaining_callback_errors():
             self._setup = Setup.of(self._problem, self._solver)
         self._is_checked = False
@@ -51,19 +52,21 @@ class Plan:
         x0: Any = None,
         args: tuple[Any, ...] | None = None,
         *,
+        multipliers: Any = None,
         stop: Stop | None = None,
         callback: Callback | None = None,
     ) -> Result:
         """Solve with other values of x0 and of `args`, in the shapes of the first ones.
 
         Args:
-            x0, args, stop, callback: As for `least_squares`. None stands for the plan's own.
+            x0, args, multipliers, stop, callback: As for `least_squares`. None stands for the
+                plan's own.
 
         Raises:
             InputError: If x0 or `args` have other shapes. The message names them.
         """
         refuse_staging()
-        problem = self._problem_with(x0, args)
+        problem = self._problem_with(x0, args, multipliers)
         _, stop = checked_call(problem, self._solver, stop or self._stop)
         solve = partial(self._solve, problem, stop)
         with self._lock, host_settings(), explaining_callback_errors():
@@ -79,10 +82,10 @@ class Plan:
         # The direct call rightly disagrees if a value that the function reads has changed.
         return self._solve(problem, stop, watch) if run.has_failed_check else result
 
-    def _problem_with(self, x0: Any, args: Any) -> Problem:
-        given = {name: value for name, value in (("x0", x0), ("args", args)) if value is not None}
-        problem = replace(self._problem, **given)
-        refuse_tracers([problem.x0, leaves_of(problem.args)])
+    def _problem_with(self, x0: Any, args: Any, multipliers: Any) -> Problem:
+        given = {"x0": x0, "args": args, "multipliers": multipliers}
+        problem = replace(self._problem, **{k: v for k, v in given.items() if v is not None})
+        refuse_tracers([problem.x0, leaves_of(problem.args), multipliers])
         if x0 is not None:
             new, first = flatten_start(x0).variables, self._setup.oracles.variables
             if new != first:
@@ -97,7 +100,8 @@ class Plan:
         if oracles.jacobian.is_black_box:  # which has nothing to trace, and remembers its values
             return None
         # What a solve finds out stays out of the plan, so that no solve depends on an earlier one.
-        oracles = oracles.replace(findings=dict(oracles.findings or {}))
+        multipliers = multipliers_for_all_of_c(oracles.outputs, problem.multipliers)
+        oracles = oracles.replace(findings=dict(oracles.findings or {}), multipliers=multipliers)
         has_start, has_args = problem.x0 is self._problem.x0, problem.args is self._problem.args
         if has_start and has_args:
             return first._replace(oracles=oracles, seconds=0.0)

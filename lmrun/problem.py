@@ -17,6 +17,27 @@ from .regularizers.branches import ByBranch as RegularizerByBranch
 SCHEMES = "2-point", "3-point", "cs"
 
 
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """The constraint lower ≤ function(x, *args) ≤ upper, which gets the `args` of the problem.
+
+    Attributes:
+        function: A smooth JAX function that returns a number or an array.
+        lower, upper: Numbers, or arrays in the shape of its values. Equal limits make an equality.
+            In a batch they may have a first axis more, with a row for each fit.
+        keep_feasible: The model is never called where this inequality is violated.
+    """
+
+    function: Callable[..., Any]
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    keep_feasible: Any = False
+
+    # SciPy's names
+    lb = property(lambda self: self.lower)
+    ub = property(lambda self: self.upper)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """Minimise F(x) = g(x) + h(c(x, *args)), within the constraints, starting from x0.
@@ -28,8 +49,9 @@ class Problem:
         h: A `Loss`, or a smooth convex JAX function. A dict or a tuple has one for each branch of
             c(x). The default is the sum of squares, also for a branch that is left out.
         g: A `Regularizer`, or a dict or a tuple with one for each branch of x. The default is zero.
-        constraints: SciPy's `LinearConstraint` on the flattened x, its `NonlinearConstraint` with a
-            JAX function of x, one of SLSQP's dicts, or a list of them.
+        constraints: A `Constraint`, SciPy's `LinearConstraint` on the flattened x, its
+            `NonlinearConstraint` with a JAX function of x, one of SLSQP's dicts, or a list of them.
+        multipliers: For a warm start, an array for each constraint, such as `result.multipliers`.
         sigma: The standard deviation of each value of c: a number, or in the shape of c(x), with
             inf for one that is left out. Or their covariance matrix. h then acts on c/sigma.
         args: Extra arguments of `c` and of the hooks, such as data.
@@ -58,6 +80,7 @@ class Problem:
     h: Any = field(default_factory=Squares)
     g: Any = None
     constraints: Any = ()
+    multipliers: Any = None
     sigma: Any = None
     args: tuple[Any, ...] = ()
     jac: str | Callable[..., Any] | None = None
@@ -130,7 +153,7 @@ def _mapped(convert: Callable[[Any], Any], terms: Any) -> Any:
 
 
 def is_constraint(value: Any) -> bool:
-    return hasattr(value, "lb") and (hasattr(value, "A") or hasattr(value, "fun"))
+    return hasattr(value, "lb") and any(hasattr(value, name) for name in ("A", "fun", "function"))
 
 
 def _as_constraints(given: Any) -> tuple[Any, ...]:
@@ -139,8 +162,8 @@ def _as_constraints(given: Any) -> tuple[Any, ...]:
     for constraint in listed:
         if not is_constraint(constraint):
             raise InputError(
-                "constraints must be a list of scipy.optimize.LinearConstraint and "
-                f"NonlinearConstraint, not {constraint!r:.60}."
+                "constraints must be a list of lmrun.Constraint, scipy.optimize.LinearConstraint "
+                f"and NonlinearConstraint, not {constraint!r:.60}."
                 + " Limits on single variables belong in bounds."
                 * hasattr(constraint, "lb")
             )

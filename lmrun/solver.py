@@ -68,7 +68,7 @@ class Verdict(IntEnum):
 
 
 class Dual(NamedTuple):
-    """What the augmented Lagrangian knows of its iterate. Each vector has the size of c."""
+    """What a method with multipliers knows of its iterate. Each vector has the size of c."""
 
     multipliers: Array
     penalties: Array
@@ -81,6 +81,10 @@ class Dual(NamedTuple):
     allowed: Array
     is_feasible: Scalar
     stationarity: Scalar
+    #: The weights of a barrier that holds x at the edge of the loss's domain.
+    barrier: Array | None = None
+    #: After Newton steps, by their inertia: 1 at a strict minimum, −1 at a saddle, and else 0.
+    curvature_sign: Scalar = None
 
 
 class Info(NamedTuple):
@@ -94,7 +98,7 @@ class Info(NamedTuple):
         objective, gradient: F and the gradient of its smooth part at the outer iterate. They spare
             the driver an evaluation after an accepted step.
         columns: The solver's own columns of the trace.
-        dual: Only the augmented Lagrangian has one.
+        dual: Only a method with multipliers has one.
     """
 
     x: Array
@@ -149,6 +153,13 @@ class Configurable(ABC):
     @abstractmethod
     def configure(self, oracles: Oracles, x0: Array) -> "Solver[Any]":
         """The solver to run on this problem. Raise `InputError` here to refuse the problem."""
+
+    def for_limits(self, oracles: Oracles, x0: Array) -> "Solver[Any] | None":
+        """A solver on the host that takes constraints by itself, and reports a `Dual`.
+
+        Without one, and where it gets no further, the rounds of an augmented Lagrangian take them.
+        """
+        return None
 
 
 class Solver(Node, Configurable, Generic[State]):

@@ -21,7 +21,7 @@ from lmrun.regularizers import Box
 #: sif2jax's `__init__` files build every problem, which takes over a minute. So its modules are
 #: loaded under this name, in empty packages, and an `import sif2jax` elsewhere is not affected.
 _ALIAS = "_lmrun_sif2jax"
-_FAMILY = "cutest", "_nonlinear_equations"
+_EQUATIONS = "_nonlinear_equations"
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class Cutest:
     def build(self, seed: int = 0) -> Problem:
         """The problem. A start outside the bounds is moved onto them."""
         name = str(self.name).upper()
-        with jax.enable_x64(True):  # some modules make their data as they load
-            source = getattr(_load(_modules()[name]), name)()
+        with jax.enable_x64(True):
+            source = load(name)
             x0, bounds = np.asarray(source.y0, float), source.bounds
         move = self.start_noise * np.random.default_rng(seed).normal(size=x0.shape)
         x0 = self.start_factor * x0
@@ -68,9 +68,19 @@ class Cutest:
         )
 
 
-def names() -> list[str]:
-    """The problems that the installed sif2jax has."""
-    return sorted(_modules())
+def names(family: str = _EQUATIONS) -> list[str]:
+    """The problems that the installed sif2jax has in one of its packages."""
+    return sorted(_modules(family))
+
+
+def load(name: str, family: str = _EQUATIONS) -> Any:
+    """sif2jax's own object. Call under `jax.enable_x64`: some make their data as they load."""
+    path = "cutest", family
+    for depth in range(len(path) + 1):
+        package = ModuleType(".".join([_ALIAS, *path[:depth]]))
+        package.__path__ = [str(_folder().joinpath(*path[:depth]))]
+        sys.modules.setdefault(package.__name__, package)
+    return getattr(importlib.import_module(f"{package.__name__}.{_modules(family)[name]}"), name)()
 
 
 def _folder() -> Path:
@@ -80,9 +90,9 @@ def _folder() -> Path:
 
 
 @cache
-def _modules() -> dict[str, str]:
+def _modules(family: str = _EQUATIONS) -> dict[str, str]:
     """The module of each problem that sif2jax lists, read from its source without running it."""
-    tree = ast.parse(_folder().joinpath(*_FAMILY, "__init__.py").read_bytes())
+    tree = ast.parse(_folder().joinpath("cutest", family, "__init__.py").read_bytes())
     calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
     listed = {function.id for function in calls if isinstance(function, ast.Name)}
     return {
@@ -92,11 +102,3 @@ def _modules() -> dict[str, str]:
         for imported in node.names
         if imported.name in listed
     }
-
-
-def _load(module: str) -> ModuleType:
-    for depth in range(len(_FAMILY) + 1):
-        package = ModuleType(".".join([_ALIAS, *_FAMILY[:depth]]))
-        package.__path__ = [str(_folder().joinpath(*_FAMILY[:depth]))]
-        sys.modules.setdefault(package.__name__, package)
-    return importlib.import_module(f"{package.__name__}.{module}")

@@ -18,6 +18,7 @@ from .._fit.review import FEW_VARIABLES
 from .._jaxpr.execution import Computation, compiled
 from .._jaxpr.kernels import fits_one_kernel
 from .._model.arguments import cast_arguments
+from .._model.constraints import keeps_feasible, with_all_in_c
 from .._model.noise import noise_of
 from .._model.repair import RepairedJacobian
 from .._model.variables import held_variables
@@ -82,23 +83,26 @@ class Chunks:
     @classmethod
     def of(cls, problem: Problem, rows: Rows, choice: Configurable, stop: Stop) -> Self | None:
         """None if the function needs the values of its rows. `problem` has the x0 of one fit."""
-        data, residual = rows.arrays_in(rows.args), problem.c
+        data = rows.arrays_in(rows.args)
         has_numbers = all(a.dtype.kind in "biufc" and not np.ma.is_masked(a) for a in data.values())
         if problem.jac or is_plain() or not has_numbers:
+            return None
+        first = with_all_in_c(replace(rows.terms(problem, 0), args=rows.args))
+        if keeps_feasible(first):
             return None
         first_rows = (np.array(a[0], a.dtype.newbyteorder("=")) for a in data.values())
         row, slots = [*map(jax.device_put, first_rows)], list(data)
 
         def with_shared_data(x: Any, row: list[Any], *args: Any) -> Any:
-            return residual(x, *filled(args, dict(zip(slots, row, strict=True))))
+            return first.c(x, *filled(args, dict(zip(slots, row, strict=True))))
 
         def with_shared_values(x: Any, row: list[Any]) -> Any:
             return with_shared_data(x, row, *cast_arguments(rows.args, float))
 
-        hooks = {name: _without_row(getattr(problem, name)) for name in ("jvp", "vjp")}
+        hooks = {name: _without_row(getattr(first, name)) for name in ("jvp", "vjp")}
         for c, args in ((with_shared_data, (row, *rows.args)), (with_shared_values, (row,))):
             try:
-                oracles, x0, _ = prepare(replace(rows.terms(problem, 0), c=c, args=args, **hooks))
+                oracles, x0, _ = prepare(replace(first, c=c, args=args, **hooks))
             except Exception:  # single solves will find a way, or say what is wrong
                 continue
             if oracles.jacobian.c.program.sources is not None:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._model.constraints import limits_of, with_limits
 from .._model.variables import flatten_start
 from .._support.argument_trees import Arguments, leaves_of, map_arguments
 from ..errors import InputError
@@ -26,6 +27,12 @@ class Slot:
 
 def filled(args: Sequence[Any], rows: Any) -> Arguments:
     return map_arguments(lambda leaf: rows[leaf.index] if isinstance(leaf, Slot) else leaf, args)
+
+
+def with_row(problem: Problem, row: Any) -> Problem:
+    """With one fit's own loss, regularizer and limits."""
+    h, g, limits = filled([problem.h, problem.g, limits_of(problem)], row)
+    return replace(with_limits(problem, limits), h=h, g=g)
 
 
 class Rows:
@@ -117,9 +124,7 @@ class Rows:
         return filled(self.args, [array[index] for array in self.arrays])
 
     def terms(self, problem: Problem, index: int) -> Problem:
-        """With this fit's own loss and regularizer."""
-        h, g = filled([problem.h, problem.g], [array[index] for array in self.arrays])
-        return replace(problem, h=h, g=g)
+        return with_row(problem, [array[index] for array in self.arrays])
 
     def sample(self, is_eligible: np.ndarray, objectives: np.ndarray) -> list[int]:
         """Fits from all over the data, the worst, and for each array one with each kind of row."""

@@ -1,4 +1,4 @@
-"""The arrays of the loss, of the regularizer and of `sigma` that have a row for each fit.
+"""The arrays of the loss, the regularizer, the limits and `sigma` that have a row for each fit.
 
 An array whose shape suits a single fit is shared by all. Any other one has its fits along its
 first axis, if that makes it suit.
@@ -16,28 +16,38 @@ import numpy as np
 from .._driver.prepare import Prepared, numpy_copy, prepare, with_terms_of
 from .._driver.rounds import configure
 from .._driver.setup import Setup
+from .._model.constraints import limits_of, residual_layout, with_limits
 from .._model.noise import as_covariance, entries_of, with_sigma_in_c, with_sigma_in_h
 from .._model.variables import flatten_start
 from ..errors import InputError
-from ..losses import Loss
+from ..losses import Loss, Squares
 from ..oracles import Oracles
 from ..problem import Problem
 from ..pytrees import Layout, as_float_tree, is_tracer
 from ..regularizers import Regularizer
 from ..solver import Configurable, Solver
-from .rows import Rows, filled
+from .rows import Rows, filled, with_row
 
 
 def with_own_terms(problem: Problem, rows: Rows) -> Problem:
     """Move those arrays to `rows`, and leave slots in h and g. `sigma` becomes a part of c."""
     variables, start = flatten_start(rows.start(0))
+    args, limits = rows.arguments(0), limits_of(problem)
 
     @cache
-    def outputs() -> Layout:
+    def all_outputs() -> Layout:
         x0 = variables.unravel(np.nan_to_num(start))
-        bare = Problem(c=problem.c, x0=x0, args=rows.arguments(0), jac=problem.jac)
-        hooks = {"jvp": problem.jvp, "vjp": problem.vjp, "sparsity": problem.sparsity}
-        return prepare(replace(bare, **hooks)).oracles.outputs
+        bare = replace(problem, x0=x0, args=args, h=Squares(), g=None, sigma=None, fixed=None)
+        return prepare(with_limits(bare, [(None, None)] * len(limits))).oracles.outputs
+
+    def outputs() -> Layout:
+        return residual_layout(all_outputs())
+
+    def bind_limits(limits: Any) -> None:
+        layouts = all_outputs().children()["constraints"].leaves()
+        for layout, pair in zip(layouts, limits, strict=True):
+            for limit in pair:
+                layout.spread("a limit", limit)
 
     def with_slots(name: str, term: Any, layout: Callable[[], Layout]) -> Any:
         if not any(map(rows.may_have, jax.tree.leaves(term))):
@@ -48,6 +58,10 @@ def with_own_terms(problem: Problem, rows: Rows) -> Problem:
     g = with_slots("bounds or the regularizer", problem.g, lambda: variables)
     _require_room(g, rows, variables)
     h = with_slots("the loss", with_sigma_in_h(problem).h, outputs)
+    if any(map(rows.may_have, jax.tree.leaves(limits))):
+        all_outputs()  # whose errors must not pass for limits of a wrong shape
+        limits = _moved("a constraint's limit", limits, _with_rows(limits, bind_limits, rows), rows)
+        problem = with_limits(problem, limits)
     problem = replace(problem, h=h, g=g)
     return problem if problem.sigma is None else _with_sigma(problem, rows, entries_of(outputs()))
 
@@ -139,14 +153,13 @@ class OwnTerms(NamedTuple):
         cls, problem: Problem, rows: Rows, oracles: Oracles, x0: np.ndarray, choice: Configurable
     ) -> Self:
         """`problem` has the slots, and `oracles` are those of the first fit."""
-        if not (arrays := rows.arrays_in(problem.h, problem.g)):
+        if not (arrays := rows.arrays_in(problem.h, problem.g, limits_of(problem))):
             solver = Setup.for_prepared(Prepared(oracles, x0, ()), choice).solver
             return cls((solver, oracles.h, oracles.g), {})
         traced = []
 
         def varying_leaves(row: dict[int, Any]) -> dict[int, Any]:
-            h, g = filled([problem.h, problem.g], row)
-            own = with_terms_of(replace(problem, h=h, g=g, args=rows.args), oracles, x0)
+            own = with_terms_of(replace(with_row(problem, row), args=rows.args), oracles, x0)
             traced.append(terms := (configure(choice, own, x0), own.h, own.g))
             return {k: leaf for k, leaf in enumerate(jax.tree.leaves(terms)) if is_tracer(leaf)}
 

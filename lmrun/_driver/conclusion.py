@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._fit.certificate import Finding, best_step, examine, has_underflowed, lower_point
+from .._fit.certificate import (
+    Finding,
+    best_step,
+    examine,
+    has_underflowed,
+    lower_point,
+    lower_point_by_newton,
+)
 from .._fit.derivatives import anchored_at, is_small
 from .._fit.gauss_newton import GaussNewtonModel
 from .._fit.review import FEW_VARIABLES, Review, runs_along_an_open_valley
@@ -31,6 +38,8 @@ from .stopping import Outcome, Rule, is_success
 #: A saddle along a constraint is sought with at least this multiple of the natural penalties. With
 #: less, the envelope may curve downwards across the constraint at a true minimum.
 _STIFF = 1e3
+#: F is close to a root under this share of its first value.
+_NEAR_ROOT = 1e-12
 
 
 class Conclusion(NamedTuple):
@@ -81,9 +90,11 @@ class _Inquiry:
 
     def conclusion(self) -> Conclusion:
         if self.outcome.dual and self.rule == Rule.STALLED:
-            return Conclusion(endings.ROUNDS_STALLED)
+            return Conclusion(endings.NO_MULTIPLIERS)
         if self.ending.status not in (Status.CONVERGED, Status.STALLED, Status.INFEASIBLE):
             return Conclusion(self.ending)
+        if self.curvature_sign == 1:
+            return Conclusion(self.ending)  # the exact Hessian has answered all these questions
         return (
             self._at_a_kink_of_c()
             or self._without_a_derivative()
@@ -110,9 +121,11 @@ class _Inquiry:
         if self.rule in (Rule.OPTIMAL, Rule.ZERO):
             return None
         model = _stiff_model(self.oracles, self.outcome) if self.outcome.dual else self.model
-        if not (saddle := saddle_at(model)).is_found:
+        if not ((saddle := saddle_at(model)).is_found or self.curvature_sign == -1):
             return None
-        if self.may_restart and not self._cut_short():
+        # Towards a singular root Newton steps only crawl, so the rounds take over from them.
+        is_root = self.curvature_sign == 0 and model.gap < _NEAR_ROOT * abs(model.first_objective)
+        if saddle.is_found and self.may_restart and not is_root and not self._cut_short():
             return Conclusion(self.ending, restart=saddle.lower_point)
         failure = self._cut_short() or endings.not_stationary(Finding.SADDLE, False)
         ending = self.ending if self._has_met_goal() else failure
@@ -126,13 +139,24 @@ class _Inquiry:
         if not _needs_certificate(self.rule, self.outcome.dual):
             return None
         best = best_step(self.model)
-        if (finding := examine(self.model, best)) == Finding.STATIONARY:
-            return None
-        if finding == Finding.DESCENT and self.may_restart and not self._cut_short():
-            return Conclusion(self.ending, restart=lower_point(self.model, best))
+        is_after_newton, step = self.curvature_sign is not None, best.found.step
+        if is_after_newton and step @ best.normal.times(step) < 0:
+            return None  # the loss is not convex, so only the exact Hessian can tell
+        finding, lower = examine(self.model, best), None
+        if is_after_newton and finding == Finding.KINK:
+            return None  # it is the envelope's, at an inequality that the model does not see
+        if finding == Finding.STATIONARY:
+            if best.is_negligible or (lower := lower_point_by_newton(self.model, best)) is None:
+                return None
+            finding = Finding.DESCENT
+        # Newton steps would not get further. The rounds, which take over from them, have QR.
+        may_restart = self.may_restart and not is_after_newton
+        if finding == Finding.DESCENT and may_restart and not self._cut_short():
+            lower = lower_point(self.model, best) if lower is None else lower
+            return Conclusion(self.ending, restart=lower)
         failure = endings.not_stationary(finding, self.oracles.h.may_have_kinks)
         if self.outcome.dual and finding != Finding.EDGE:
-            failure = endings.ROUNDS_STALLED
+            failure = endings.NO_MULTIPLIERS
         return Conclusion(self._cut_short() or failure, self.review)
 
     def _is_noise(self) -> bool:
@@ -146,6 +170,10 @@ class _Inquiry:
     def _cut_short(self) -> Ending | None:
         iterations = self.outcome.counts.iteration
         return self.reason_to_end() or self.stop.budget_spent(iterations, -np.inf)
+
+    @property
+    def curvature_sign(self) -> int | None:
+        return self.outcome.dual and self.outcome.dual.curvature_sign
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -224,6 +252,8 @@ def envelope(oracles: Oracles, dual: Dual | None, is_stiff: bool) -> Oracles:
     penalties = dual.natural_penalties
     if is_stiff:
         penalties = numpy_for(penalties).maximum(dual.penalties, tolerance(_STIFF) * penalties)
+    if dual.barrier is not None:
+        oracles = oracles.replace(h=oracles.h.with_barrier(dual.barrier))
     return oracles.with_envelope(dual.multipliers, penalties)
 
 

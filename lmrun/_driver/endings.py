@@ -105,11 +105,11 @@ OPEN_VALLEY = Ending(
     "The objective falls ever more slowly as some variables grow without bound, and rounding has "
     "stopped them. There is no minimum this way: try another start, bounds, or a simpler model.",
 )
-ROUNDS_STALLED = Ending(
+NO_MULTIPLIERS = Ending(
     Status.STALLED,
-    "The rounds of the augmented Lagrangian get no further, and no multipliers show the point to "
-    "be stationary. Check that c is smooth and that the active constraints have independent "
-    "gradients, or rescale the variables.",
+    "The solver gets no further, and no multipliers show the point to be stationary. Check that c "
+    "is smooth and that the active constraints have independent gradients, or rescale the "
+    "variables.",
 )
 AT_A_SADDLE = (
     "The point is a saddle or a plateau, and no minimum: the objective is lower nearby. "

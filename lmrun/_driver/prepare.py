@@ -12,7 +12,7 @@ from .._jaxpr.context import refuse_staging, refuse_tracers
 from .._jaxpr.programs import own_copy
 from .._model.arguments import in_precision
 from .._model.black_box import BlackBoxJacobian, Model
-from .._model.constraints import with_all_in_c
+from .._model.constraints import multipliers_for_all_of_c, with_all_in_c
 from .._model.conversion import TracedModel, check_signature, trace_model, with_other_data
 from .._model.differences import typical_sizes
 from .._model.explanations import explaining_trace_errors
@@ -46,7 +46,7 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
     """
     refuse_staging()
     problem = with_all_in_c(problem)
-    refuse_tracers([problem.x0, leaves_of(problem.args), problem.h, problem.g])
+    refuse_tracers([problem.x0, leaves_of(problem.args), problem.h, problem.g, problem.multipliers])
     variables, given_start = flatten_start(problem.x0)
     require_finite("x0", given_start, variables)
     refuse_lists_beside_unsorted_keys(problem)
@@ -142,7 +142,8 @@ def _assemble(problem: Problem, model: TracedModel, variables: Layout, g: Regula
     with explaining_trace_errors(problem.args):
         h = _bind_loss(problem, outputs)
     traced = replace(problem, args=model.args, sparsity=_pattern(problem, variables, outputs))
-    return Oracles(model.jacobian, h, g, variables, outputs, traced, model.given_args)
+    oracles = Oracles(model.jacobian, h, g, variables, outputs, traced, model.given_args)
+    return oracles.replace(multipliers=multipliers_for_all_of_c(outputs, problem.multipliers))
 
 
 def _pattern(problem: Problem, variables: Layout, outputs: Layout) -> Any:

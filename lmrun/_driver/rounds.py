@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from .._model.constraints import keeps_feasible
 from .._model.curvature import noise_like, sampled_diagonal
 from ..errors import InputError
 from ..floats import epsilon, float_type, tolerance
@@ -101,6 +102,12 @@ def configure(choice: Configurable, oracles: Oracles, x0: Any) -> Solver[Any]:
     """The solver for this problem, within rounds if its loss is not smooth."""
     if oracles.h.is_smooth:
         return choice.configure(oracles, x0)
+    if keeps_feasible(oracles.problem):
+        raise InputError(
+            "keep_feasible needs the interior-point method of auto, which cannot take this "
+            "problem. It runs on the host, and needs a smooth loss, no regularizer but bounds and "
+            "a ridge term, and a matrix that it can factorise."
+        )
     ones = np.ones(oracles.outputs.size)
     solver = choice.configure(oracles.with_envelope(0 * ones, ones), x0)
     if not solver.runs_rounds:
@@ -127,8 +134,9 @@ class Rounds(Solver[State]):
         # Kinks that are rounded off as widely as an outlier is large would let it drag x away.
         natural, scale = _natural_penalties(oracles, oracles.anchored(point, is_tight=True)[1], 0.0)
         terms = numpy.sqrt(_mean_squares(oracles, point, abs(x0))) + abs(point.c)
-        zero, largest = numpy.zeros_like(point.c), tolerance(1e-8) * abs(x0)
-        first = Round(zero, FIRST_PENALTY * natural, natural, scale, largest, terms)
+        given, largest = oracles.multipliers, tolerance(1e-8) * abs(x0)
+        multipliers = numpy.zeros_like(point.c) + (0 if given is None else given)
+        first = Round(multipliers, FIRST_PENALTY * natural, natural, scale, largest, terms)
         inner = start(self.solver, _smoothed(oracles, first), x0, Goals())
         inner = _spent(inner, c_evals=1, jvps=2 * _SAMPLES, vjps=_SAMPLES)
         return State(inner, first, first, inner.state.iterate.point.objective)

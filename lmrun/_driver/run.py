@@ -56,6 +56,8 @@ class Checkpoint(NamedTuple):
     pacer: Pacer
     restarts: int
     is_repaired: bool
+    #: If the state is that of a second solver, the description of the first.
+    predecessor: str | None
 
 
 class Watch(NamedTuple):
@@ -88,6 +90,8 @@ class Run:
         self.rows: list[Row] = []
         self.interruption: Ending | None = None
         self.has_failed_check, self._restarts = False, 0
+        #: The description of a solver that has handed over to the present one.
+        self._predecessor: str | None = None
         #: A trial or a sample from after the last iterate, if that is better.
         self._best_trial: Candidate | None = None
         #: The end by the clock or by a signal.
@@ -105,9 +109,10 @@ class Run:
                     continue
                 outcome = self._final_outcome()
                 conclusion = self._review(outcome)
-                if conclusion.is_final:
+                if not conclusion.is_final:
+                    self._take_up(conclusion)
+                elif not self._has_handed_over(conclusion.ending):
                     return self._result(outcome, conclusion, is_checked)
-                self._take_up(conclusion)
 
     def interrupt(self, message: str, at_once: bool = False) -> None:
         """End the run at its next row, or at the present one. A signal handler may call this."""
@@ -123,11 +128,31 @@ class Run:
     def best(self) -> Candidate:
         return self._best_trial or self.outcome.best
 
+    def hand_over(self, x: np.ndarray) -> bool:
+        """Change to the solver that goes on from x, if there is one, with its state at x."""
+        with self._working():
+            if (successor := self.setup._replace(oracles=self.oracles).successor(x)) is None:
+                return False
+            self._predecessor = self.setup.solver.describe()
+            self.setup, self._restarts = successor, 0
+            self.steps = steps_for(successor.solver, self.oracles, successor.x0)
+            self.outcome = self.outcome._replace(was_feasible=np.bool_(self.outcome.was_feasible))
+            self.state = self.steps.init(x)
+        return True
+
     def checkpoint(self) -> Checkpoint:
         """Call when the state is that of the last row."""
         points = self.best, self.outcome.best
         is_repaired = self.oracles.jacobian.is_repaired
-        return Checkpoint(self.state, *points, self.rows, self.pacer, self._restarts, is_repaired)
+        return Checkpoint(
+            self.state,
+            *points,
+            self.rows,
+            self.pacer,
+            self._restarts,
+            is_repaired,
+            self._predecessor,
+        )
 
     def resume(self, saved: Checkpoint) -> None:
         """Take up an earlier run at its last row, which is judged anew under this run's rules."""
@@ -135,14 +160,14 @@ class Run:
             self._repair()
         iterates = [row for row in saved.rows if row["accepted"]]
         feasible = [row for row in saved.rows if row.get("feasible")][:1]
-        self.outcome = Outcome.before_start(None, not self.oracles.h.is_smooth)
+        self.outcome = Outcome.before_start(None, self.outcome.has_multipliers)
         with self._working():
             for row in (iterates[0], *feasible, *iterates[-max(ITERATES_BELOW.values()) :]):
                 self._judge(step_of(row))
             self.outcome = self.outcome._replace(best=saved.best_iterate)
             self.state, self.pacer, self._restarts = saved.state, saved.pacer, saved.restarts
             self.clock.seconds, self.rows = saved.rows[-1]["seconds"], saved.rows[:-1]
-            self._best_trial = saved.best
+            self._best_trial, self._predecessor = saved.best, saved.predecessor
             self._record()
         # A sample that was taken only because that run had to end is dropped.
         self.rows[-1:] = [] if self.pacer.since_row and not self.is_over else saved.rows[-1:]
@@ -225,7 +250,7 @@ class Run:
         for steps, values in enumerate(np.asarray(log.rows)[: log.length - 1], 1):
             seconds = self.clock.seconds - (int(log.length) - steps) * self._step_seconds
             row, _ = log.columns.read(values, seconds)
-            self.rows.append(row)
+            self._append(row)
         self.pacer.recorded(self.rows[-1]["inner_iterations"])
 
     def _last_logged(self, report: Report) -> Observation | None:
@@ -250,10 +275,15 @@ class Run:
                 self._restart(x, step.counts)
             self._record()
             return
-        self.rows.append(row)
+        self._append(row)
         self.latest = step.point
         self._judge(step)
         self._cut_short = self._reason_to_end()
+
+    def _append(self, row: Row) -> None:
+        if self._predecessor is not None:  # the trace keeps the columns with which it began
+            row = {name: row.get(name, math.nan) for name in self.rows[0]}
+        self.rows.append(row)
 
     # Judging
 
@@ -301,7 +331,7 @@ class Run:
     # Reviewing
 
     def _final_outcome(self) -> Outcome:
-        dual = None if self.oracles.h.is_smooth else self.steps.dual(self.state)
+        dual = self.steps.dual(self.state) if self.outcome.has_multipliers else None
         return self.outcome._replace(best=self.best._replace(x=np.array(self.best.x)), dual=dual)
 
     def _review(self, outcome: Outcome) -> Conclusion:
@@ -324,6 +354,18 @@ class Run:
             self._record()
             self._restarts += int(before - self.best.objective <= WORTHWHILE_RESTART * abs(before))
 
+    def _has_handed_over(self, ending: Ending) -> bool:
+        """Whether another solver has taken over from one that has stalled."""
+        if ending.status != Status.STALLED or self._reason_to_end():
+            return False
+        x = np.array(self.best.x if self.rows[-1].get("feasible", True) else self.setup.x0)
+        with self.clock.other_time():
+            if not (self.setup.may_hand_over(x) and self.hand_over(x)):
+                return False
+        self._restart(x, self.outcome.counts.add(iteration=1))
+        self._record()
+        return True
+
     def _result(self, outcome: Outcome, conclusion: Conclusion, is_checked: bool) -> Result:
         oracles, setup, rows, best = self.oracles, self.setup, self.rows, outcome.best
         warnings = [
@@ -340,13 +382,19 @@ class Run:
             outcome,
             conclusion.ending,
             check,
-            method="; ".join(filter(None, (setup.title, oracles.jacobian.describe()))),
+            method=self._method(),
             route="plain" if is_plain() else self.steps.route,
             seconds=self.clock.seconds,
             compile_seconds=setup.seconds + compile_seconds() - self._compiled_before,
             trace=later(lambda: as_table(rows)),
             warnings=warnings + (check.warnings if check else []),
         )
+
+    def _method(self) -> str:
+        title = self.setup.solver.describe()
+        if self._predecessor:
+            title = f"{self._predecessor}, and then {title.partition(': ')[2]}"
+        return "; ".join(filter(None, (title, self.oracles.jacobian.describe())))
 
     @contextmanager
     def _working(self) -> Iterator[None]:

@@ -100,8 +100,12 @@ class Outcome(NamedTuple):
     negligible_since: tuple[Scalar, ...]
     #: After rounds, the multipliers at the end. `judge` leaves it out.
     dual: Dual | None = None
-    #: In rounds, whether any iterate has met the constraints.
+    #: For a method with multipliers, whether any iterate has met the constraints.
     was_feasible: Scalar = None
+
+    @property
+    def has_multipliers(self) -> bool:
+        return self.was_feasible is not None
 
     @classmethod
     def before_start(cls, x0: Any, in_rounds: bool = False) -> Self:
@@ -121,7 +125,7 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
     # A trial that overshoots onto a plateau is stationary, but it is no solution.
     is_lower = objective <= before.best.objective
     is_eligible = is_accepted | (step.is_measured & is_lower)
-    is_diverging, is_smooth = has_diverged(first, objective), oracles.h.is_smooth
+    is_diverging, is_smooth = has_diverged(first, objective), not before.has_multipliers
     if not is_smooth:  # F rises and falls on the way to the constraints
         is_lower, is_eligible, is_diverging = True, step.is_feasible, ~numpy.isfinite(objective)
     meets_target = is_eligible & (objective <= goals.objective)
@@ -131,7 +135,7 @@ def judge(oracles: Oracles, goals: Goals, before: Outcome, step: Step) -> Outcom
     is_better = is_lower | meets_stationarity | is_exact | ~numpy.isfinite(before.best.stationarity)
     best = select(is_accepted & is_better, step.point, before.best)
 
-    levels = _negligible_levels(oracles, goals, first)
+    levels = _negligible_levels(oracles, goals, first, is_smooth)
     negligible_since, has_stayed_zero = [], False
     for level, count, since in zip(
         levels, ITERATES_BELOW.values(), before.negligible_since, strict=True
@@ -173,10 +177,12 @@ def has_diverged(first: Scalar, objective: Scalar) -> Scalar:
     return ~numpy.isfinite(objective) | ((first != 0) & (objective > ceiling))
 
 
-def _negligible_levels(oracles: Oracles, goals: Goals, first: Scalar) -> list[Scalar]:
+def _negligible_levels(
+    oracles: Oracles, goals: Goals, first: Scalar, is_smooth: bool
+) -> list[Scalar]:
     """The values below which F may count as zero, unless the user has set a goal of their own."""
     has_no_goal = (goals.objective == -np.inf) & (goals.stationarity == -np.inf)
-    applies = has_no_goal & (oracles.lower_bound() == 0) & oracles.h.is_smooth
+    applies = has_no_goal & (oracles.lower_bound() == 0) & is_smooth
     # Relative to F(x₀) for residuals in small units, but a poor start does not raise them.
     scale = numpy_for(first).minimum(first, 1)
     return [select(applies, tolerance(level) * scale, -np.inf) for level in ITERATES_BELOW]

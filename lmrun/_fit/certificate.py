@@ -22,6 +22,7 @@ from ..pytrees import Vector, first_of, is_tracer, mapped, once_if, select
 from ..solver import Scalar
 from .derivatives import into_domain, objective_at
 from .gauss_newton import GaussNewtonModel, Normal, Slope
+from .hessian import second_order_term
 from .search import Search, feasible_search, search
 
 #: A decrease of F is significant from this share of its distance to the lower bound.
@@ -43,6 +44,8 @@ _SPARE_RESIDUALS = 8
 _LEAST_NOISE_TERMS = 400
 #: A restart tries these shares of the model's step, and so many second-order corrections of it.
 _LENGTHS, _CORRECTIONS = (1, 0.3, 0.1, 1e-2, 1e-3, 1e-4), 3
+#: For Newton steps, as shares of each variable's curvature.
+_DAMPINGS = np.geomspace(1e-2, 1e-14, 13)
 
 
 class Finding(IntEnum):
@@ -200,6 +203,32 @@ def _corrected(model: GaussNewtonModel, normal: Normal, end: np.ndarray) -> np.n
     gradient = oracles.vjp(model.point, oracles.h.gradient(oracles.evaluate(end).c))
     slope = Slope.at(oracles.g, end, gradient, objective)
     return into_domain(oracles, end + feasible_search(model, normal, slope, np.inf).step)
+
+
+def lower_point_by_newton(model: GaussNewtonModel, best: BestStep) -> np.ndarray | None:
+    """On the host, where F has not borne out the model's gain: a lower point all the same, or None.
+
+    The curvature of c may block the model's step, and yet leave the way open along a curved valley.
+    Damped Newton steps know that curvature.
+    """
+    oracles, dense, free = model.oracles, model.dense, model.slope.free
+    if dense is None or not best.found.gain >= best.threshold or not oracles.g.is_separable:
+        return None
+    hessian = dense.gauss_newton + second_order_term(
+        oracles, model.x, dense.slopes, dense.gauss_newton
+    )
+    hessian += np.eye(len(free)) * model.ridge
+    units = free / np.sqrt(np.maximum(abs(hessian.diagonal()), best.normal.diagonal))
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(units[:, None] * hessian * units, False, 0, 0, 0)
+    )
+    slopes = units * model.slope.subgradient @ vectors
+    steps = [-units * (vectors @ (slopes / (abs(values) + damping))) for damping in _DAMPINGS]
+    points = [into_domain(oracles, model.x + step) for step in steps]
+    gains = np.nan_to_num([model.objective - objective_at(oracles, point) for point in points])
+    is_real = gains > best.threshold
+    is_real &= gains < -_MOST_RATIO * np.array(steps) @ model.slope.subgradient  # and not noise
+    return points[np.argmax(gains * is_real)] if is_real.any() else None
 
 
 def has_underflowed(oracles: Oracles, x: Array, first_objective: Any) -> Array:

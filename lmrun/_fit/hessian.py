@@ -50,7 +50,13 @@ def hessian_product(
         step = length * v
 
         def pulled_back(side: Any) -> Array:
-            return side * oracles.vjp(oracles.evaluate(numpy.clip(x + side * step, *box)), slopes)
+            nearby = numpy.clip(x + side * step, *box)
+            try:
+                return side * oracles.vjp(oracles.evaluate(nearby), slopes)
+            except Exception:  # a black box may refuse a point to which the run never went
+                if not oracles.jacobian.is_black_box:
+                    raise
+                return np.nan * x
 
         curved = oracles.h.curvature(point.c, oracles.jvp(point, step))
         here = oracles.vjp(point, curved - sum(sides) / len(sides) * slopes)

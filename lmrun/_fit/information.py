@@ -73,12 +73,14 @@ class Directions(NamedTuple):
 
 def directions_at(oracles: Oracles, x: np.ndarray, dual: Any) -> Directions:
     free = np.broadcast_to(oracles.g.is_smooth_at(x), x.shape)  # type: ignore[attr-defined]
-    if not has_constraints(oracles.outputs):
+    has_edges = dual is not None and dual.barrier is not None  # of the loss's domain
+    if not (has_constraints(oracles.outputs) or has_edges):
         return Directions(free)
     whole, count = _dense_model(oracles, x, free), residual_layout(oracles.outputs).size
-    is_equality = _are_equalities(oracles.h, whole.c)[count:]
-    is_active = is_equality | (dual.multipliers[count:] != 0)
-    rows, units = whole.jacobian[count:], _units(whole.jacobian[:count][:, free])
+    first = 0 if has_edges else count
+    is_equality = _are_equalities(oracles.h, whole.c)[first:]
+    is_active = is_equality | (dual.multipliers[first:] != 0)
+    rows, units = whole.jacobian[first:], _units(whole.jacobian[:count][:, free])
 
     def can_move(is_held: np.ndarray) -> np.ndarray:
         tangents = _null_space(rows[is_held][:, free] * units, whole.accuracy)

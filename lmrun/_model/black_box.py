@@ -153,8 +153,9 @@ class Model:
         matrix = _as_matrix(given, self.variables, residuals)
         if noise := noise_of(self.problem.args):
             matrix = noise.whitened_rows(matrix, residuals)
-        is_stacked = isinstance(c, Stacked)
-        return c.with_rows(matrix, x, self.variables, self.bounds) if is_stacked else matrix
+        if not isinstance(c, Stacked):
+            return matrix
+        return c.with_rows(matrix, x, self.problem.args, self.variables, self.bounds)
 
     @contextmanager
     def calling_back(self) -> Iterator[None]:

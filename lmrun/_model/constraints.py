@@ -2,22 +2,27 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from math import prod
+from operator import and_
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from ..errors import InputError
+from ..errors import OUTSIDE_AT_THE_START, InputError, NonFiniteStart
 from ..losses import Loss, Smooth
 from ..losses.branches import ByBranch
 from ..losses.kinked import Within
 from ..problem import Problem
-from ..pytrees import Layout, as_float_tree, numpy_for
+from ..pytrees import Layout, as_float_tree, has_tracers, known_leaves, numpy_for
 from .conversion import check_signature
 from .finite_differences import Differences
-from .noise import with_sigma_in_c, with_sigma_in_h
+from .noise import noise_of, with_sigma_in_c, with_sigma_in_h
 from .outputs import checked_output
 from .variables import flatten_start
 
@@ -37,16 +42,23 @@ def with_all_in_c(problem: Problem) -> Problem:
     check_signature("c (the residual)", problem.c, 1, len(problem.args))
     variables, _ = flatten_start(problem.x0)
     named = {f"constraints[{i}]": given for i, given in enumerate(problem.constraints)}
-    c = Stacked(problem.c, [_function(*pair, variables) for pair in named.items()])
+    functions = [_function(*pair, variables, _own(problem.args)) for pair in named.items()]
+    limits = [_limits(*pair) for pair in named.items()]
+    c = Stacked(problem.c, functions, {k: h for k, h in enumerate(limits) if h.is_kept is not None})
+    if c.kept and isinstance(problem.jac, str):
+        raise InputError(
+            f'jac="{problem.jac}" may step to either side of a constraint, so keep_feasible needs '
+            "a JAX model, or a function for jac."
+        )
     loss = problem.h if isinstance(problem.h, Loss) else Smooth(problem.h)
     return replace(
         problem,
         c=c,
-        h=ByBranch((loss, ByBranch(tuple(_bounds(*pair) for pair in named.items())))),
+        h=ByBranch((loss, ByBranch(tuple(limits)))),
         constraints=(),
         jvp=problem.jvp and c.with_jvp(problem.jvp),
         vjp=problem.vjp and c.with_vjp(problem.vjp),
-        sparsity=None if problem.sparsity is None else c.pattern(problem.sparsity, variables),
+        sparsity=None if problem.sparsity is None else c.pattern(problem, variables),
         preconditioner=None,  # which knows nothing of the penalties
     )
 
@@ -54,6 +66,11 @@ def with_all_in_c(problem: Problem) -> Problem:
 def has_constraints(outputs: Layout) -> bool:
     node = outputs.structure.node_data()
     return bool(node) and node[0] is Outputs
+
+
+def keeps_feasible(problem: Problem | None) -> bool:
+    """Whether c is NaN outside some constraints, which only an interior-point method can bear."""
+    return bool(problem and isinstance(problem.c, Stacked) and problem.c.kept)
 
 
 def residual_layout(outputs: Layout) -> Layout:
@@ -64,79 +81,147 @@ def by_constraint(outputs: Layout, vectors: Any) -> list[Any]:
     """The entries of each constraint, from vectors of the size of c that lie on the last axis."""
     if not has_constraints(outputs):
         return []
-    start, parts = residual_layout(outputs).size, []
-    for own in outputs.children()["constraints"].leaves():
-        entries = vectors[..., start : (start := start + own.size)]
-        parts.append(entries.reshape(*vectors.shape[:-1], *own.shapes[0]))
+    shapes = outputs.shapes[outputs.structure.children()[0].num_leaves :]
+    start, parts = outputs.size - sum(map(prod, shapes)), []
+    for shape in shapes:
+        entries = vectors[..., start : (start := start + prod(shape))]
+        parts.append(entries.reshape(*vectors.shape[:-1], *shape))
     return parts
 
 
-@dataclass(frozen=True, eq=False)
+def multipliers_for_all_of_c(outputs: Layout, given: Any) -> Any:
+    """The inverse of `by_constraint`, for a warm start. None if none are given."""
+    if given is None:
+        return None
+    sizes = [part.size for part in by_constraint(outputs, np.empty(outputs.size))]
+    if not isinstance(given, list | tuple) or len(given) != len(sizes):
+        raise InputError(
+            f"multipliers must be a list with an array for each of the {len(sizes)} constraints, "
+            f"as result.multipliers is, not {given!r:.60}."
+        )
+    parts = [as_float_tree(f"multipliers[{k}]", part) for k, part in enumerate(given)]
+    for k, (part, size) in enumerate(zip(parts, sizes, strict=True)):
+        if np.size(part) != size:
+            raise InputError(f"multipliers[{k}] has {np.size(part)} values, and needs {size}.")
+        if not all(np.isfinite(leaf).all() for leaf in known_leaves(part)):
+            raise InputError(f"multipliers[{k}] must be finite.")
+    numpy = numpy_for(parts)
+    return numpy.concatenate([numpy.zeros(outputs.size - sum(sizes)), *map(numpy.ravel, parts)])
+
+
+def limits_of(problem: Problem) -> list[tuple[Any, Any]]:
+    """The lower and the upper limits of each constraint."""
+
+    def as_array(limit: Any) -> Any:
+        return as_float_tree("a limit", limit) if isinstance(limit, list | tuple) else limit
+
+    return [(as_array(part.lb), as_array(part.ub)) for part in problem.constraints]
+
+
+def with_limits(problem: Problem, limits: list[tuple[Any, Any]]) -> Problem:
+    pairs = zip(problem.constraints, limits, strict=True)
+    changed = [SimpleNamespace(**vars(old) | {"lb": lb, "ub": ub}) for old, (lb, ub) in pairs]
+    return replace(problem, constraints=changed)
+
+
+@dataclass(eq=False)
 class Stacked:
     c: Callable[..., Any]
     constraints: list[Any]
+    #: By their places, the limits of those with `keep_feasible`. Outside them c is not called.
+    kept: dict[int, Within]
+    #: What c last returned on the host.
+    _latest: Any = field(default=None, init=False)
 
     def __call__(self, x: Any, *args: Any) -> Outputs:
-        return Outputs(self.c(x, *args), self.values(x))
+        if not self.kept:
+            return Outputs(self.c(x, *args), self.values(x, args))
+        values = self.values(x, args)
+        is_inside = reduce(and_, [h.keeps(values[k]) for k, h in self.kept.items()])
+        return Outputs(self._if_inside(is_inside, x, args), values)
 
-    def values(self, x: Any) -> list[Any]:
-        return [function(x) for function in self.constraints]
+    def _if_inside(self, is_inside: Any, x: Any, args: Any) -> Any:
+        """The residuals, or NaN."""
 
-    def _on_vectors(self, variables: Layout) -> Callable[[Any], Any]:
-        return lambda x: jnp.concatenate(list(map(jnp.ravel, self.values(variables.unravel(x)))))
+        def residuals() -> Any:
+            return checked_output("c (the residual)", self.c(x, *args), numpy)
+
+        def not_numbers(like: Any) -> Any:
+            return jax.tree.map(lambda a: numpy.full(a.shape, np.nan, a.dtype), like)
+
+        if (numpy := jnp if has_tracers(is_inside) else np) is jnp:
+            return lax.cond(is_inside, residuals, lambda: not_numbers(jax.eval_shape(residuals)))
+        if is_inside:
+            self._latest = residuals()
+        elif self._latest is None:
+            raise NonFiniteStart(OUTSIDE_AT_THE_START)
+        return self._latest if is_inside else not_numbers(self._latest)
+
+    def values(self, x: Any, args: Any) -> list[Any]:
+        return [function(x, *_own(args)) for function in self.constraints]
 
     def with_jvp(self, jvp: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda x, u, *args: Outputs(jvp(x, u, *args), jax.jvp(self.values, (x,), (u,))[1])
+        def both(x: Any, u: Any, *args: Any) -> Outputs:
+            return Outputs(jvp(x, u, *args), jax.jvp(lambda x: self.values(x, args), (x,), (u,))[1])
+
+        return both
 
     def with_vjp(self, vjp: Callable[..., Any]) -> Callable[..., Any]:
         def both(x: Any, v: Outputs, *args: Any) -> Any:
-            (own,) = jax.vjp(self.values, x)[1](v.constraints)
+            (own,) = jax.vjp(lambda x: self.values(x, args), x)[1](v.constraints)
             return jax.tree.map(jnp.add, own, vjp(x, v.residuals, *args))
 
         return both
 
-    def with_rows(self, jacobian: Any, x: np.ndarray, variables: Layout, bounds: Any) -> Any:
+    def with_rows(
+        self, jacobian: Any, x: np.ndarray, args: Any, variables: Layout, bounds: Any
+    ) -> Any:
         """The Jacobian that a user's `jac` has returned, with the constraints' below it."""
         import scipy.sparse
 
-        rows = [constraint.rows(x, variables, bounds) for constraint in self.constraints]
+        rows = [part.rows(x, _own(args), variables, bounds) for part in self.constraints]
         if scipy.sparse.issparse(jacobian):
             return scipy.sparse.vstack([jacobian, *map(scipy.sparse.csr_array, rows)], format="csr")
         return np.vstack([part @ np.eye(x.size) for part in (jacobian, *rows)])
 
-    def pattern(self, given: Any, variables: Layout) -> Any:
+    def pattern(self, problem: Problem, variables: Layout) -> Any:
         """The user's pattern of the residuals, with that of the constraints below it."""
         import scipy.sparse
 
         from .._jaxpr.sparsity.detection import detect_pattern
         from .sparsity import given_pattern
 
-        values, d = self._on_vectors(variables), variables.size
+        def values(x: Any) -> Any:
+            parts = self.values(variables.unravel(x), problem.args)
+            return jnp.concatenate(list(map(jnp.ravel, parts)))
+
+        given, d = problem.sparsity, variables.size
         count = jax.eval_shape(values, np.empty(d)).size
         own = detect_pattern(lambda _, x, u: jax.jvp(values, (x,), (u,))[1], (), count, d)
-        parts = given_pattern(given, (np.shape(given)[0], d)), own
-        return scipy.sparse.vstack([np.ones((count, d)) if p is None else p for p in parts])
+        own = np.ones((count, d)) if own is None else own
+        return scipy.sparse.vstack([given_pattern(given, (np.shape(given)[0], d)), own])
 
 
 @dataclass(frozen=True, eq=False)
 class _Nonlinear:
     name: str
-    function: Callable[[Any], Any]
+    function: Callable[..., Any]
     jac: Any
+    reads_args: bool
 
-    def __call__(self, x: Any) -> Any:
-        returned = self.function(x)
+    def __call__(self, x: Any, *args: Any) -> Any:
+        returned = self.function(x, *args) if self.reads_args else self.function(x)
         numpy = numpy_for(returned)
         parts = jax.tree.leaves(checked_output(self.name, returned, numpy, may_be_empty=True))
         if len(parts) == 1:
             return numpy.atleast_1d(*parts)
         return numpy.concatenate([part.ravel() for part in parts])
 
-    def rows(self, x: np.ndarray, variables: Layout, bounds: Any) -> Any:
+    def rows(self, x: np.ndarray, args: Any, variables: Layout, bounds: Any) -> Any:
         """Its Jacobian, for a model with its own `jac`, whose constraints may be NumPy code too."""
 
         def flat(x: Any) -> Any:
-            return self(variables.unravel(x.copy())).ravel()
+            return self(variables.unravel(x.copy()), *args).ravel()
 
         if callable(self.jac):
             given = self.jac(variables.unravel(x.copy()))
@@ -155,7 +240,7 @@ class _Linear:
     places: tuple[np.ndarray, np.ndarray] | None = None
     count: int = 0
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Any, *args: Any) -> Any:
         arrays = self.variables.arrays(x)
         numpy = numpy_for(arrays)
         flat = numpy.concatenate([numpy.ravel(array) for array in arrays])
@@ -168,25 +253,26 @@ class _Linear:
         np.add.at(sums := np.zeros(self.count, terms.dtype), rows, terms)
         return sums
 
-    def rows(self, x: np.ndarray, variables: Layout, bounds: Any) -> Any:
+    def rows(self, x: np.ndarray, args: Any, variables: Layout, bounds: Any) -> Any:
         from scipy.sparse import csr_array
 
         shape = self.count, x.size
         return csr_array((self.entries, self.places), shape) if self.places else self.entries
 
 
-def _function(name: str, constraint: Any, variables: Layout) -> Callable[[Any], Any]:
-    is_kept = getattr(constraint, "keep_feasible", False)
-    if np.any(is_kept) and np.any(is_kept & np.not_equal(constraint.lb, constraint.ub)):
-        raise InputError(
-            f"{name} has keep_feasible on an inequality, but the iterates can keep only to bounds. "
-            "Leave it out, or make the limited quantity a variable with bounds."
-        )
+def _own(args: Any) -> Any:
+    """The user's `args`, without the noise that `sigma` has added."""
+    return args[:-1] if noise_of(args) else args
+
+
+def _function(name: str, constraint: Any, variables: Layout, args: Any) -> Callable[..., Any]:
     if not hasattr(constraint, "A"):
-        if not callable(constraint.fun):
-            raise InputError(f"{name}.fun must be a function, not {constraint.fun!r:.60}.")
-        check_signature(f"{name}.fun", constraint.fun, 1, 0)
-        return _Nonlinear(name, constraint.fun, getattr(constraint, "jac", None))
+        reads_args = hasattr(constraint, "function")
+        attribute = "function" if reads_args else "fun"
+        if not callable(function := getattr(constraint, attribute)):
+            raise InputError(f"{name}.{attribute} must be a function, not {function!r:.60}.")
+        check_signature(f"{name}.{attribute}", function, 1, reads_args * len(args))
+        return _Nonlinear(name, function, getattr(constraint, "jac", None), reads_args)
     matrix = constraint.A
     if np.ndim(matrix) != 2 or matrix.shape[1] != variables.size:
         raise InputError(
@@ -200,7 +286,11 @@ def _function(name: str, constraint: Any, variables: Layout) -> Callable[[Any], 
     return _Linear(variables, entries, (stored.row, stored.col), matrix.shape[0])
 
 
-def _bounds(name: str, constraint: Any) -> Within:
+def _limits(name: str, constraint: Any) -> Within:
     lower = as_float_tree(f"{name}.lb", -np.inf if constraint.lb is None else constraint.lb)
     upper = as_float_tree(f"{name}.ub", np.inf if constraint.ub is None else constraint.ub)
-    return Within(lower, upper, name)
+    is_kept = np.asarray(getattr(constraint, "keep_feasible", False), bool)
+    if is_kept.any() and not has_tracers((lower, upper)):
+        is_kept = is_kept & (lower < upper)  # as in SciPy, it means nothing for an equality
+    is_linear = hasattr(constraint, "A")
+    return Within(lower, upper, name, is_linear, 1.0 * is_kept if is_kept.any() else None)

@@ -25,7 +25,7 @@ def varying_axes(problem: Problem, others: Any) -> Axes:
     everywhere = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
     if not (everywhere and axes_of(lax.axis_index(tuple(everywhere)))):  # `check_vma` is off
         return frozenset()
-    found = [problem.x0, problem.h, problem.g, others, leaves_of(problem.args)]
+    found = [problem.x0, problem.h, problem.g, problem.multipliers, others, leaves_of(problem.args)]
     variables, x0 = flatten_start(problem.x0)
 
     def closed_over(x: Any) -> Any:
@@ -54,5 +54,6 @@ def with_variation_hidden(problem: Problem, axes: Axes) -> Problem:
         x0=hidden(problem.x0, axes),
         h=wrapped(problem.h) if callable(problem.h) else hidden(problem.h, axes),
         g=hidden(problem.g, axes),
+        multipliers=hidden(problem.multipliers, axes),
         preconditioner=None,  # which changes the path only, and would see both kinds of types
     )

@@ -66,8 +66,16 @@ def wrong_rows(
     matrix: csr_array, v: np.ndarray, image: np.ndarray, tolerance: float, noise: Any = 0.0
 ) -> np.ndarray:
     """Those in which the matrix does not map v to its true image."""
-    with np.errstate(all="ignore"):  # a row that is not finite shows nothing
-        sizes = abs(matrix) @ np.abs(v)
-        # The terms of a row may cancel, and leave only their rounding errors.
-        allowed = tolerance * (sizes + 1e-4 * np.median(np.nan_to_num(sizes))) + noise
-        return np.flatnonzero(np.abs(matrix @ v - image) > allowed)
+    with np.errstate(all="ignore"):
+        errors, sizes = matrix @ v - image, abs(matrix) @ np.abs(v)
+        return np.flatnonzero(is_beyond_rounding(errors, sizes, tolerance, noise))
+
+
+def is_beyond_rounding(
+    errors: np.ndarray, sizes: np.ndarray, tolerance: float, noise: Any = 0.0
+) -> np.ndarray:
+    """For the rows of a product, whose terms have these sizes. One that is NaN shows nothing."""
+    if not (is_large := np.abs(errors) > tolerance * sizes + noise).any():
+        return is_large
+    # The terms of a row may cancel, and leave only their rounding errors.
+    return np.abs(errors) > tolerance * (sizes + 1e-4 * np.median(np.nan_to_num(sizes))) + noise

@@ -26,7 +26,7 @@ from ..pytrees.nodes import is_random_key
 #: Rounding changes a checksum by less than this.
 _ROUNDING = 1e-12
 #: The fields of a problem that decide its result. A hook such as `track` may close over a clock.
-_FIELDS = "c x0 h g constraints sigma args fixed jac jvp vjp metrics".split()
+_FIELDS = "c x0 h g constraints sigma args fixed jac jvp vjp metrics multipliers".split()
 
 
 def data_checksum(problem: Problem, calls_model: bool) -> float:

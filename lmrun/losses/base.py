@@ -35,6 +35,29 @@ class Split(NamedTuple):
     slope: Array
 
 
+class Limits(NamedTuple):
+    """The range of each entry of y, and which kind of limit that is."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    #: The entry is known to be linear in x.
+    is_linear: np.ndarray
+    #: No iterate may leave the range.
+    is_kept: np.ndarray
+    #: The range is the domain of a smooth loss, and no constraint of the user's.
+    is_domain: np.ndarray
+
+    @classmethod
+    def of(cls, size: int, lower: Any = -np.inf, upper: Any = np.inf, **kinds: Any) -> Self:
+        flags = (kinds.get(name, False) for name in cls._fields[2:])
+        return cls(*(np.full(size, value) for value in (lower, upper, *flags)))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The entries that have a limit."""
+        return np.flatnonzero((self.lower > -np.inf) | (self.upper < np.inf))
+
+
 class Segment(NamedTuple):
     """An array of c(x) with a row for each example, as it lies in the flat vector."""
 
@@ -168,6 +191,14 @@ class Loss(Node, ABC):
     def on_examples(self, segment: Segment, examples: Array) -> "Loss | None":
         """Its terms for these rows of the segment. None unless it is known to be such a sum."""
         return None
+
+    def limits(self, size: int) -> Limits | None:
+        """For an interior-point method. None unless the loss is smooth within limits."""
+        return Limits.of(size) if self.is_smooth else None
+
+    def with_barrier(self, weights: Array) -> "Loss":
+        """Minus Σ weights·log(distance to the edge of its domain)."""
+        return self
 
     # The rest serves the augmented Lagrangian, which leaves a smooth loss as it is.
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..pytrees import Layout, numpy_for, static
-from .base import Curvature, Loss, Segment, Split
+from .base import Curvature, Limits, Loss, Segment, Split
 from .smooth import Squares
 
 
@@ -103,6 +103,13 @@ class ByBranch(Loss):
                 return term.on_examples(segment, examples)
             segment = segment._replace(start=segment.start - size)
         return None
+
+    def limits(self, size: int) -> Limits | None:
+        parts = [term.limits(length) for term, length in zip(self.terms, self.sizes, strict=True)]
+        return Limits(*map(np.concatenate, zip(*parts, strict=True))) if all(parts) else None
+
+    def with_barrier(self, weights: Array) -> Self:
+        return self.replace(terms=tuple(self._each("with_barrier", weights)))
 
     def moreau_envelope(self, multipliers: Array, penalties: Array) -> Self:
         return self.replace(terms=tuple(self._each("moreau_envelope", multipliers, penalties)))

@@ -18,7 +18,7 @@ from .._jaxpr.tracing import trace
 from ..errors import InputError
 from ..floats import extreme
 from ..pytrees import Layout, as_float_tree, has_tracers, known_leaves, numpy_for, static
-from .base import Curvature, Loss, Split, checked_weights
+from .base import Curvature, Limits, Loss, Split, checked_weights
 from .blocks import Blocks, checked_axes
 from .branches import on_each_array
 from .envelope import Envelope, Kinked, first_positive
@@ -289,6 +289,9 @@ class Within(Kinked):
     lower: Any
     upper: Any
     name: str
+    is_linear: bool = False
+    #: 1 for each entry that no iterate may violate.
+    is_kept: Any = None
 
     elementwise = runs_on_numpy = True
     is_constraint = property(lambda self: True)
@@ -304,7 +307,23 @@ class Within(Kinked):
                 raise InputError(
                     f"{self.name} leaves no room in row {index}: lb is {low:g} and ub is {high:g}."
                 )
-        return self.replace(lower=lower, upper=upper)
+        is_kept = outputs.spread(f"{self.name}.keep_feasible", self.is_kept)
+        return self.replace(lower=lower, upper=upper, is_kept=is_kept)
+
+    def limits(self, size: int) -> Limits:
+        is_kept = self.is_kept is not None and self.is_kept > 0
+        return Limits.of(size, self.lower, self.upper, is_linear=self.is_linear, is_kept=is_kept)
+
+    def keeps(self, y: Array) -> Array:
+        """Whether the entries that have `keep_feasible` are within their limits."""
+        bound, y = self.bind(Layout.of(y)), y.ravel()
+        return (((bound.lower <= y) & (y <= bound.upper)) | (bound.is_kept == 0)).all()
+
+    def gradient(self, y: Array) -> Array:
+        return numpy_for(y).zeros_like(y)
+
+    def curvature(self, y: Array, v: Array) -> Array:
+        return numpy_for(v).zeros_like(v)
 
     def value(self, y: Array) -> Array:
         return (0 * y).sum()  # a NaN must show, so that such a trial is rejected

@@ -13,7 +13,10 @@ from .. import checks
 from .._jaxpr.tracing import trace
 from ..errors import InputError
 from ..pytrees import Layout, as_float_tree, has_tracers, numpy_for, static
-from .base import Loss, Scaled, Segment, checked_weights
+from .base import Limits, Loss, Scaled, Segment, checked_weights
+
+#: A Poisson mean counts as 0 under this share of the largest.
+_EDGE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -100,12 +103,22 @@ class Poisson(Loss):
         """Up to a constant."""
         return self.replace(counts=segment.taken(self.counts, examples), infimum=0.0)
 
+    def limits(self, size: int) -> Limits:
+        """Where there are counts, the logarithm keeps a mean positive by itself."""
+        is_empty = self.counts == 0
+        return Limits.of(size, np.where(is_empty, 0.0, -np.inf), is_domain=is_empty)
+
+    def with_barrier(self, weights: Array) -> Self:
+        return self._with_counts(self.counts + weights)
+
     def for_standard_errors(self) -> Self:
         return self.replace(_has_expected_curvature=True)
 
     def curvature(self, y: Array, v: Array) -> Array:
         if self._has_expected_curvature:
-            return v / numpy_for(y).where(y > 0, y, np.inf)
+            # A mean at 0 is a limit that holds the fit, and no information.
+            is_inside = y > _EDGE * y.max() * (self.counts == 0)
+            return v / numpy_for(y).where(is_inside, y, np.inf)
         return self.counts / numpy_for(y).where(self.counts > 0, y, 1) ** 2 * v
 
 

@@ -31,6 +31,7 @@ def save(folder: Path, run: Run) -> None:
     arrays = _named_arrays({name: getattr(saved, name) for name in _TREES})
     header = {"format_version": CHECKPOINT_VERSION, "jax": jax.__version__, "rows": len(saved.rows)}
     header |= {"repaired": saved.is_repaired, "saddle_escapes": saved.restarts}
+    header |= {"predecessor": saved.predecessor}
     with atomic(folder / CHECKPOINT) as file:
         np.savez(file, header=json.dumps(header | {"pacer": asdict(saved.pacer)}), **arrays)
 
@@ -39,9 +40,14 @@ def restore(folder: Path, run: Run) -> None:
     """Take a run that has just been created to the checkpoint. Rows after it are dropped."""
     path = folder / CHECKPOINT
     header, arrays = _read(path)
-    rows = _rows(folder, header["rows"], run.rows[0])
-
     version, restarts_subproblem = header["format_version"], False
+    # Before there were Newton steps, every run with constraints was made in rounds.
+    began_in_rounds = not (run.setup.is_last or run.oracles.h.is_smooth)
+    predecessor = header.get("predecessor", "" if began_in_rounds else None)
+    has_handed_over = predecessor is not None
+    rows = _rows(folder, header["rows"], run.rows[0], has_handed_over)
+    if has_handed_over and not run.hand_over(run.setup.x0):
+        raise UnusableCheckpoint(f"{path} does not fit this solver and problem.")
     if version < CHECKPOINT_VERSION:
         old = {k.removeprefix("state."): a for k, a in arrays.items() if k.startswith("state.")}
         state, restarts_subproblem = run.setup.solver.migrate(
@@ -58,6 +64,7 @@ def restore(folder: Path, run: Run) -> None:
         pacer=replace(pacer, since_row=0) if restarts_subproblem else pacer,
         restarts=header.get("saddle_escapes", 0),
         is_repaired=header.get("repaired", False),
+        predecessor=predecessor,
     )
     run.resume(saved)
 
@@ -75,9 +82,11 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     return header, arrays
 
 
-def _rows(folder: Path, length: int, first: Row) -> list[Row]:
+def _rows(folder: Path, length: int, first: Row, has_handed_over: bool) -> list[Row]:
     """The first `length` rows of the trace, which must start as the new run's row `first` does."""
     trace = read_trace(folder / TRACE, finished=False).head(length)
+    if has_handed_over:  # the trace may have begun with either solver's columns
+        first = {name: first.get(name, 0.0) for name in trace}
     if len(trace) < length or not set(first) <= set(trace):
         raise UnusableCheckpoint(
             f"{folder / TRACE} lacks rows or columns that the checkpoint needs."

@@ -76,6 +76,14 @@ class Auto(Configurable):
             return with_sampled_start(exact, oracles, examples, tuning.sampled, self.seed)
         return exact
 
+    def for_limits(self, oracles: Oracles, x0: Array) -> Solver[Any] | None:
+        tuning = self.tuning or Tuning()
+        if self.subproblem != "auto" or not tuning.selection.takes_newton_steps:
+            return None
+        from .newton.selection import interior_point  # which loads the sparse solvers
+
+        return interior_point(oracles, x0, tuning)
+
     def _examples(self, oracles: Oracles) -> ExampleSum | None:
         """If the method may make use of them. A sparse Jacobian is better formed as a whole."""
         if self.subproblem == "gram":

@@ -28,6 +28,8 @@ class _Numbers(Node):
 class SelectionTuning(_Numbers):
     """Which method a problem with d variables and n residuals gets."""
 
+    #: Whether constraints get an interior-point method where that pays, or always the rounds.
+    takes_newton_steps: bool = True
     #: The dense method needs d JVPs, nd numbers and about nd² operations.
     dense_max_variables: int = 500
     dense_max_entries: float = 5e7
@@ -341,6 +343,45 @@ class SampledTuning(_Numbers):
         return n * d <= self.gram_max_entries and min(n, d) * n * d <= self.gram_max_operations
 
 
+@dataclass(frozen=True, kw_only=True)
+class NewtonTuning(_Numbers):
+    """The interior-point method. Its barrier parameter μ is that of each inequality."""
+
+    #: The first sum of all μ, as a share of a large change of F, and the least factor on μ.
+    first_barrier: float = 0.1
+    barrier_shrink: float = 0.2
+    #: μ falls once the error of F is this multiple of that sum.
+    centred: float = 1.0
+    #: The relative residual of the Newton equations that will do for a step with a line search.
+    searched_accuracy: float = 1e-6
+    #: Steps on an active set are tried at these errors of F, and at each hundredth in between. They
+    #: are shares of F's distance to its lower bound, plus `least_stake` of a large change.
+    first_tolerance: float = 1e-5
+    last_tolerance: float = 1e-14
+    least_stake: float = 1e-6
+    #: Such a step must shrink the change of F by this factor, except for so many setbacks.
+    contraction: float = 0.7
+    setbacks: float = 1
+    #: How often it may change its active set, after interior steps and at a warm start.
+    exchanges: float = 2
+    warm_exchanges: float = 12
+    #: The first multiple of the natural stiffness on W, after a restart or without second
+    #: derivatives. It falls fourfold with each step that the line search does not shorten.
+    first_damping: float = 1.0
+    #: A Newton step raises it only if it is cut to under this share, as where W is singular.
+    poor_share: float = 0.05
+    #: If the limits cut a quadratic program's first step to this length, its duals grow by this
+    #: factor. Mehrotra's steps lower a large μ quickly, but crawl from a small one.
+    blocked_length: float = 0.5
+    wide_start: float = 1e5
+    #: The steps start afresh after so many of less than this length in a row, or so many in all.
+    max_short_steps: float = 8
+    short_length: float = 1e-2
+    max_steps: float = 500
+    #: They do that so often before the rounds take over.
+    restarts: float = 3
+
+
 @dataclass(frozen=True)
 class Tuning(Node):
     selection: SelectionTuning = SelectionTuning()
@@ -352,3 +393,4 @@ class Tuning(Node):
     apg: ApgTuning = ApgTuning()
     gram: GramTuning = GramTuning()
     sampled: SampledTuning = SampledTuning()
+    newton: NewtonTuning = NewtonTuning()

@@ -381,3 +381,23 @@ def test_a_list_of_parts_keeps_its_meaning():
     with pytest.warns(RuntimeWarning, match="is a list"):
         fits = least_squares_many(lambda p, parts: p * parts[0] - parts[1], 0.0, (parts,))
     np.testing.assert_allclose(fits.x, 10)
+
+
+@pytest.mark.parametrize("slope", [1e-1, 1e-3])
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_variable_that_curvature_holds_does_not_mask_a_gain_in_another(slope, unit):
+    """The model expects nearly all of its gain from a, for which F rises at once."""
+
+    class Lazy(lmrun.solvers.Proposed):
+        def step(self, oracles, state, budget):
+            return state._replace(iterate=state.iterate._replace(verdict=3))
+
+    def residual(x):
+        a, b = x / unit
+        return jnp.array([a**2 + 1, slope * (b - 1)])
+
+    stuck, at_the_minimum = (
+        lmrun.least_squares(residual, unit * np.array([1e-9, b]), solver=Lazy()) for b in (0, 1)
+    )
+    assert stuck.status == "stalled"
+    assert at_the_minimum.success

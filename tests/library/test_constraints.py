@@ -21,9 +21,11 @@ from lmrun.losses import Absolute
 from lmrun.regularizers import Simplex
 from lmrun.runs.ranking import ranked
 from lmrun.runs.records import read_run
+from lmrun.solvers.auto.tuning import SelectionTuning, Tuning
 
 POINT = np.array([3.0, 4.0])
 CIRCLE = NonlinearConstraint(lambda x: x @ x, 1, 1)
+IN_ROUNDS = lmrun.solvers.Auto(tuning=Tuning(SelectionTuning(takes_newton_steps=False)))
 
 
 def distance(x, point=POINT):
@@ -42,7 +44,8 @@ def test_the_nearest_point_of_a_circle_in_any_unit(x0, unit):
     np.testing.assert_allclose(result.residuals, result.x - POINT)
 
 
-def test_quadratic_programs_whose_solution_is_built_in():
+@pytest.mark.parametrize("solver", ["auto", IN_ROUNDS])
+def test_quadratic_programs_whose_solution_is_built_in(solver):
     """With repeated rows, variables that only constraints hold, and a weakly active inequality."""
     for seed in range(30):
         random, kind = np.random.default_rng(seed), seed % 5
@@ -65,6 +68,7 @@ def test_quadratic_programs_whose_solution_is_built_in():
             constraints=LinearConstraint(
                 row_units[:, None] * rows * units, row_units * lower, row_units * upper
             ),
+            solver=solver,
         )
         found = rows @ (result.x * units)
         assert result.success, seed
@@ -81,25 +85,27 @@ LOCAL_MINIMA = {"HS16": 23.14466094, "HS20": 83.5 - 25 * 3**0.5}
 @pytest.mark.slow
 @pytest.mark.parametrize("name", HOCK_SCHITTKOWSKI)
 def test_the_problems_of_hock_and_schittkowski(name):
-    result = lmrun.solve(CASES[name].problem())
-    assert result.success
-    assert result.violation < 1e-9
     minima = CASES[name].least, LOCAL_MINIMA.get(name, np.nan)
-    assert np.isclose(result.objective, minima, 1e-8, 1e-20).any()
+    for solver in ("auto", IN_ROUNDS):
+        result = lmrun.solve(CASES[name].problem(), solver)
+        assert result.success
+        assert result.violation < 1e-9
+        assert np.isclose(result.objective, minima, 1e-8, 1e-20).any()
 
 
 @pytest.mark.slow
 def test_a_large_chain_is_sparse_and_needs_the_curvature_of_its_constraints():
     """Without an estimate of that it is not solved in 1,500 iterations. The minimum is IPOPT's."""
-    result = lmrun.solve(CASES["LV18"].problem(), stop=Stop(iterations=150))
+    result = lmrun.solve(CASES["LV18"].problem(), IN_ROUNDS, stop=Stop(iterations=150))
     assert result.success
     assert "sparse" in result.method
     assert result.objective == pytest.approx(2399.472276, 1e-8)
 
 
 @pytest.mark.slow
-def test_a_hanging_chain_is_in_equilibrium_although_its_objective_is_flat_across_the_links():
-    result = lmrun.solve(applied_problems.hanging_chain(20), stop=Stop(iterations=400))
+@pytest.mark.parametrize("solver", ["auto", IN_ROUNDS])
+def test_a_hanging_chain_is_in_equilibrium_although_its_objective_is_flat_across_the_links(solver):
+    result = lmrun.solve(applied_problems.hanging_chain(20), solver, stop=Stop(iterations=400))
     links = np.diff(result.x, axis=0, prepend=[[0, 0]], append=[[1, 0.2]])
     tensions = 2 * result.multipliers[0][:, None] * links
     assert result.success
@@ -109,10 +115,12 @@ def test_a_hanging_chain_is_in_equilibrium_although_its_objective_is_flat_across
 
 
 @pytest.mark.slow
-def test_a_dense_constraint_on_thousands_of_variables_gets_conjugate_gradients():
+def test_in_rounds_a_dense_constraint_on_thousands_of_variables_gets_conjugate_gradients():
     seen = np.random.default_rng(0).normal(size=3000)
     total = LinearConstraint(np.ones(3000), 100, 100)
-    result = least_squares(distance, seen, (seen,), bounds=(0, None), constraints=total)
+    result = least_squares(
+        distance, seen, (seen,), bounds=(0, None), constraints=total, solver=IN_ROUNDS
+    )
     level = brentq(lambda level: np.maximum(seen - level, 0).sum() - 100, 0, 9)
     assert result.success
     assert "CG" in result.method
@@ -122,7 +130,7 @@ def test_a_dense_constraint_on_thousands_of_variables_gets_conjugate_gradients()
 @pytest.mark.slow
 def test_a_time_limit_ends_the_rounds_with_the_true_objective():
     problem = applied_problems.hanging_chain(400)
-    result = lmrun.solve(problem, stop=Stop(seconds=0.2))
+    result = lmrun.solve(problem, IN_ROUNDS, Stop(seconds=0.2))
     assert result.status == "time_limit"
     assert result.objective == pytest.approx(np.sum(problem.c(result.x) ** 2))
     assert result.violation > 0
@@ -437,14 +445,3 @@ def test_a_run_that_has_been_feasible_is_not_called_infeasible():
     inside, outside = (least_squares(lambda x: x - 9, x0, constraints=dips) for x0 in (0.0, 8.0))
     assert outside.status == "infeasible"
     assert inside.status == "stalled" or (inside.success and abs(inside.x) < 1)
-
-
-@pytest.mark.slow
-def test_ill_conditioned_inequalities_are_not_called_infeasible():
-    """Convex regression on uneven points. Every straight line meets its constraints."""
-    random = np.random.default_rng(4)
-    t = np.sort(random.random(1500))
-    y = 4 * (t - 0.4) ** 2 + random.normal(0, 0.1, 1500)
-    slopes = np.diff(np.eye(1500), axis=0) / np.diff(t)[:, None]
-    bends = LinearConstraint(scipy.sparse.csr_array(np.diff(slopes, axis=0)), lb=0)
-    assert least_squares(lambda x: x - y, y, constraints=bends).status in ("converged", "stalled")

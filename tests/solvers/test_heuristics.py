@@ -44,6 +44,7 @@ NEEDED_BY = {
     "coupled/nuclear norm": ["adaptive restarts", "allowance for the rounding of a prox"],
     "rounds/hanging_chain, 12": ["curvature of c in an envelope", "damping kept between rounds"],
     "rounds/ℓ1 regression": ["line search on an envelope", "majorant near a kink"],
+    "newton/convex_curve, 600": ["wide start of a quadratic program"],
 }
 TESTED_BY_RULE = {
     "more damping after a poor step",
