@@ -60,7 +60,9 @@ class Slope(NamedTuple):
             return cls(x, gradient, subgradient, g.is_smooth_at(x) | (subgradient != 0))
         step = short_step(x, objective, numpy_for(x).linalg.norm(gradient))
         moved = x - step * gradient
-        mapping = gradient + (moved - g.prox(moved, step)) / step
+        pull = moved - g.prox(moved, step)
+        # A prox that should leave the point as it is may still change its last digits.
+        mapping = gradient + pull * (abs(pull) > 4 * epsilon() * abs(moved)).any() / step
         return cls(x, gradient, mapping, np.ones(x.size, bool))
 
 

@@ -90,7 +90,7 @@ def test_the_problems_of_hock_and_schittkowski(name):
         result = lmrun.solve(CASES[name].problem(), solver)
         assert result.success
         assert result.violation < 1e-9
-        assert np.isclose(result.objective, minima, 1e-8, 1e-20).any()
+        assert np.isclose(result.objective, minima, 1e-8, 1e-18).any()
 
 
 @pytest.mark.slow

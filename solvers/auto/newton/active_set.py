@@ -57,7 +57,8 @@ class ActiveSet:
         point, d = here.point, program.d
         self._w, self._sizes = program.values(point), program.sizes(point, here.model, scales)
         noise = 100 * EPSILON**2 * scales.stiffness[:d] @ point.x**2 + 1e-40 * scales.objective
-        rounding = 16 * EPSILON * (abs(point.objective) + abs(here.multipliers) @ self._sizes[d:])
+        terms = program.sizes(point, here.model)[d:]
+        rounding = 16 * EPSILON * (abs(point.objective) + abs(here.multipliers) @ terms)
         share, height = max(_ACCEPTABLE, program.oracles.accuracy), program.height(point)
         #: Changes of f that are negligible, and nearly so.
         self._aim = _CONVERGED * height + noise

@@ -111,8 +111,11 @@ class Program:
         padded = np.concatenate([weights, np.zeros(len(self.rows))])
         return self.pattern.times(model.entries**2, padded)[self.d :]
 
-    def sizes(self, point: Point, model: Model, scales: Scales) -> Vector:
-        """For each entry of w, the size of its terms, which its rounding errors follow."""
-        of_variables = abs(point.x) + 1e-6 * scales.lengths[: self.d]
+    def sizes(self, point: Point, model: Model, scales: Scales | None = None) -> Vector:
+        """For each entry of w, the size of its terms, which its rounding errors follow.
+
+        With `scales` no size is 0, so that they can serve for tolerances.
+        """
+        of_variables = abs(point.x) + (1e-6 * scales.lengths[: self.d] if scales else 0)
         of_rows = np.sqrt(self.weighted_squares(model, of_variables**2)) + abs(point.c[self.rows])
         return np.concatenate([of_variables, of_rows])
