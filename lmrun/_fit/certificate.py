@@ -98,12 +98,21 @@ def least_decrease(model: GaussNewtonModel, normal: Normal) -> Scalar:
 
 def examine(model: GaussNewtonModel, best: BestStep) -> Scalar:
     """The `Finding` on the model's point."""
-    finding = first_of([(best.is_negligible, Finding.STATIONARY)], Finding.UNRESOLVED)
+    is_negligible = best.is_negligible | _is_from_rounding(model, best)
+    finding = first_of([(is_negligible, Finding.STATIONARY)], Finding.UNRESOLVED)
     promises_gain = ~best.is_negligible & ~(best.found.gain < best.threshold)
     finding = once_if(promises_gain, lambda: _put_to_the_test(model, best), finding)
     is_in_doubt = (finding == Finding.STATIONARY) & (model.gap > best.threshold)
     is_hidden = once_if(is_in_doubt, lambda: _may_hide_a_gain(model, best), np.False_)
     return select(is_hidden, Finding.HIDDEN, finding)
+
+
+def _is_from_rounding(model: GaussNewtonModel, best: BestStep) -> Scalar:
+    """On an envelope with a singular J, rounding alone makes a long step and its gain."""
+    if not model.oracles.h.is_piecewise:
+        return np.False_
+    length = _length(best.normal, best.found.step)
+    return best.found.gain <= epsilon() * model.numpy.sqrt(2 * model.gap) * length
 
 
 def _put_to_the_test(model: GaussNewtonModel, best: BestStep) -> Scalar:
@@ -124,9 +133,8 @@ def _put_to_the_test(model: GaussNewtonModel, best: BestStep) -> Scalar:
         c, change = model.point.c, model.oracles.jvp(model.point, longest * step)
         jump = h.gradient(c + change) - h.gradient(c) - h.curvature(c, change)
         has_kink = jump @ change > (1 - _LEAST_RATIO) * predicted[-1]
-    if h.is_piecewise:  # where J is singular, rounding alone makes a long step and its gain
-        is_resolved = gain > epsilon() * numpy.sqrt(2 * model.gap) * _length(best.normal, step)
-        is_real, has_kink = is_real & is_resolved, has_kink & is_resolved
+    is_resolved = ~_is_from_rounding(model, best)
+    is_real, has_kink = is_real & is_resolved, has_kink & is_resolved
     findings = [
         (is_real, Finding.DESCENT),
         (~numpy.isfinite(objectives[0]), Finding.EDGE),
