@@ -144,7 +144,7 @@ class _Inquiry:
             return None  # the loss is not convex, so only the exact Hessian can tell
         finding, lower = examine(self.model, best), None
         if is_after_newton and finding == Finding.KINK:
-            return None  # it is the envelope's, at an inequality that the model does not see
+            return None  # the kink is the envelope's, at an inequality that the model lacks
         if finding == Finding.STATIONARY:
             if best.is_negligible or (lower := lower_point_by_newton(self.model, best)) is None:
                 return None

@@ -362,13 +362,13 @@ class NewtonTuning(_Numbers):
     #: Such a step must shrink the change of F by this factor, except for so many setbacks.
     contraction: float = 0.7
     setbacks: float = 1
-    #: How often it may change its active set, after interior steps and at a warm start.
+    #: How often a step may change its active set, after interior steps and at a warm start.
     exchanges: float = 2
     warm_exchanges: float = 12
     #: The first multiple of the natural stiffness on W, after a restart or without second
     #: derivatives. It falls fourfold with each step that the line search does not shorten.
     first_damping: float = 1.0
-    #: A Newton step raises it only if it is cut to under this share, as where W is singular.
+    #: A Newton step that is cut to under this share raises the damping, as where W is singular.
     poor_share: float = 0.05
     #: If the limits cut a quadratic program's first step to this length, its duals grow by this
     #: factor. Mehrotra's steps lower a large μ quickly, but crawl from a small one.
@@ -378,7 +378,7 @@ class NewtonTuning(_Numbers):
     max_short_steps: float = 8
     short_length: float = 1e-2
     max_steps: float = 500
-    #: They do that so often before the rounds take over.
+    #: The number of restarts before the rounds take over.
     restarts: float = 3
 
 

@@ -20,13 +20,13 @@ from .program import Model, Program, Scales
 #: The steps have converged when one changes f by this share of its distance to the lower bound. If
 #: they get no further, the second share will do.
 _CONVERGED, _ACCEPTABLE = 1e-16, 1e-11
-#: So will this share of a large change, since steps to a singular root of f only crawl.
+#: This share of a large change is acceptable too, since steps to a singular root of f only crawl.
 _EXACT_FIT = 1e-20
 #: The violation of a row, as a share of its terms.
 _FEASIBLE = 1e-12
 #: A row that no iterate may violate is held this share of its terms inside, beyond any rounding.
 _INSIDE = 16 * EPSILON
-#: A step may cross a limit by this share of its distance, and leave that to the next step.
+#: A step may cross a limit by this share of its distance. The next step then holds the limit.
 _OVERSHOOT = 0.05
 #: The second-order corrections of one step.
 _CORRECTIONS = 6
@@ -35,7 +35,7 @@ _SHIFTS = np.array([0, 1e-8, 1e-6, 1e-4, 1e-2, 1, 1e2])
 _STRICT = 1e-8
 #: A point is a saddle if adding this share does not make it a minimum.
 _SADDLE = 1e-6
-#: With less regularisation of the rows, rounding errors would decide those two tests.
+#: With less regularisation of the rows, rounding errors would decide the tests of the inertia.
 _REGULARISATION = 1e-8
 
 

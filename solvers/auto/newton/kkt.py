@@ -26,11 +26,11 @@ from .program import Model, Program
 _REGULARISATION = 1e-10
 #: Refinement ends at this share of the right side, or when a step leaves more than the second.
 _ACCURATE, _CONTRACTION = 1e-10, 0.1
-#: Where it leaves more than this share, the rows are nearly dependent, and need pivoting.
+#: Where refinement leaves more than this share, the rows are nearly dependent, and need pivoting.
 _INACCURATE, _PIVOTED_REGULARISATION = 1e-9, 1e-22
 #: A scaled solution that is this much longer than its right side comes from rows in conflict.
 _CONFLICT = 1e12
-#: So does a relative residual of this size.
+#: A relative residual of this size also shows rows in conflict.
 _UNSOLVED = 1e-4
 
 

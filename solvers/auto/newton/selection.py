@@ -77,7 +77,7 @@ def _pattern(oracles: Oracles, lagrangian: Any, start: Point, tuning: SelectionT
         findings["kkt"] = pattern
     elif d <= tuning.dense_max_variables and (d + m) * d**2 <= tuning.dense_max_operations:
         findings["kkt"] = pattern = lagrangian.full_pattern()
-        lagrangian.products(pattern, start, 0 * start.c)  # which shows that they exist
+        lagrangian.products(pattern, start, 0 * start.c)  # raises without second derivatives
     else:
         return None
     return pattern

@@ -32,7 +32,7 @@ class Path(NamedTuple):
     """What the interior steps carry along from their start."""
 
     filter: Filter = Filter(1.0)
-    #: It is 0 before that start.
+    #: The barrier parameter. It is 0 until the interior steps have started.
     mu: Scalar = 0.0
     #: The last step has left the matrix as it was.
     is_quadratic: Scalar = False
@@ -46,7 +46,7 @@ class Path(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """At the solution, by steps on an active set."""
+    """An attempt to reach the solution by steps on an active set."""
 
     estimate: Estimate
     is_running: Scalar = True
@@ -139,7 +139,7 @@ class InteriorPoint(Solver[State]):
         return state._replace(interior=interior, path=path, scales=scales, is_kept=is_kept)
 
     def _interior_step(self, state: State) -> State:
-        """Or the start of an attempt."""
+        """Take one interior step, or begin an attempt if the error is small enough."""
         barrier = Barrier(self.program, state.scales, state.is_kept, state.interior)
         path = state.path
         if (kkt := self._factorised(state, barrier)) is None:
