@@ -13,6 +13,7 @@ import compare
 import composite
 import constrained
 import false_loops
+import far_starts
 import kinks
 import networks
 import nist
@@ -32,6 +33,7 @@ OTHER_PARTS = {
     "kinks": kinks.measure,
     "constrained": constrained.measure,
     "false-loops": false_loops.measure,
+    "far-starts": far_starts.measure,
     "networks": networks.measure,
     "small-fits": small_fits.measure,
     "steps": steps.measure,

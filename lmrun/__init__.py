@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from . import preconditioners as preconditioners
     from . import regularizers as regularizers
     from ._examples.functions import Examples as Examples
+    from ._multistart.minima import Minima as Minima
+    from ._multistart.search import multistart as multistart
     from ._support.cache import clear_cache as clear_cache
     from .api import least_squares as least_squares
     from .api import prepare as prepare
@@ -36,6 +38,7 @@ _HOMES = {
     "Examples": "_examples.functions",
     "Fits": "many",
     "InputError": "errors",
+    "Minima": "_multistart.minima",
     "Plan": "plan",
     "Problem": "problem",
     "Result": "result",
@@ -45,6 +48,7 @@ _HOMES = {
     "clear_cache": "_support.cache",
     "least_squares": "api",
     "least_squares_many": "many",
+    "multistart": "_multistart.search",
     "prepare": "api",
     "solve": "api",
 }

@@ -5,22 +5,25 @@ amount. The root of that rise is nearly linear in the distance, so a few secant 
 (Bates and Watts, 1988). The refits use the fit's compiled model.
 """
 
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ._driver.prepare import Prepared
-from ._driver.run import Run
+from ._driver.run import UNWATCHED, Run, Watch
 from ._driver.setup import Setup
+from ._driver.solving import counting
+from ._driver.turns import Limit, is_expensive, mapping_on, threads_for
 from ._fit.covariance import Covariance
 from ._fit.derivatives import anchored_at, values_at
 from ._fit.fit import DATA_CHANGED, Fit
 from ._jaxpr.context import host_settings
 from ._support.catalog import default_solver
 from .errors import InputError, NonFiniteStart
-from .oracles import Oracles
 from .pytrees import Layout
 from .regularizers import Box
 from .result import Result
@@ -33,6 +36,12 @@ _MAX_GROWTH = 4
 #: A side is unbounded at this many times the size of the variable, or of its standard error.
 _FAR = 1e6
 _MAX_TRIALS, _STOP = 60, Stop(iterations=500)
+#: A rough refit ends when its steps lower F by under this share of what separates F from its value
+#: at the end of the interval.
+_ROUGH = 1e-2
+_MAX_ROUGH_TRIALS, _MAX_ROUGH_STEPS = 15, 30
+#: A full refit confirms an end if its height is this close to 1.
+_CONFIRMED = 4 * _TOLERANCE
 
 _REMARKS = {
     "unbounded": "The data set no limit to the interval on {}.",
@@ -110,7 +119,7 @@ class Side:
 
 
 def profile_intervals(
-    fit: Fit, covariance: Covariance, places: np.ndarray, level: float
+    fit: Fit, covariance: Covariance, places: np.ndarray, level: float, verbose: bool | None
 ) -> tuple[np.ndarray, list[str]]:
     """The lower and the upper ends, flat, and remarks. `covariance` is of the `places`."""
     if fit.oracles is None:
@@ -129,8 +138,12 @@ def profile_intervals(
     rises = np.broadcast_to(quantile**2 * rise, fit.x.shape)
     with host_settings(), np.errstate(all="ignore"):
         sides = _first_trials(fit, covariance, places, bounds, quantile) if np.any(rise) else []
-        for side in sides:
-            _search(fit, side, bounds, rises[side.index])
+        profile, threads = Profile(fit, bounds, rises), threads_for(fit.oracles)
+        display = counting(len(sides), "ends of intervals", verbose)
+        with display as report, mapping_on(threads, profile.limit) as mapped:
+            for place, side in enumerate(mapped(profile.searched, sides[:])):
+                sides[place] = side
+                report(1)
     for side in sides:
         end, is_upper = fit.x[side.index] + side.sign * side.distance, int(side.sign > 0)
         ends[is_upper, side.index] = (
@@ -167,41 +180,85 @@ def _error_alone(fit: Fit, covariance: Covariance, index: int) -> float:
     return error if 0 < error < 1e3 * max(size, 1) else 0.1 * size or 1e-3
 
 
-def _search(fit: Fit, side: Side, bounds: np.ndarray, rise: float) -> None:
-    assert fit.oracles
-    near = anchored_at(fit.oracles, fit.x)  # beside a remote outlier F itself would show no rise
-    least = values_at(near, fit.x).objective
-    for _ in range(_MAX_TRIALS):
-        box, value = bounds.copy(), fit.x[side.index] + side.sign * side.distance
-        box[:, side.index] = np.clip(value, *bounds[:, side.index])
-        best, objective = None, np.inf
-        for start in side.starts():
-            refit = _refit(fit.oracles, start, box)
-            if refit and (found := values_at(near, refit._fit.x).objective) < objective:
-                best, objective = refit, found
-        share = (objective - least) / rise
-        if share < -1e-3 and least - objective > 1e-9 * abs(least):
+class Profile:
+    """The refits with which the sides of one fit's intervals are searched."""
+
+    def __init__(self, fit: Fit, bounds: np.ndarray, rises: np.ndarray) -> None:
+        assert fit.oracles
+        self.fit, self.oracles, self.bounds, self.rises = fit, fit.oracles, bounds, rises
+        self.near = anchored_at(fit.oracles, fit.x)  # beside a remote outlier F would show no rise
+        self.least, self.limit = values_at(self.near, fit.x).objective, Limit(Stop())
+        auto: Any = default_solver("auto")
+        self.solver = auto.for_refits() if fit.oracles.h.is_smooth else auto
+
+    @np.errstate(all="ignore")
+    def searched(self, side: Side) -> Side:
+        """Rough refits find most ends. Where a full refit does not confirm one, all are full."""
+        is_plain = self.oracles.h.is_smooth and not self.near.anchor
+        if is_plain and self._is_confirmed(rough := self._search(deepcopy(side), is_rough=True)):
+            return rough
+        return self._search(side, is_rough=False)
+
+    def _search(self, side: Side, is_rough: bool) -> Side:
+        for _ in range(_MAX_ROUGH_TRIALS if is_rough else _MAX_TRIALS):
+            starts = side.starts()[: 1 if is_rough else None]
+            trials = [self._trial(side, start, is_rough) for start in starts]
+            side.take(min(trials, key=lambda trial: trial.height))
+            if side.is_over:
+                return side
+        side.findings.add("doubt")
+        return side
+
+    def _is_confirmed(self, side: Side) -> bool:
+        """Points inside prove an open side. The second start looks for another valley."""
+        if side.findings - {"lower"}:
+            return side.findings.isdisjoint({"doubt", "edge"})
+        full = self._trial(side, side.last.x, is_rough=False)
+        is_end = full.is_minimum and abs(full.height - 1) < _CONFIRMED
+        return is_end and self._trial(side, self.fit.x, is_rough=True).height > 1 - _CONFIRMED
+
+    def _trial(self, side: Side, start: np.ndarray, is_rough: bool) -> Trial:
+        box, rise = self.bounds.copy(), self.rises[side.index]
+        value = self.fit.x[side.index] + side.sign * side.distance
+        box[:, side.index] = np.clip(value, *box[:, side.index])
+        refit = self._refit(start, box, self._rough_end(rise) if is_rough else UNWATCHED.monitor)
+        if refit is None:
+            return Trial(side.distance, np.inf, self.fit.x)
+        x = refit._fit.x
+        risen = (values_at(self.near, x) if self.near.anchor else refit).objective - self.least
+        if risen < -1e-3 * rise and -risen > 1e-9 * abs(self.least):
             side.findings.add("lower")
-        is_minimum = best is None or best.status in (Status.CONVERGED, Status.STALLED)
-        x = best._fit.x if best else fit.x
-        side.take(Trial(side.distance, np.sqrt(max(share, 0)), x, is_minimum))
-        if side.is_over:
-            return
-    side.findings.add("doubt")
+        is_minimum = is_rough or refit.status in (Status.CONVERGED, Status.STALLED)
+        return Trial(side.distance, np.sqrt(max(risen / rise, 0)), x, is_minimum)
 
+    def _rough_end(self, rise: float) -> Callable[[Run], None]:
+        """A monitor that ends a refit without a review, once its steps hardly change the trial."""
 
-def _refit(oracles: Oracles, start: np.ndarray, box: np.ndarray) -> Result | None:
-    """Within these lower and upper bounds. None if it finds no feasible point with a finite F."""
-    problem = replace(oracles.problem, track=None)
-    boxed = oracles.replace(g=Box(*box), problem=problem, multipliers=None)
-    try:
-        setup = Setup.for_prepared(
-            Prepared(boxed, np.clip(start, *box), ()), default_solver("auto")
-        )
-        result = Run(setup, _STOP).finish(is_checked=False)
-    except NonFiniteStart:
-        return None
-    return result if result.success or not result.violation > 0 else None
+        def monitor(run: Run) -> None:
+            # A point inside is proof enough. One outside may only be slow to start.
+            excess = run.best.objective - self.least - rise
+            steps = 3 if excess > 0 else 1
+            objectives = [row["objective"] for row in run.rows if row["accepted"]][-1 - steps :]
+            allowed = _ROUGH * (abs(excess) + 10 * _TOLERANCE * rise)
+            is_slow = len(objectives) > steps and np.ptp(objectives) < allowed
+            if is_slow or run.is_over or len(run.rows) > _MAX_ROUGH_STEPS:
+                run.abandon()
+
+        return monitor
+
+    def _refit(
+        self, start: np.ndarray, box: np.ndarray, monitor: Callable[[Run], None]
+    ) -> Result | None:
+        """Within the bounds `box`. None if it finds no feasible point with a finite F."""
+        problem = replace(self.oracles.problem, track=None)
+        boxed = self.oracles.replace(g=Box(*box), problem=problem, multipliers=None)
+        try:
+            setup = Setup.for_prepared(Prepared(boxed, np.clip(start, *box), ()), self.solver)
+            watch = Watch(monitor, False, is_expensive(boxed), self.limit.ending)
+            result = Run(setup, _STOP).finish(watch, is_checked=False)
+        except NonFiniteStart:
+            return None
+        return result if result.success or not result.violation > 0 else None
 
 
 def _named(sides: list[Side], variables: Layout) -> str:

@@ -124,16 +124,24 @@ def prepare(residual: Any, x0: Any = None, args: tuple[Any, ...] = (), **options
     Raises:
         InputError: For bad input. The message names the cause.
     """
+    problem, of_the_run = problem_and_options(residual, x0, args, options)
+    return Plan(problem, **of_the_run)
+
+
+def problem_and_options(
+    residual: Any, x0: Any, args: tuple[Any, ...], options: dict[str, Any]
+) -> tuple[Problem, dict[str, Any]]:
+    """From the arguments of `least_squares` or of `solve`, the problem and how to solve it."""
     entry: Any = solve if isinstance(residual, Problem) else least_squares
     known = [name for name in signature(entry).parameters if name not in ("problem", "residual")]
     if others := [name for name in options if name not in known]:
         raise unknown("option", others[0], known)
     of_the_run = {name: options.pop(name) for name in _OF_THE_RUN if name in options}
     if entry is least_squares:
-        return Plan(_problem(residual, x0, args, **options), **of_the_run)
+        return _problem(residual, x0, args, **options), of_the_run
     if x0 is not None or args:
-        raise InputError("a Problem has its own x0 and args. Pass other values to plan.solve.")
-    return Plan(residual, **of_the_run)
+        raise InputError("a Problem has its own x0 and args. A plan takes others in plan.solve.")
+    return residual, of_the_run
 
 
 def _problem(

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from ._batch.rows import Rows
 from ._batch.terms import with_own_terms
 from ._batch.work import Work
 from ._call import checked_call, terms_of
+from ._driver.solving import counting
 from ._fit.fit import Fit
 from ._jaxpr.context import host_settings, refuse_staging, refuse_tracers
 from ._model.conversion import check_signature
@@ -217,11 +218,7 @@ def least_squares_many(
         refuse_lists_of_data_sets(residual, args, rows)
     with host_settings(), explaining_callback_errors():
         problem = with_own_terms(problem, rows)
-    display: Any = nullcontext(lambda ended: None)
-    if verbose:
-        from ._driver.progress import count_progress
-
-        display = count_progress(rows.count, "fits")
+    display = counting(rows.count, "fits", bool(verbose))
     with host_settings(), explaining_callback_errors(), display as report:
         work = Work(problem, rows, choice, stop)
         work.run(report)

@@ -166,7 +166,12 @@ class Result:
         return tuple(jax.tree.map(lambda a: a[()], outputs.unravel(v)) for v in (values, errors))
 
     def intervals(
-        self, level: float = 0.95, absolute: bool = False, *, of: Any = None
+        self,
+        level: float = 0.95,
+        absolute: bool = False,
+        *,
+        of: Any = None,
+        verbose: bool | None = None,
     ) -> tuple[Any, Any]:
         """The lower and the upper ends of each variable's profile interval, in the shape of x.
 
@@ -178,12 +183,13 @@ class Result:
             level: The probability with which an interval is to hold the truth.
             absolute: As for `covariance`.
             of: Only these variables, named as for `fixed`. The others get NaN.
+            verbose: Show the progress on stderr. By default it is shown once the work takes long.
         """
         from ._profiles import profile_intervals  # which solves, and so stands above a result
 
         level, (places, rows) = checks.fraction("level", level), self._chosen(of)
         found = self._required_covariance(absolute, self._fit.is_small and of is None, rows)
-        ends, remarks = profile_intervals(self._fit, found, places, level)
+        ends, remarks = profile_intervals(self._fit, found, places, level, verbose)
         self._warn(remarks + self._doubts(), depth=3)
         return self._fit.variables.unravel(ends[0]), self._fit.variables.unravel(ends[1])
 

@@ -14,6 +14,7 @@ from .._driver.packing import Packing
 from .._driver.prepare import prepare
 from .._driver.stepping import solver_key
 from .._driver.stopping import Goals
+from .._driver.turns import step_cost
 from .._fit.review import FEW_VARIABLES
 from .._jaxpr.execution import Computation, compiled
 from .._jaxpr.kernels import fits_one_kernel
@@ -56,7 +57,6 @@ class Chunks:
         oracles: Oracles,
         x0: Any,
         choice: Configurable,
-        stop: Stop,
     ) -> None:
         """The first of the oracles' `args` is the list of one fit's data."""
         self.rows, self.x0, self._data = rows, x0, [*rows.arrays_in(rows.args).values()]
@@ -69,19 +69,22 @@ class Chunks:
         }
         self.held = held_variables(oracles.problem.fixed, oracles.variables)
         self.terms = OwnTerms.of(problem, rows, oracles, x0, choice)
-        solver, h, g = self.terms.first
+        _, h, g = self.terms.first
         self.oracles = oracles.replace(h=h, g=g)
         self.needs_repair = False  # while that is found out
         self.needs_repair = any(map(self._lacks_gradient, {0, _with_most_left_out(rows)}))
 
+    def compile(self, stop: Stop) -> int:
+        """Prepare for `solve`, and return the most fits that it takes at a time."""
+        solver = self.terms.first[0]
         self.shared = jax.device_put(strongly_typed((solver, self.oracles, Goals.of(stop))))
         own = tuple(self.slots.items()), tuple(self.terms.rows), self.held.tobytes()
-        key = solver_key(solver, self.oracles, x0), own, self.needs_repair
+        key = solver_key(solver, self.oracles, self.x0), own, self.needs_repair
         self._code = CACHE.get_or_make(Kind.SOLVER, key, self._compile)
-        self.size = self._code.size
+        return self._code.size
 
     @classmethod
-    def of(cls, problem: Problem, rows: Rows, choice: Configurable, stop: Stop) -> Self | None:
+    def of(cls, problem: Problem, rows: Rows, choice: Configurable) -> Self | None:
         """None if the function needs the values of its rows. `problem` has the x0 of one fit."""
         data = rows.arrays_in(rows.args)
         has_numbers = all(a.dtype.kind in "biufc" and not np.ma.is_masked(a) for a in data.values())
@@ -107,7 +110,7 @@ class Chunks:
                 continue
             if oracles.jacobian.c.program.sources is not None:
                 with falling_back("the batch"):
-                    return cls(problem, rows, oracles, np.asarray(x0), choice, stop)
+                    return cls(problem, rows, oracles, np.asarray(x0), choice)
         return None
 
     def _lacks_gradient(self, index: int) -> bool:
@@ -148,9 +151,9 @@ class Chunks:
         return self.rows.flat_starts(span), rows + [a[span] for a in self.terms.rows.values()]
 
     def solve(self, span: slice) -> Reviewed:
-        """With a row for each fit in `span`, which has at most `size`."""
+        """With a row for each fit in `span`."""
         (starts, rows), count = self.inputs(span), span.stop - span.start
-        if missing := self.size - count:  # a start of NaN ends its fit at once
+        if missing := self._code.size - count:  # a start of NaN ends its fit at once
             starts = np.concatenate([starts, np.full((missing, self.x0.size), np.nan)])
             rows = [np.concatenate([a, np.repeat(a[-1:], missing, axis=0)]) for a in rows]
         values = np.asarray(self._code.call(self.shared, starts, rows))
@@ -168,7 +171,7 @@ class Chunks:
         computation = Computation(fit, self.shared, self.x0, [array[0] for array in rows])
         as_kernel = fits_one_kernel(computation.summary)
         products = min(self.x0.size, FEW_VARIABLES) + 4
-        size = int(np.clip(_CHUNK_COST // (products * program.cost + 1), 1, _MAX_FITS))
+        size = int(np.clip(_CHUNK_COST // step_cost(self.oracles), 1, _MAX_FITS))
         lanes = min(_MAX_LANES, size, _LANE_NUMBERS // (products * program.largest + 1))
         in_lockstep = not as_kernel and lanes >= _MIN_LANES and not program.has_callbacks
         size -= size % lanes if in_lockstep else 0

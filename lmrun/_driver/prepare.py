@@ -90,7 +90,7 @@ def _start_in_domain(
 ) -> tuple[Regularizer, np.ndarray, list[str]]:
     """The bound g, the nearest start at which it is finite, and a warning if that is another."""
     if g is None:
-        refuse_tracers(g := _bind_regularizer(problem, variables, start))
+        refuse_tracers(g := bind_regularizer(problem, variables, start))
         g = numpy_copy(g)
     with explaining_trace_errors(problem.args):
         x0 = np.array(g.nearest_feasible(start))
@@ -105,7 +105,7 @@ def numpy_copy(term: T) -> T:
 def prepare_traced(problem: Problem) -> tuple[Oracles, Array]:
     """For a pure solve, in which any array may be a tracer. The constraints must be in c."""
     variables, given_start = flatten_start(problem.x0)
-    g = _bind_regularizer(problem, variables, given_start)
+    g = bind_regularizer(problem, variables, given_start)
     with explaining_trace_errors(problem.args):
         x0 = g.nearest_feasible(given_start)
     model = _traced_model(problem, variables, x0, g, may_hoist=False)
@@ -120,7 +120,7 @@ def prepare_traced(problem: Problem) -> tuple[Oracles, Array]:
 
 def with_terms_of(problem: Problem, oracles: Oracles, x0: Any) -> Oracles:
     """For a problem that differs from that of the oracles only in the arrays of h and g."""
-    g = _bind_regularizer(problem, oracles.variables, x0)
+    g = bind_regularizer(problem, oracles.variables, x0)
     return oracles.replace(h=_bind_loss(with_all_in_c(problem), oracles.outputs), g=g)
 
 
@@ -129,7 +129,7 @@ def _bind_loss(problem: Problem, outputs: Layout) -> Loss:
     return loss_for_host(h.bind(outputs), outputs.size)
 
 
-def _bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> Regularizer:
+def bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> Regularizer:
     """g on the flat vector, with the fixed variables held."""
     with explaining_trace_errors(problem.args):
         g = (problem.g or _NO_REGULARIZER).bind(variables)

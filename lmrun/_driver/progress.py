@@ -80,16 +80,22 @@ def run_progress(title: str) -> Iterator[Callable[[Run], None]]:
 
 
 @contextmanager
-def count_progress(total: int, things: str) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes how many more of the `things` are done."""
-    started, done = monotonic(), 0
+def count_progress(total: int, things: str, delay: float) -> Iterator[Callable[..., None]]:
+    """Yields a function that takes how many more of the `things` are done, and a remark.
 
-    def add(more: int) -> None:
-        nonlocal done
+    Nothing is shown within the first `delay` seconds.
+    """
+    started, done, is_shown = monotonic(), 0, delay == 0
+
+    def add(more: int, remark: str = "") -> None:
+        nonlocal done, is_shown
         done += more
-        show(lambda: (f"{done:,} of {total:,} {things}", done / total))
+        if is_shown := monotonic() - started >= delay:
+            show(lambda: (f"{done:,} of {total:,} {things}{remark}", done / total))
 
-    say(f"lmrun: setting up {total:,} {things}")
+    if is_shown:
+        say(f"lmrun: setting up {total:,} {things}")
     with _display() as show:
         yield add
-    say(f"{done:,} of {total:,} {things} in {monotonic() - started:.1f} s")
+    if is_shown:
+        say(f"{done:,} of {total:,} {things} in {monotonic() - started:.1f} s")

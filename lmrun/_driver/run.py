@@ -65,6 +65,10 @@ class Watch(NamedTuple):
     monitor: Callable[["Run"], None] = lambda run: None
     #: There are no bursts, so that the monitor sees every iterate.
     every_iteration: bool = False
+    #: Rejected trials get no row, which would take another evaluation of the model.
+    skips_rejections: bool = False
+    #: An ending from outside the run, such as a time limit that it shares with others.
+    ending: Callable[[], Ending | None] = lambda: None
 
 
 UNWATCHED = Watch()
@@ -89,7 +93,9 @@ class Run:
         self.outcome = Outcome.before_start(setup.x0, not self.oracles.h.is_smooth)
         self.rows: list[Row] = []
         self.interruption: Ending | None = None
+        self.conclusion: Conclusion | None = None
         self.has_failed_check, self._restarts = False, 0
+        self._outside_ending = UNWATCHED.ending
         #: The description of a solver that has handed over to the present one.
         self._predecessor: str | None = None
         #: A trial or a sample from after the last iterate, if that is better.
@@ -100,25 +106,42 @@ class Run:
             self._start()
 
     def finish(self, watch: Watch = UNWATCHED, is_checked: bool = True) -> Result:
-        """Run to the end. With `is_checked`, the user's function has to confirm the objective."""
+        self.take_turn(math.inf, watch)
+        return self.result(is_checked)
+
+    def take_turn(self, steps: float, watch: Watch = UNWATCHED) -> None:
+        """Go on until there is a `conclusion`, or for so many steps or bursts of steps."""
+        self._outside_ending = watch.ending
         with self._working():
-            while True:
+            while self.conclusion is None and steps > 0:
                 self._show_to(watch.monitor)
+                if self.conclusion:
+                    break
                 if not self.is_over:
-                    self._advance(one_step=watch.every_iteration)
+                    self._advance(watch)
+                    steps -= 1
                     continue
-                outcome = self._final_outcome()
-                conclusion = self._review(outcome)
+                conclusion = self._review(self._final_outcome())
                 if not conclusion.is_final:
                     self._take_up(conclusion)
                 elif not self._has_handed_over(conclusion.ending):
-                    return self._result(outcome, conclusion, is_checked)
+                    self.conclusion = conclusion
+
+    def result(self, is_checked: bool = True) -> Result:
+        """With `is_checked`, the user's function has to confirm the objective."""
+        assert self.conclusion
+        with self._working():
+            return self._result(self._final_outcome(), self.conclusion, is_checked)
 
     def interrupt(self, message: str, at_once: bool = False) -> None:
         """End the run at its next row, or at the present one. A signal handler may call this."""
         self.interruption = Ending(Status.INTERRUPTED, message)
         if at_once:
             self._cut_short = self._cut_short or self.interruption
+
+    def abandon(self) -> None:
+        """End the run at its best point so far, without a review."""
+        self.conclusion = Conclusion(Ending(Status.INTERRUPTED, "The run was given up."))
 
     @property
     def is_over(self) -> bool:
@@ -181,9 +204,9 @@ class Run:
         self._record()
         refuse_bad_start(self.oracles, self.outcome)
 
-    def _advance(self, one_step: bool) -> None:
+    def _advance(self, watch: Watch) -> None:
         """Have the solver take a step, or a burst of them, and record what it has done."""
-        limits = self._limits(one_step)
+        limits = self._limits(watch)
         stepped = self._on_clock(
             lambda: self.steps.advance(self.state, self._goals, limits, self.outcome),
             self._must_give_up,
@@ -202,12 +225,14 @@ class Run:
         elif self.is_over or self._reason_to_end():
             self._record()
 
-    def _limits(self, one_step: bool) -> Limits:
+    def _limits(self, watch: Watch) -> Limits:
         seconds, iteration = self.clock.seconds, self.rows[-1]["iteration"]
+        if watch.skips_rejections and self.setup.solver.runs_on_host and self.oracles.h.is_smooth:
+            return Limits(iteration=iteration + 1, last_event=Event.REJECTED)
         burst = 1
         if self.steps.makes_bursts and not self.oracles.problem.track:
             burst = int(min(BURST_SECONDS, self.clock.limit - seconds) / self._step_seconds)
-        limits = self.pacer.limits(len(self.rows), iteration, seconds, burst, one_step)
+        limits = self.pacer.limits(len(self.rows), iteration, seconds, burst, watch.every_iteration)
         return limits._replace(iteration=min(limits.iteration, self._goals.iterations))
 
     def _first_state(self, x: np.ndarray) -> Any:
@@ -300,7 +325,9 @@ class Run:
 
     def _interruption(self) -> Ending | None:
         is_interrupted = self._agreed(self.interruption is not None)
-        return (self.interruption or _INTERRUPTED_ELSEWHERE) if is_interrupted else None
+        if is_interrupted:
+            return self.interruption or _INTERRUPTED_ELSEWHERE
+        return self._outside_ending()
 
     def _show_to(self, monitor: Callable[["Run"], None]) -> None:
         """If the monitor ends the run in one process, the run ends in the others too."""

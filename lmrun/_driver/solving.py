@@ -1,8 +1,10 @@
 """A single solve for the library: who watches it, and what happens if it fails its final check."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +16,9 @@ from ..solver import Configurable
 from ..stop import Stop
 from .run import UNWATCHED, Run, Watch
 from .setup import Setup
+
+#: The seconds after which work on many fits shows its progress unasked.
+_LONG_WAIT = 3.0
 
 
 class Progress(NamedTuple):
@@ -54,14 +59,14 @@ def solve_checked(
 
 def watched(solve: Callable[[Watch], Result], callback: Callback | None, verbose: bool) -> Result:
     """`solve(watch)`, with a watch that calls the user's callback and shows the progress."""
-    if not (callback is None or callable(callback)):
-        raise InputError(f"callback must be a function, not {callback!r:.60}.")
     if not verbose:
-        return solve(Watch(_calling(callback), every_iteration=True) if callback else UNWATCHED)
+        return solve(
+            Watch(calling(callback), every_iteration=True) if callback is not None else UNWATCHED
+        )
     from .progress import run_progress, say  # which loads rich
 
     with run_progress("lmrun") as show:
-        call_back = _calling(callback) if callback else UNWATCHED.monitor
+        call_back = UNWATCHED.monitor if callback is None else calling(callback)
 
         def monitor(run: Run) -> None:
             show(run)
@@ -72,14 +77,26 @@ def watched(solve: Callable[[Watch], Result], callback: Callback | None, verbose
     return result
 
 
-def _calling(callback: Callback) -> Callable[[Run], None]:
-    reported = 0
+def counting(total: int, things: str, verbose: bool | None) -> AbstractContextManager[Any]:
+    """`count_progress`, which for a `verbose` of None shows only work that takes long."""
+    if verbose is not None and not verbose:
+        return nullcontext(lambda *news: None)
+    from .progress import count_progress  # which loads rich
+
+    return count_progress(total, things, 0 if verbose else _LONG_WAIT)
+
+
+def calling(callback: Callback) -> Callable[[Run], None]:
+    """A monitor that shows each accepted iterate to the callback, and obeys its answer."""
+    if not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r:.60}.")
+    last_reported: WeakKeyDictionary[Run, int] = WeakKeyDictionary()
 
     def monitor(run: Run) -> None:
-        nonlocal reported
-        if (row := run.rows[-1])["iteration"] == reported:
+        if (row := run.rows[-1])["iteration"] == last_reported.get(run, 0):
             return
-        reported, x = row["iteration"], run.oracles.variables.unravel(np.array(run.latest.x))
+        reported = last_reported[run] = row["iteration"]
+        x = run.oracles.variables.unravel(np.array(run.latest.x))
         try:
             wants_out = callback(
                 Progress(x, reported, row["objective"], row["stationarity"], row["seconds"])

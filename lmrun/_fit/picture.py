@@ -1,5 +1,7 @@
-"""The picture of one library solve: how F fell, and what is left of the residuals."""
+"""The library's pictures: the course and the residuals of one fit, and the ends of many."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +14,55 @@ from ..errors import InputError
 
 _SIZE = 9, 3.6
 _MAX_POINTS = 20_000
+KINDS_OF_END, _END_STYLES = ("best minimum", "other minimum", "no minimum"), ("C1o", "C0s", "C7x")
 
 
-@styled
-def draw_fit(trace: Any, residuals: list[np.ndarray], title: str, path: Any) -> Figure:
+@contextmanager
+def _figure(size: tuple[float, float], path: Any) -> Iterator[Figure]:
     """Without a path the figure belongs to pyplot, which shows it in a notebook or a window."""
     if path is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=_SIZE, layout="constrained")
-    else:
-        figure, path = new_figure(*_SIZE), Path(path).expanduser()
-        if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-            raise InputError(f"path must end in a picture format such as .png, not {path.name!r}.")
-    history, left_over = figure.subplots(1, 2)
-    _draw_history(history, trace[trace["accepted"]])
-    _draw_residuals(left_over, np.concatenate([part.ravel() for part in residuals]))
-    figure.suptitle(title)
-    if path is not None:
-        save_figure(figure, path)
+        yield pyplot.figure(figsize=size, layout="constrained")
+        return
+    figure, path = new_figure(*size), Path(path).expanduser()
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"path must end in a picture format such as .png, not {path.name!r}.")
+    yield figure
+    save_figure(figure, path)
+
+
+@styled
+def draw_fit(trace: Any, residuals: list[np.ndarray], title: str, path: Any) -> Figure:
+    with _figure(_SIZE, path) as figure:
+        history, left_over = figure.subplots(1, 2)
+        _draw_history(history, trace[trace["accepted"]])
+        _draw_residuals(left_over, np.concatenate([part.ravel() for part in residuals]))
+        figure.suptitle(title)
+    return figure
+
+
+@styled
+def draw_waterfall(objectives: np.ndarray, kinds: np.ndarray, title: str, path: Any) -> Figure:
+    """The sorted objectives of many runs. Each minimum shows as a level stretch."""
+    order = np.argsort(objectives)[: np.isfinite(objectives).sum()]
+    objectives, kinds, ranks = objectives[order], kinds[order], np.arange(1, len(order) + 1)
+    with _figure((6.5, 3.8), path) as figure:
+        axes = figure.subplots()
+        for kind, style in zip(KINDS_OF_END, _END_STYLES, strict=True):
+            if (is_own := kinds == kind).any():
+                axes.plot(ranks[is_own], objectives[is_own], style, markersize=4.5, label=kind)
+        if objectives[0] >= 0 and objectives[-1] > 10 * objectives[0]:
+            # Exact fits differ only by rounding, which must not take up the whole axis.
+            axes.set_yscale(
+                "symlog",
+                linthresh=max(
+                    objectives[0], 1e-12 * np.median(objectives), 1e-12 * min(objectives[-1], 1)
+                ),
+            )
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.set(xlabel="runs, sorted by objective", ylabel=AXIS_LABELS["objective"], title=title)
+        axes.legend(loc="upper left")
     return figure
 
 

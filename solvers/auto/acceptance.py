@@ -4,14 +4,16 @@ A trial whose predicted decrease is within the rounding error of F is a *refinem
 it, but the gradients at its two ends can, for several more digits of x.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
+import numpy as np
 from jax import Array
 
 from lmrun.floats import epsilon, tolerance
 from lmrun.iterate import Iterate
 from lmrun.oracles import Oracles, Point, noise_like
-from lmrun.pytrees import branch, numpy_for, select
+from lmrun.pytrees import branch, numpy_for, once_if, select
 from lmrun.solver import Event, Scalar, Verdict
 
 from .method import Trial
@@ -51,6 +53,8 @@ class Decision(NamedTuple):
     gain_ratio: Array
     is_refinement: Array
     is_short: Array
+    #: The noise of an adaptive integrator has decided the trial.
+    is_noise: Scalar
 
 
 def accept_or_reject(
@@ -91,7 +95,32 @@ def accept_or_reject(
     point = point._replace(objective=numpy.minimum(point.objective, center.objective))
     moved = Iterate(point, gradient, before.counts.add(iteration=1))
     after = branch(accepted, lambda: moved, lambda: before._replace(event=Event.REJECTED))
-    return Decision(after.spent(c_evals=1, vjps=passes_on_f), gain_ratio, is_refinement, is_short)
+    after = after.spent(c_evals=1, vjps=passes_on_f)
+    is_noise: Scalar = np.False_
+    if oracles.jacobian.c.summary.is_open_ended:
+        is_odd = (abs(gain_ratio - 1) > tuning.noise_share) & ~is_refinement
+        is_creeping = is_short & (mu > tuning.creeping_mu)
+        test = partial(_is_noise, oracles, center, trial, is_creeping, tuning)
+        is_noise, after = once_if(is_odd, test, is_noise), after.spent(jvps=2 * is_odd)
+    return Decision(after, gain_ratio, is_refinement, is_short, is_noise)
+
+
+def _is_noise(
+    oracles: Oracles, center: Point, trial: Trial, is_creeping: Array, tuning: OuterTuning
+) -> Array:
+    """Whether c has changed in a way that its derivatives cannot explain, by enough to matter."""
+    norm, end = numpy_for(center.x).linalg.norm, trial.point
+    first = oracles.jvp(center, end.x - center.x)
+    error = end.c - center.c - first
+    if oracles.jacobian.is_black_box:  # whose J at the end of the step is too costly
+        is_unexplained = is_creeping & (norm(error) > norm(first))
+    else:  # a smooth c follows the trapezoidal rule wherever J is nearly constant along the step
+        bend = oracles.jvp(end, end.x - center.x) - first
+        error -= bend / 2
+        is_unexplained = norm(bend) < tuning.straight_step * norm(first)
+        is_unexplained &= norm(error) > norm(bend) / 4
+    effect = abs(oracles.h.gradient(center.c + error / 2) @ error)
+    return is_unexplained & (effect > tuning.noise_share * trial.predicted)
 
 
 def final_verdict(

@@ -93,7 +93,9 @@ class Method(Node, ABC):
         """Start a subproblem, or after a pause go on with it, for at most `budget` inner trials."""
 
     @abstractmethod
-    def trial(self, oracles: Oracles, iterate: Iterate, state: Any) -> tuple[Iterate, Any, Trial]:
+    def trial(
+        self, oracles: Oracles, iterate: Iterate, state: Any, feedback: Feedback
+    ) -> tuple[Iterate, Any, Trial]:
         """Evaluate F at the solution. The caller counts one evaluation of c."""
 
     def for_next_round(self, fresh: Any, last: Any) -> Any:

@@ -114,13 +114,15 @@ class OuterLoop(Solver[State]):
     def _try_solution(self, oracles: Oracles, state: State) -> State:
         """Accept or reject the subproblem's solution, and prepare the next subproblem."""
         feedback, diagonal = state.feedback, state.inner.diagonal
-        before, inner, trial = self.method.trial(oracles, state.iterate, state.inner)
+        before, inner, trial = self.method.trial(oracles, state.iterate, state.inner, feedback)
         rounding = Rounding.at(oracles, before.point, diagonal, feedback.gap, self.tuning)
         before = before.spent(vjps=1) if oracles.h.is_piecewise else before  # for `rounding`
         decision = accept_or_reject(oracles, before, trial, feedback.mu, rounding, self.tuning)
         after = decision.iterate
 
-        refinements, failed, is_over = self._count_refinements(state, trial, decision, rounding)
+        refinements, failed, is_over = self._count_refinements(
+            state, trial, decision, rounding, oracles.jacobian.c.summary.is_open_ended
+        )
         verdict = branch(
             is_over | (feedback.mu > tolerance(self.tuning.mu_max)),
             lambda: final_verdict(oracles, after, diagonal, feedback.gap, rounding, self.tuning),
@@ -172,12 +174,20 @@ class OuterLoop(Solver[State]):
         return select(decision.is_refinement, state.refinements > 0, is_negligible)
 
     def _count_refinements(
-        self, state: State, trial: Trial, decision: Decision, rounding: Rounding
+        self,
+        state: State,
+        trial: Trial,
+        decision: Decision,
+        rounding: Rounding,
+        is_open_ended: bool,
     ) -> tuple[Array, Array, Array]:
         """The two counts of `State`, and whether further refinement is pointless."""
-        event, is_refinement = decision.iterate.event, decision.is_refinement
+        event, is_refinement = decision.iterate.event, decision.is_refinement | decision.is_noise
         f_has_fallen = (event == Event.ACCEPTED) & ~is_refinement
         has_failed = (event != Event.ACCEPTED) & is_refinement & decision.is_short
+        has_failed |= decision.is_noise
+        if is_open_ended:  # creeping up to a jump of c is no progress
+            f_has_fallen &= ~decision.is_short | (state.failed_refinements == 0)
         count = select(f_has_fallen, 0, state.refinements + is_refinement)
         failed = select(f_has_fallen, 0, state.failed_refinements + has_failed)
         is_exhausted = (

@@ -52,7 +52,7 @@ class ProximalSteps(Method):
         return iterate._replace(counts=counts), State(inner, state.diagonal, done)
 
     def trial(
-        self, oracles: Oracles, iterate: Iterate, state: State
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
     ) -> tuple[Iterate, State, Trial]:
         center, x = iterate.point, state.apg.x
         step = x - center.x

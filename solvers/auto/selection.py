@@ -1,8 +1,8 @@
 """The parameters of `auto`, and its choice of a method from the problem's structure alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 
@@ -64,6 +64,12 @@ class Auto(Configurable):
             raise InputError(
                 f"tuning must be an lmrun.solvers.auto.Tuning, not {self.tuning!r:.60}."
             )
+
+    def for_refits(self) -> Self:
+        """For a start beside the minimum, where F is wanted and not the last digits of x."""
+        tuning = self.tuning or Tuning()
+        dense = replace(tuning.dense, first_rho=1e-4, max_refinements=1)
+        return replace(self, tuning=replace(tuning, dense=dense))
 
     def configure(self, oracles: Oracles, x0: Array) -> Solver[Any]:
         tuning, examples = self.tuning or Tuning(), self._examples(oracles)

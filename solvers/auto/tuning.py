@@ -117,6 +117,13 @@ class OuterTuning(_Numbers):
     #: The gain ratio, measured by gradients, that accepts it.
     refinement_gain_ratio: float = 0.1
     max_failed_refinements: int = 4
+    #: An adaptive integrator makes F noisy far above rounding. A trial counts as a failed
+    #: refinement if that noise exceeds this share of its predicted decrease.
+    noise_share: float = 0.5
+    #: The noise is measured on a step along which Ju changes by less than this share.
+    straight_step: float = 0.1
+    #: For a black box it is measured on a short step under at least this much damping.
+    creeping_mu: float = 1.0
     #: A point is stationary if no single variable can lower F by so many rounding errors, plus this
     #: share of the gap.
     stationary_rounding_errors: float = 64
@@ -179,6 +186,12 @@ class DenseTuning(DirectTuning):
     max_relative_damping: float = 1e3
     #: Likewise, a change by a variable's own recent size is damped like this share of the gap.
     magnitude_damping: float = 1.0
+    #: A bound is often a plateau: a peak of height 0 has no place, and a very fast rate no effect.
+    #: So, as in an interior method, a step leaves this share of each distance to a bound,
+    kept_distance: float = 0.5
+    #: until the progress is under this, or the gain ratio this close to 1.
+    landing_progress: float = 0.03
+    landing_tolerance: float = 1e-4
     #: These scalings fail on a network, whose weights have one unit. Under Jacobi's, a weight
     #: behind a flat activation leaps to where it has no influence, and the others keep weights from
     #: passing 0. So with more variables than this, D is uniform if x₀ looks like such weights:

@@ -200,7 +200,7 @@ class ConjugateGradientSteps(Method):
         return face.project(iterate.point.x + state.norm * state.krylov.u)
 
     def trial(
-        self, oracles: Oracles, iterate: Iterate, state: State
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
     ) -> tuple[Iterate, State, Trial]:
         center = iterate.point
         face = oracles.g.face(center.x, iterate.gradient)

@@ -158,7 +158,7 @@ class DirectSteps(Method):
         return state.solution.x
 
     def trial(
-        self, oracles: Oracles, iterate: Iterate, state: State
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
     ) -> tuple[Iterate, State, Trial]:
         iterate, state = self._solved(oracles, iterate, state)
         center, (x, predicted, _) = iterate.point, state.solution
@@ -246,6 +246,27 @@ class DenseSteps(RelativeSteps):
         if oracles.has_constraints or zero.size <= self.tuning.dense_bending_max_variables:
             return DenseBending(numpy_for(zero).diag(zero))
         return super()._first_bending(oracles, zero)
+
+    def trial(
+        self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback
+    ) -> tuple[Iterate, State, Trial]:
+        if oracles.g.has_faces and not oracles.h.is_piecewise:
+            oracles = oracles.replace(g=self._short_of_bounds(oracles.g, iterate, feedback))
+        return super().trial(oracles, iterate, state, feedback)
+
+    def _short_of_bounds(self, g: Any, iterate: Iterate, feedback: Feedback) -> Any:
+        """g with its bounds drawn towards x, as long as the run is far from a minimum."""
+        x, tuning = iterate.point.x, self.tuning
+        is_nonlinear = abs(feedback.gain_ratio - 1) > tolerance(tuning.landing_tolerance)
+        is_far = is_nonlinear & (feedback.progress > tuning.landing_progress)
+        is_far = select(feedback.is_refining, False, is_far | (iterate.counts.iteration == 0))
+
+        def drawn_in(bound: Any) -> Any:
+            halfway = x + (1 - tuning.kept_distance) * (bound - x)
+            return select(is_far & (tuning.kept_distance > 0), halfway, bound + 0 * x)
+
+        bounds = {"lower": g.lower, "upper": g.upper}
+        return g.replace(**{side: drawn_in(b) for side, b in bounds.items() if b is not None})
 
     def _needs_new_matrix(
         self, oracles: Oracles, iterate: Iterate, state: State, feedback: Feedback

@@ -1,0 +1,1 @@
+"""`lmrun.multistart`: runs from many starts, and the distinct minima among their ends."""
