@@ -16,6 +16,7 @@ from lmrun._support.catalog import entries
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 WALK_THROUGHS = "tutorial.md", "new-solver.md"
+SLOW_PAGES = "new-solver.md", "many-starts.md"
 BLOCK = re.compile(r"```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -26,7 +27,7 @@ def words(text):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "new-solver.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
         for page in PAGES
         if "```python" in page.read_text("utf-8")
     ],
@@ -92,6 +93,7 @@ def public_objects():
     found += [pkgutil.resolve_name(e.values["_target_"]) for e in entries("problem").values()]
     homes = (
         "lmrun._examples",
+        "lmrun._multistart",
         "lmrun.api",
         "lmrun.many",
         *(f"{m.__name__}" for m in modules[1:]),

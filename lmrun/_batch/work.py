@@ -188,7 +188,9 @@ class Work:
         is_settled = np.isfinite(objectives)
         if len(left) < is_settled.sum():
             is_settled[left] = False
-        for index in self.rows.sample(is_settled, objectives):
+        has_own_data = bool(self.rows.arrays_in(self.rows.args))
+        sample = self.rows.sample(is_settled, objectives)
+        for index in sample if has_own_data or not is_expensive(chunks.oracles) else sample[:1]:
             oracles, x = chunks.as_the_user_calls_it(index), self.x[index]
             dual = self.irregular[index].dual if index in self.irregular else None
             check = verify(oracles, x, objectives[index], self.first_objective[index], dual)

@@ -8,6 +8,7 @@ A callback that raises, as diffrax's does when an integrator gives up, says that
 outside the model's domain. Its results become NaN, so that the solver rejects the trial.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -21,6 +22,8 @@ from .._support.cache import Kind, cached
 from .._support.shortcuts import falling_back
 from ..floats import float_type
 from .jaxprs import as_operation, with_rule
+
+_HIDDEN_ERROR, _JAX_LOG = "EquinoxRuntimeError", logging.getLogger("jax._src.callback")
 
 
 class _OwnFault(Exception):
@@ -69,6 +72,29 @@ def _through_words(eqn: Any, may_raise: bool) -> Any:
 
     call.__name__ = name
     return as_operation(call, eqn)
+
+
+def with_nan_for_hidden_errors(code: Callable[..., Any], outputs: Any) -> Callable[..., Any]:
+    """For compiled code with a callback that no jaxpr shows, as in lineax's linear solver.
+
+    Its error ends the whole call, and JAX logs it with a long traceback.
+    """
+
+    def call(*arguments: Any) -> Any:
+        def is_other_error(record: logging.LogRecord) -> bool:
+            return not (record.exc_info and _HIDDEN_ERROR in repr(record.exc_info[0]))
+
+        _JAX_LOG.addFilter(is_other_error)
+        try:
+            return jax.block_until_ready(code(*arguments))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if _HIDDEN_ERROR not in str(error):
+                raise
+            return jax.tree.map(lambda a: _failed([a])[0].astype(a.dtype), outputs)
+        finally:
+            _JAX_LOG.removeFilter(is_other_error)
+
+    return call
 
 
 def _failed(outputs: list[Any]) -> list[Any]:

@@ -23,7 +23,7 @@ from ..floats import float_type
 from ..machine import without_garbage_collection
 from ..pytrees import has_tracers
 from .batched_lapack import one_matrix_at_a_time
-from .callbacks import with_wide_callbacks
+from .callbacks import with_nan_for_hidden_errors, with_wide_callbacks
 from .context import standard_promotion
 from .jaxprs import fresh_jaxpr
 from .kernels import KERNEL_OPTIONS, as_one_kernel, with_loops_as_kernels
@@ -191,11 +191,9 @@ def _executable(
         computation = Computation(on_leaves, leaves, *arguments.abstract())
         code = computation.executable()
 
-    def with_interrupt_deferred(*arguments: Any) -> Any:
-        with deferred_interrupt():
-            return jax.block_until_ready(code(*arguments))
-
-    return with_interrupt_deferred if computation.summary.has_callbacks else code
+    if not computation.summary.has_callbacks:
+        return code
+    return deferred_interrupt()(with_nan_for_hidden_errors(code, computation.outputs))
 
 
 def compiled(function: Callable[..., Any]) -> Executable:

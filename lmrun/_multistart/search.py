@@ -184,7 +184,8 @@ class Search:
         least = np.fmin.reduce([*self.objectives, *(run.best.objective for run in runs)])
         for run in runs:
             objective, earlier = run.best.objective, run.rows[:-_RECENT_STEPS]
-            gain = min(row["objective"] for row in earlier if row["accepted"]) - objective
+            gain = min((row["objective"] for row in earlier if row["accepted"]), default=np.inf)
+            gain -= objective
             is_slow = gain / _RECENT_STEPS * _HOPELESS_STEPS < objective - least
             if is_slow and not (run.is_over or self._are_tied(least, objective)):
                 run.abandon()
@@ -253,8 +254,8 @@ class Search:
     def _probe(self, start: np.ndarray) -> np.ndarray | None:
         with suppress(Exception):  # the model may fail there
             run = self._run_from(start)
-            run.take_turn(_PROBE_STEPS, Watch(every_iteration=True))
-            return np.asarray(run.best.x)
+            run.take_turn(_PROBE_STEPS, Watch(every_iteration=True, ending=self.limit.ending))
+            return None if self.limit.ending() else np.asarray(run.best.x)
         return None
 
     def _minima(self) -> Minima:

@@ -67,8 +67,7 @@ class Method(Node, ABC):
     def trials_per_sample(self) -> int:
         return Solver.trials_per_sample
 
-    @property
-    def first_rho(self) -> float:
+    def first_rho(self, oracles: Oracles) -> Any:
         return self.tuning.first_rho
 
     def damping_decay(self, share: Array) -> Scalar:

@@ -68,7 +68,7 @@ class Auto(Configurable):
     def for_refits(self) -> Self:
         """For a start beside the minimum, where F is wanted and not the last digits of x."""
         tuning = self.tuning or Tuning()
-        dense = replace(tuning.dense, first_rho=1e-4, max_refinements=1)
+        dense = replace(tuning.dense, first_rho=1e-4, first_rho_in_a_box=1e-4, max_refinements=1)
         return replace(self, tuning=replace(tuning, dense=dense))
 
     def configure(self, oracles: Oracles, x0: Array) -> Solver[Any]:
@@ -76,7 +76,7 @@ class Auto(Configurable):
         method = self._method(oracles, x0, examples, tuning)
         bound = oracles.lower_bound() if self.lower_bound is None else self.lower_bound
         title = f"auto: Levenberg–Marquardt with {method.describe(oracles)}"
-        rho = method.first_rho if self.rho is None else self.rho
+        rho = method.first_rho(oracles) if self.rho is None else self.rho
         exact = OuterLoop(method, tuning.outer, rho, bound, title)
         if examples and self.subproblem == "auto":
             return with_sampled_start(exact, oracles, examples, tuning.sampled, self.seed)

@@ -192,6 +192,11 @@ class DenseTuning(DirectTuning):
     #: until the progress is under this, or the gain ratio this close to 1.
     landing_progress: float = 0.03
     landing_tolerance: float = 1e-4
+    #: That rule takes the place of the damping by magnitude where a variable's bounds are at most
+    #: this many times its size apart. The size of a logarithm or of a position means nothing.
+    box_width: float = 100.0
+    #: A start within bounds on all sides is often a mere guess, and needs shorter first steps.
+    first_rho_in_a_box: float = 1.0
     #: These scalings fail on a network, whose weights have one unit. Under Jacobi's, a weight
     #: behind a flat activation leaps to where it has no influence, and the others keep weights from
     #: passing 0. So with more variables than this, D is uniform if x₀ looks like such weights:

@@ -6,10 +6,12 @@ unpredictably, that their rule is tested directly.
 
 from itertools import pairwise
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from ablation_cases import cases
+from far_start_problems import MODELS
 from helpers import states
 from heuristics import HEURISTICS, Ablation, oracle_calls, tuning_with
 from kinked_problems import misfit
@@ -56,6 +58,10 @@ TESTED_BY_RULE = {
     "late decay of that damping",
     "no running maximum for a sparse problem",
     "no fall of negligible damping",
+    "steps short of the bounds",
+    "no damping by magnitude in a box",
+    "more damping at a start in a box",
+    "noise floor of an integrator",
 }
 
 
@@ -175,3 +181,52 @@ def test_damping_that_no_longer_falls_keeps_x_from_drifting_along_a_null_space(x
         return np.abs([fit.x for fit in fits]).max()
 
     assert largest({}) < 10 < 1e3 < largest(HEURISTICS["no fall of negligible damping"].off)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("heuristic", "name"),
+    [
+        ("steps short of the bounds", "three Gaussians"),
+        ("more damping at a start in a box", "three Gaussians"),
+        ("no damping by magnitude in a box", "dose response"),
+    ],
+)
+def test_more_far_starts_reach_the_best_minimum(x64, heuristic, name):
+    model = MODELS[name]
+    residual, data = model.fit()
+
+    def arrivals(off):
+        options = {"bounds": model.bounds, "solver": Auto(tuning=tuning_with(off))}
+        minima = lmrun.multistart(residual, model.truth, (data,), starts=200, **options)
+        return np.sum(minima.objectives < minima.objectives[0] + 0.1)
+
+    assert arrivals({}) > 1.1 * arrivals(HEURISTICS[heuristic].off)
+
+
+@pytest.mark.slow
+def test_a_run_ends_at_the_noise_of_an_integrator(x64):
+    times, truth = np.linspace(0, 10, 25), np.array([1.5, 1, 1, 3])
+
+    def populations(rates, tolerance):
+        def field(t, y, k):
+            return y * jnp.array([k[0] - k[1] * y[1], k[2] * y[0] - k[3]])
+
+        return diffrax.diffeqsolve(
+            *(diffrax.ODETerm(field), diffrax.Tsit5(), 0.0, 10.0, None, jnp.ones(2), rates),
+            saveat=diffrax.SaveAt(ts=times),
+            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+            adjoint=diffrax.ForwardMode(),
+        ).ys
+
+    def fits(off):
+        solver = Auto(tuning=tuning_with(off))
+        plan = lmrun.prepare(lambda k, y: populations(k, 1e-3) - y, truth, (exact,), solver=solver)
+        noises = np.random.default_rng(0).normal(0, 0.1, (6, *exact.shape))
+        return [plan.solve(1.05 * truth, (exact + noise,)) for noise in noises]
+
+    exact = np.asarray(populations(truth, 1e-10))
+    usual, without = fits({}), fits(HEURISTICS["noise floor of an integrator"].off)
+    assert 2 * sum(len(fit.trace) for fit in usual) < sum(len(fit.trace) for fit in without)
+    for fit in usual:
+        np.testing.assert_allclose(fit.x, truth, rtol=0.1)

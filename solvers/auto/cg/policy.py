@@ -54,8 +54,7 @@ class ConjugateGradientSteps(Method):
     tuning: CgTuning
     secant_pairs: int = static(default=0)
 
-    @property
-    def first_rho(self) -> float:
+    def first_rho(self, oracles: Oracles) -> float:
         return self.tuning.first_rho_with_hook if self.operators.has_hook else self.tuning.first_rho
 
     def describe(self, oracles: Oracles) -> str:

@@ -132,7 +132,7 @@ class DirectSteps(Method):
     def _has_one_unit(self, state: State, x: Array, diagonal: Array) -> Scalar:
         return state.has_one_unit
 
-    def _scaling(self, state: State, gap: Scalar) -> Array:
+    def _scaling(self, state: State, gap: Scalar, g: Any) -> Array:
         return state.max_diagonal
 
     def _with_subproblem(
@@ -142,7 +142,9 @@ class DirectSteps(Method):
         magnitude = numpy_for(x).maximum(abs(x), self.tuning.magnitude_memory * state.max_magnitude)
         state = state._replace(center=x, gradient=gradient, max_magnitude=magnitude, mu=feedback.mu)
         # A scaling from earlier iterates could hold a variable still and so feign convergence.
-        scaling = select(feedback.is_refining, state.diagonal, self._scaling(state, feedback.gap))
+        scaling = select(
+            feedback.is_refining, state.diagonal, self._scaling(state, feedback.gap, oracles.g)
+        )
         slope = oracles.g.residual(x, gradient)
         return state._replace(scaling=floored_scaling(scaling, slope, feedback.gap))
 
@@ -217,13 +219,18 @@ class RelativeSteps(DirectSteps):
 
     tuning: DenseTuning
 
-    def _scaling(self, state: State, gap: Scalar) -> Array:
-        numpy = numpy_for(state.center)
+    def _scaling(self, state: State, gap: Scalar, g: Any) -> Array:
+        numpy, is_boxed = numpy_for(state.center), self._is_boxed(state, g)
         return branch(
             self._may_have_one_unit(state) and state.has_one_unit,
             lambda: numpy.full_like(state.diagonal, state.max_diagonal.mean()),
-            lambda: numpy.maximum(state.max_diagonal, _relative_scaling(state, gap, self.tuning)),
+            lambda: numpy.maximum(
+                state.max_diagonal, _relative_scaling(state, gap, is_boxed, self.tuning)
+            ),
         )
+
+    def _is_boxed(self, state: State, g: Any) -> Any:
+        return False
 
     def _may_have_one_unit(self, state: State) -> bool:
         return state.center.size > self.tuning.one_unit_min_variables
@@ -253,6 +260,18 @@ class DenseSteps(RelativeSteps):
         if oracles.g.has_faces and not oracles.h.is_piecewise:
             oracles = oracles.replace(g=self._short_of_bounds(oracles.g, iterate, feedback))
         return super().trial(oracles, iterate, state, feedback)
+
+    def first_rho(self, oracles: Oracles) -> Any:
+        if oracles.h.is_piecewise or not oracles.g.has_faces:
+            return self.tuning.first_rho
+        lower, upper = oracles.g.enclosing_box()
+        is_box = numpy_for((lower, upper)).all(upper - lower < np.inf)
+        return select(is_box, self.tuning.first_rho_in_a_box, self.tuning.first_rho)
+
+    def _is_boxed(self, state: State, g: Any) -> Any:
+        """The variables whose bounds are near enough to limit their steps."""
+        lower, upper = g.enclosing_box()
+        return not state.bending and upper - lower < self.tuning.box_width * state.max_magnitude
 
     def _short_of_bounds(self, g: Any, iterate: Iterate, feedback: Feedback) -> Any:
         """g with its bounds drawn towards x, as long as the run is far from a minimum."""
@@ -325,7 +344,7 @@ class GramSteps(RelativeSteps):
         )
 
 
-def _relative_scaling(state: State, gap: Scalar, tuning: DenseTuning) -> Array:
+def _relative_scaling(state: State, gap: Scalar, is_boxed: Any, tuning: DenseTuning) -> Array:
     """A D² under which no variable can make a large relative change at little cost."""
     numpy = numpy_for(state.center)
 
@@ -338,4 +357,4 @@ def _relative_scaling(state: State, gap: Scalar, tuning: DenseTuning) -> Array:
         most_influence * inverse_square(x), tuning.max_relative_damping * diagonal
     )
     by_magnitude = tuning.magnitude_damping * gap * inverse_square(state.max_magnitude)
-    return numpy.maximum(like_most_influential, by_magnitude)
+    return numpy.maximum(like_most_influential, numpy.where(is_boxed, 0, by_magnitude))
