@@ -19,6 +19,7 @@ import networks
 import nist
 import numpy as np
 import psutil
+import rotations
 import small_fits
 import sparse_problems
 import steps
@@ -34,6 +35,7 @@ OTHER_PARTS = {
     "constrained": constrained.measure,
     "false-loops": false_loops.measure,
     "far-starts": far_starts.measure,
+    "rotations": rotations.measure,
     "networks": networks.measure,
     "small-fits": small_fits.measure,
     "steps": steps.measure,

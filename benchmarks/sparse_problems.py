@@ -9,7 +9,7 @@ from functools import partial
 from math import inf
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import ceres
@@ -64,7 +64,13 @@ def first_solve(name: str) -> list[float]:
     return [result.compile_seconds, common.peak_megabytes()]
 
 
-def _gtsam(recipe: Any, path: Path) -> Callable[[], float] | None:
+class Gtsam(NamedTuple):
+    least: float
+    #: Times one solve to near that objective.
+    seconds: Callable[[], float]
+
+
+def by_gtsam(recipe: Any, path: Path) -> Gtsam | None:
     """Its residuals differ slightly, so its target is near its own minimum."""
     try:
         import gtsam
@@ -89,7 +95,7 @@ def _gtsam(recipe: Any, path: Path) -> Callable[[], float] | None:
     def solve() -> None:
         gtsam.LevenbergMarquardtOptimizer(factors, start, settings).optimize()
 
-    return lambda: common.timed(solve)[0]
+    return Gtsam(least, lambda: common.timed(solve)[0])
 
 
 def _ceres(recipe: Any, path: Path, own: lmrun.Result) -> tuple[float, Callable[[], float] | None]:
@@ -117,7 +123,7 @@ def _one_file(recipe: Any, folder: Path) -> dict[str, float]:
     first = [plan.solve(stop=Stop(iterations=ITERATIONS)) for plan in plans.values()]
     assert np.isclose(*(result.trace["objective"][0] for result in first), rtol=1e-9)
     target, by_ceres = _ceres(recipe, folder / "input", first[0])
-    by_gtsam = _gtsam(recipe, folder / "input.g2o") if isinstance(recipe, PoseGraph) else None
+    gtsam = by_gtsam(recipe, folder / "input.g2o") if isinstance(recipe, PoseGraph) else None
     turns, stop = [], Stop(objective=target, iterations=ITERATIONS)
     solves = {name: plan.solve for name, plan in plans.items()}
     solves["plain, without a plan"] = partial(lmrun.solve, problems["plain"])
@@ -126,7 +132,7 @@ def _one_file(recipe: Any, folder: Path) -> dict[str, float]:
         for name, solve in solves.items():
             wall, result = common.timed(partial(solve, stop=stop))
             seconds[name] = wall if result.success else inf
-        peers = {"Ceres": by_ceres, "GTSAM": by_gtsam}
+        peers = {"Ceres": by_ceres, "GTSAM": gtsam and gtsam.seconds}
         turns.append(seconds | {name: peer() if peer else np.nan for name, peer in peers.items()})
     return {name: float(np.median([turn[name] for turn in turns])) for name in turns[0]}
 

@@ -11,6 +11,7 @@ __path__ = extend_path(__path__, __name__)
 if TYPE_CHECKING:
     from . import functional as functional
     from . import losses as losses
+    from . import manifolds as manifolds
     from . import preconditioners as preconditioners
     from . import regularizers as regularizers
     from ._examples.functions import Examples as Examples
@@ -32,7 +33,15 @@ if TYPE_CHECKING:
     from .stop import Stop as Stop
 
 # Names load on first use, so that `lmrun --help` does not wait for JAX.
-_MODULES = ("functional", "losses", "preconditioners", "problems", "regularizers", "solvers")
+_MODULES = (
+    "functional",
+    "losses",
+    "manifolds",
+    "preconditioners",
+    "problems",
+    "regularizers",
+    "solvers",
+)
 _HOMES = {
     "Constraint": "problem",
     "Examples": "_examples.functions",

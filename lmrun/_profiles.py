@@ -135,6 +135,8 @@ def profile_intervals(
         stdtrit(freedom, tail) if is_estimated else ndtri(tail),
     )
     bounds = np.array([np.broadcast_to(b, fit.x.shape) for b in fit.oracles.g.enclosing_box()])
+    if fit.base:
+        bounds = fit.base.chart.within_reach(bounds)
     rises = np.broadcast_to(quantile**2 * rise, fit.x.shape)
     with host_settings(), np.errstate(all="ignore"):
         sides = _first_trials(fit, covariance, places, bounds, quantile) if np.any(rise) else []
@@ -251,7 +253,8 @@ class Profile:
     ) -> Result | None:
         """Within the bounds `box`. None if it finds no feasible point with a finite F."""
         problem = replace(self.oracles.problem, track=None)
-        boxed = self.oracles.replace(g=Box(*box), problem=problem, multipliers=None)
+        # Without its `chart` the refit stays in that about the fit, in which the intervals are.
+        boxed = self.oracles.replace(g=Box(*box), problem=problem, multipliers=None, chart=None)
         try:
             setup = Setup.for_prepared(Prepared(boxed, np.clip(start, *box), ()), self.solver)
             watch = Watch(monitor, False, is_expensive(boxed), self.limit.ending)

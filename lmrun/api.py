@@ -66,6 +66,7 @@ def least_squares(
     multipliers: Any = None,
     jac: str | Callable[..., Any] | None = None,
     fixed: Any = None,
+    manifold: Any = None,
     f_scale: float = 1.0,
     sparsity: Any = None,
     verbose: bool = False,
@@ -96,6 +97,8 @@ def least_squares(
             `jac(x, *args)` that returns the Jacobian, as in SciPy.
         fixed: The variables that stay at their start: a key of x0 or a name as in a summary, a list
             of these, a list of indices into the flattened x0, or booleans in the shape of x0.
+        manifold: For rotations or unit vectors, one of `lmrun.manifolds`. A dict or a tuple has one
+            for each branch of x. jaxlie's groups and jax.scipy's `Rotation` in x0 need none.
         f_scale: For a loss given by name, the size of a residual at which outliers begin.
         sparsity: The pattern of the Jacobian, as for `lmrun.Problem`.
 
@@ -107,7 +110,7 @@ def least_squares(
     """
     terms = {"bounds": bounds, "loss": loss, "regularizer": regularizer, "f_scale": f_scale}
     model = {"sigma": sigma, "constraints": constraints, "jac": jac, "fixed": fixed}
-    structure = {"sparsity": sparsity, "preconditioner": preconditioner}
+    structure = {"manifold": manifold, "sparsity": sparsity, "preconditioner": preconditioner}
     problem = _problem(residual, x0, args, multipliers=multipliers, **terms, **model, **structure)
     return solve(problem, solver, stop, callback, verbose=verbose)
 

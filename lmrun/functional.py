@@ -32,6 +32,7 @@ from ._jaxpr.varying_axes import hidden, revealed
 from ._model.constraints import with_all_in_c
 from ._model.devices import varying_axes, with_variation_hidden
 from ._model.explanations import explaining_callback_errors
+from ._model.variables import held_variables
 from ._support.cache import Kind
 from .errors import InputError
 from .oracles import Oracles
@@ -46,7 +47,8 @@ _CODES = np.array([STATUSES.index(status_of(rule)) for rule in Rule], np.int32)
 _MESSAGES = {
     Status.NON_FINITE: "F or its derivative is not finite, or F has failed the final check. A pure "
     "solve cannot replace a derivative by differences. Look for NaN in the data, and for a norm, a "
-    "root or a logarithm at 0. Rotation.from_rotvec has such a norm: start it at 1e-6, not at 0.",
+    "root or a logarithm at 0. Rotation.from_rotvec has such a norm: start it at 1e-6, not at 0, "
+    "or fit the Rotation itself.",
     Status.STALLED: "No step lowers the objective, but the point could not be shown to be a "
     "minimum. Try a less symmetric start, or jax_enable_x64. lmrun.least_squares says more.",
 }
@@ -110,13 +112,16 @@ def solve(
         raise InputError("a pure solve has no clock, so stop.seconds must be None. Set iterations.")
     if problem.jac is not None:
         raise InputError("a pure solve needs a c that JAX can trace, and so takes no jac.")
-    problem = with_all_in_c(problem)
+    given, problem = problem, with_all_in_c(problem)
     axes = varying_axes(problem, Goals.of(stop))
     oracles, x0 = prepare_traced(with_variation_hidden(problem, axes))
     configured, goals = configure(choice, oracles, x0), hidden(Goals.of(stop), axes)
     inputs = lax.stop_gradient((configured, oracles, x0, goals))
     outcome = _minimise(*inputs, key=own_code_of(configured, oracles, x0))
     best, dual = outcome.best, outcome.dual
+    if oracles.chart:  # a fixed element keeps the derivative of its start
+        is_held = held_variables(given.fixed, oracles.ambient)
+        oracles = oracles.at_base(jnp.where(is_held, oracles.base, outcome.base))
     agrees = agrees_when_traced(oracles, best.x, best.objective, outcome.first_objective, dual)
     status, success = _status(outcome.rule, agrees)
     if not has_tracers(outcome.rule) and outcome.rule == Rule.NON_FINITE_DERIVATIVE:
@@ -132,7 +137,7 @@ def solve(
 
     numbers, of_constraints = reported(outcome), multipliers_of(oracles.outputs, outcome)
     numbers["violation"] = jnp.asarray(numbers["violation"], objective.dtype)
-    x = _like_start(x, oracles.variables, problem.x0)
+    x = _like_start(oracles.point(x), oracles.ambient, given.x0)
     solution = Solution(x=x, status=status, success=success, multipliers=of_constraints, **numbers)
     return revealed(solution, axes)
 
@@ -152,6 +157,7 @@ def least_squares(
     multipliers: Any = None,
     preconditioner: Callable[..., Any] | None = None,
     fixed: Any = None,
+    manifold: Any = None,
     f_scale: float = 1.0,
 ) -> Solution:
     """Minimise regularizer(x) + Σ |rᵢ|², where r = residual(x, *args), within `bounds`.
@@ -160,7 +166,7 @@ def least_squares(
         residual, x0, args, bounds, loss, regularizer, sigma, constraints, preconditioner, f_scale:
             As for `lmrun.least_squares`. Their arrays may be traced.
         multipliers: For a warm start, those of an earlier `Solution`.
-        fixed: As for `lmrun.least_squares`. It cannot be traced.
+        fixed, manifold: As for `lmrun.least_squares`. They cannot be traced.
         solver, stop: As for `solve`.
 
     Returns:
@@ -172,14 +178,15 @@ def least_squares(
     h, g = terms_of(x0, bounds, loss, regularizer, f_scale)
     terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints, "fixed": fixed}
     hints = {"multipliers": multipliers, "preconditioner": preconditioner}
-    problem = Problem(c=residual, x0=x0, args=args, **terms, **hints)
+    problem = Problem(c=residual, x0=x0, args=args, manifold=manifold, **terms, **hints)
     return solve(problem, solver, stop)
 
 
 @partial(cached_jit, kind=Kind.SOLVER)
 def _minimise(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Outcome:
     def run() -> Outcome:
-        return certified(oracles, x0, run_to_end(solver, oracles, x0, goals))
+        outcome = run_to_end(solver, oracles, x0, goals)
+        return certified(oracles.at_base(outcome.base), x0, outcome)
 
     has_callbacks = oracles.jacobian.c.summary.has_callbacks
     return with_wide_callbacks(run)() if has_callbacks else run()

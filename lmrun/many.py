@@ -114,10 +114,11 @@ class Fits:
         """
         import pandas as pd
 
-        variables = self._errors.variables
-        names = variables.labels(range(variables.size))
+        tangent = self._errors.variables
+        variables = self._errors.ambient or tangent
         x = np.hstack([a.reshape(len(self), -1) for a in variables.arrays(self.x)])
-        parts = [pd.DataFrame(x, columns=names)]
+        parts = [pd.DataFrame(x, columns=variables.labels(range(variables.size)))]
+        names = tangent.labels(range(tangent.size))
         with suppress(InputError):
             errors = np.sqrt(self._errors.of_all(bool(absolute), is_whole=False))
             parts.append(pd.DataFrame(errors, columns=[f"{name} error" for name in names]))
@@ -140,6 +141,8 @@ class _Errors:
     triangles: np.ndarray
     irregular: dict[int, Fit]
     refusals: dict[bool, str]
+    #: The layout of x. On a manifold `variables` is that of the tangent steps.
+    ambient: Layout | None = None
 
     def of_all(self, absolute: bool, is_whole: bool) -> np.ndarray:
         """For each fit its covariance, or else the diagonal of that."""
@@ -182,6 +185,7 @@ def least_squares_many(
     constraints: Any = (),
     jac: str | Callable[..., Any] | None = None,
     fixed: Any = None,
+    manifold: Any = None,
     f_scale: float = 1.0,
     verbose: bool = False,
 ) -> Fits:
@@ -196,7 +200,7 @@ def least_squares_many(
             array in `args`.
         bounds, loss, regularizer, sigma: As for `least_squares`. An array in them may have a first
             axis more, with a row for each fit.
-        constraints, solver, jac, fixed, f_scale: As for `least_squares`, and the same for all fits.
+        constraints, solver, jac, fixed, manifold, f_scale: As for `least_squares`, for all fits.
         stop: Targets and a limit on iterations for each fit. Its `seconds` are for all together.
         verbose: Show the progress on stderr.
 
@@ -208,7 +212,9 @@ def least_squares_many(
     """
     h, g = terms_of(x0, bounds, loss, regularizer, f_scale)
     terms = {"h": h, "g": g, "sigma": sigma, "constraints": constraints}
-    problem = Problem(c=residual, x0=x0, args=args, jac=jac, fixed=fixed, **terms)
+    problem = Problem(
+        c=residual, x0=x0, args=args, jac=jac, fixed=fixed, manifold=manifold, **terms
+    )
     choice, stop = checked_call(problem, solver, stop)
     refuse_staging()
     refuse_tracers([x0, leaves_of(args), h, g, sigma])
@@ -228,7 +234,9 @@ def least_squares_many(
         x=work.variables.unravel_rows(work.x),
         status=work.status.astype(str),
         message=work.message,
-        _errors=_Errors(work.variables, work.held, work.triangles, work.irregular, work.refusals),
+        _errors=_Errors(
+            work.tangent, work.held, work.triangles, work.irregular, work.refusals, work.variables
+        ),
         route=work.route.astype(str),
         multipliers=work.multipliers,
         **work.reported,

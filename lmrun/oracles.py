@@ -1,7 +1,7 @@
 """What a solver sees of a problem: the paper's oracles, on flat float64 vectors."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ._jaxpr.tracing import Tape
+from ._model.chart import Chart, base_of, with_base
 from ._model.constraints import has_constraints
 from ._model.curvature import noise_like as noise_like
 from ._model.curvature import sampled_diagonal as sampled_diagonal
@@ -84,6 +85,8 @@ class Oracles(Node):
     anchor: Anchor | None = None
     #: The user's multipliers for a warm start, as a vector of the size of c.
     multipliers: Vector | None = None
+    #: With variables on manifolds, x holds the coordinates in this chart.
+    chart: Chart | None = static(default=None)
 
     def _model_for(self, x: Any) -> Any:
         return self.jacobian.on_host if type(x) is np.ndarray else self.jacobian
@@ -149,6 +152,41 @@ class Oracles(Node):
             return numpy_for(residual).sqrt(residual @ residual)
         largest = jnp.abs(residual).max()  # in float32 the squares of ordinary numbers can vanish
         return largest * jnp.linalg.norm(residual / jnp.where(largest > 0, largest, 1))
+
+    # These are for the driver. Without a chart, a point and its coordinates x are the same.
+
+    @property
+    def ambient(self) -> Layout:
+        """How x0 lies in a point."""
+        return self.chart.ambient if self.chart else self.variables
+
+    @property
+    def base(self) -> Any:
+        if self.chart is None:
+            return None
+        return base_of(self.problem.args).point if self.problem else self.jacobian.c.data[-1]  # type: ignore[union-attr]
+
+    def point(self, x: Any) -> Any:
+        return self.chart.point(self.base, x) if self.chart else x
+
+    def has_outgrown_chart(self, x: Any) -> Any:
+        return self.chart.is_outgrown(x) if self.chart else np.False_
+
+    def at_base(self, base: Any) -> Self:
+        if base is None:
+            return self
+        if self.problem is None:
+            return self.replace(jacobian=self.jacobian.at_base(base, None))
+        problem = replace(self.problem, args=with_base(self.problem.args, base))
+        jacobian, given = (
+            self.jacobian.at_base(base, problem.args),
+            with_base(self.given_args, base),
+        )
+        return self.replace(jacobian=jacobian, problem=problem, given_args=given)
+
+    def placed(self, point: Any) -> tuple[Self, Any]:
+        """The oracles in the chart about this point, and its coordinates there."""
+        return (self.at_base(point), self.chart.coordinates(point)) if self.chart else (self, point)
 
     # The rest is for `Solver.configure`, and not for compiled code.
 

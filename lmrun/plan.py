@@ -87,7 +87,7 @@ class Plan:
         problem = replace(self._problem, **{k: v for k, v in given.items() if v is not None})
         refuse_tracers([problem.x0, leaves_of(problem.args), multipliers])
         if x0 is not None:
-            new, first = flatten_start(x0).variables, self._setup.oracles.variables
+            new, first = flatten_start(x0).variables, self._setup.oracles.ambient
             if new != first:
                 raise _other_shape("x0", new.tree(new.shapes), first.tree(first.shapes))
         if args is not None:

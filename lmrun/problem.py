@@ -59,6 +59,7 @@ class Problem:
             `jac(x, *args)` that returns the Jacobian. c and `jac` then get NumPy arrays.
         fixed: The variables that stay at their start: a key of x0 or a name as in a summary, a list
             of these, a list of indices into the flattened x0, or booleans in the shape of x0.
+        manifold: One of `lmrun.manifolds`, or a dict or a tuple with one for each branch of x.
         sparsity: The entries of the Jacobian that can be nonzero, as a sparse array of SciPy or an
             array, with a row for each value of c. Only a c that `auto` cannot see through needs it.
         jvp: `jvp(x, u, *args)` returns ∇c(x)u, in place of automatic differentiation.
@@ -85,6 +86,7 @@ class Problem:
     args: tuple[Any, ...] = ()
     jac: str | Callable[..., Any] | None = None
     fixed: Any = None
+    manifold: Any = None
     sparsity: Any = None
     jvp: Callable[..., Any] | None = None
     vjp: Callable[..., Any] | None = None

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,9 @@ from . import checks
 from ._fit.covariance import Covariance, Scale
 from ._fit.fit import Fit
 from ._fit.propagation import linearised
-from ._fit.summary import correlation_lines, parameter_lines
+from ._fit.summary import correlation_lines, element_lines, parameter_lines
 from ._model.constraints import residual_layout
+from ._model.in_chart import OfCoordinates
 from ._model.variables import chosen_variables
 from ._support.lazy import lazy
 from .errors import InputError
@@ -93,7 +95,8 @@ class Result:
         For a sum of squares it is s²(JᵀWJ)⁻¹, with s² = F / (n − rank), along the directions
         that the active constraints leave free. A variable on a bound gets NaN, and one that the
         data do not determine an infinite variance. Both raise a `RuntimeWarning` and are added to
-        `warnings`. A variable in `fixed` gets 0.
+        `warnings`. A variable in `fixed` gets 0. On a manifold, the variables are the entries of a
+        tangent step from the solution.
 
         Args:
             absolute: Estimate no scale of the errors from the residuals. `sigma` then holds the
@@ -160,7 +163,10 @@ class Result:
                 pytree of them. Both results have that shape.
             absolute: As for `covariance`.
         """
-        outputs, values, gradients = linearised(function, self._fit.variables, self._fit.x)
+        fit = self._fit
+        if fit.base and callable(function):
+            function = partial(OfCoordinates(function), base=fit.base)
+        outputs, values, gradients = linearised(function, fit.variables, fit.x)
         variances = self._covariance(absolute, False, gradients).variances
         errors = np.sqrt(np.maximum(variances, 0))
         return tuple(jax.tree.map(lambda a: a[()], outputs.unravel(v)) for v in (values, errors))
@@ -191,7 +197,8 @@ class Result:
         found = self._required_covariance(absolute, self._fit.is_small and of is None, rows)
         ends, remarks = profile_intervals(self._fit, found, places, level, verbose)
         self._warn(remarks + self._doubts(), depth=3)
-        return self._fit.variables.unravel(ends[0]), self._fit.variables.unravel(ends[1])
+        lower, upper = map(self._fit.variables.unravel, ends - self._fit.origin)
+        return lower, upper
 
     def summary(self, absolute: bool = False) -> str:
         """The outcome with the reduced χ², each parameter with its error, and the correlations.
@@ -217,7 +224,8 @@ class Result:
             outcome.insert(5, f"  reduced χ²    {_reduced(self.objective, found.scale)}")
         blocks = [
             outcome,
-            parameter_lines(fit.variables, fit.x, fit.held, variances),
+            parameter_lines(fit.variables, fit.x - fit.origin, fit.held, variances),
+            element_lines(fit.base.chart, fit.point) if fit.base else [],
             correlations,
             [f"warning: {warning}" for warning in dict.fromkeys([*self.warnings, *notes])],
         ]
@@ -261,8 +269,8 @@ def _reduced(chi_square: float, scale: Scale) -> str:
 
 def _brief(x: Any, fit: Fit) -> str:
     arrays = len(fit.variables.shapes)
-    if fit.x.size > 12 or fit.variables.carried:
-        return f"{fit.x.size:,} values" + (f" in {arrays} arrays" if arrays > 1 else "")
+    if fit.point.size > 12 or fit.variables.carried:
+        return f"{fit.point.size:,} values" + (f" in {arrays} arrays" if arrays > 1 else "")
     return str(
         jax.tree.map(lambda a: np.vectorize(lambda v: float(f"{v:.7g}"), [float])(a).tolist(), x)
     )

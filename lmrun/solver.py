@@ -187,6 +187,10 @@ class Solver(Node, Configurable, Generic[State]):
         """The method that runs, for the summary."""
         return type(self).__name__
 
+    def in_new_chart(self, oracles: Oracles) -> Self:
+        """Only a solver that has kept the oracles from `configure` needs to take these."""
+        return self
+
     def remarks(self, oracles: Oracles, state: State) -> list[str]:
         """Warnings about the final state. This is not compiled."""
         return []

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lmrun import InputError, Problem, checks
+from lmrun import _rotations as rotations
 from lmrun.losses import named_loss
 
-from . import rotations
 from .datasets import bal
 from .datasets.number_files import TextFile
 

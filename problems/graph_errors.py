@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import rotations
+from lmrun import _rotations as rotations
+
 from .datasets.g2o import Graph
 from .datasets.g2o_lines import EDGES, PLANE
 

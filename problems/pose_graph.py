@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from lmrun import InputError, Problem, checks
+from lmrun import _rotations as rotations
 from lmrun.losses import named_loss
 from lmrun.pytrees import Layout
 
-from . import graph_start, rotations
+from . import graph_start
 from .datasets import g2o
 from .datasets.g2o_lines import EDGES, PLANE, SPACE
 from .datasets.number_files import TextFile

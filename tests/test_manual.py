@@ -87,7 +87,7 @@ def test_the_citation_file_has_the_version():
 
 
 def public_objects():
-    terms = lmrun.losses, lmrun.regularizers, lmrun.preconditioners
+    terms = lmrun.losses, lmrun.manifolds, lmrun.regularizers, lmrun.preconditioners
     modules = lmrun, lmrun.functional, lmrun.solvers, *terms
     found = [getattr(m, name) for m in modules for name in dir(m) if not name.startswith("_")]
     found += [pkgutil.resolve_name(e.values["_target_"]) for e in entries("problem").values()]

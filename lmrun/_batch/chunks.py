@@ -99,11 +99,12 @@ class Chunks:
         def with_shared_data(x: Any, row: list[Any], *args: Any) -> Any:
             return first.c(x, *filled(args, dict(zip(slots, row, strict=True))))
 
-        def with_shared_values(x: Any, row: list[Any]) -> Any:
-            return with_shared_data(x, row, *cast_arguments(rows.args, float))
+        def with_shared_values(x: Any, row: list[Any], *base: Any) -> Any:
+            return with_shared_data(x, row, *base, *cast_arguments(rows.args, float))
 
+        base = first.args[: len(first.args) - len(rows.args)]  # which only a manifold adds
         hooks = {name: _without_row(getattr(first, name)) for name in ("jvp", "vjp")}
-        for c, args in ((with_shared_data, (row, *rows.args)), (with_shared_values, (row,))):
+        for c, args in ((with_shared_data, (row, *first.args)), (with_shared_values, (row, *base))):
             try:
                 oracles, x0, _ = prepare(replace(first, c=c, args=args, **hooks))
             except Exception:  # single solves will find a way, or say what is wrong
@@ -125,6 +126,7 @@ class Chunks:
         own = dict(zip(self.slots, row, strict=False))
         oracles = oracles.with_data([own.get(*pair) for pair in enumerate(oracles.jacobian.c.data)])
         solver, h, g = self.terms.put((solver, oracles.h, oracles.g), row[len(own) :])
+        oracles, x0 = oracles.placed(x0)
         g = g.with_fixed(self.held, x0)
         if self.needs_repair:
             oracles = oracles.replace(jacobian=RepairedJacobian.of(oracles.jacobian, x0))
@@ -148,19 +150,26 @@ class Chunks:
         """The starts of these fits, and their rows: those of the data, and then of the terms."""
         data = self.oracles.jacobian.c.data
         rows = [np.array(self._data[k][span], data[at].dtype) for at, k in self.slots.items()]
-        return self.rows.flat_starts(span), rows + [a[span] for a in self.terms.rows.values()]
+        starts, chart = self.rows.flat_starts(span), self.oracles.chart
+        return chart.normalised(starts) if chart else starts, rows + [
+            a[span] for a in self.terms.rows.values()
+        ]
 
     def solve(self, span: slice) -> Reviewed:
         """With a row for each fit in `span`."""
         (starts, rows), count = self.inputs(span), span.stop - span.start
         if missing := self._code.size - count:  # a start of NaN ends its fit at once
-            starts = np.concatenate([starts, np.full((missing, self.x0.size), np.nan)])
+            starts = np.concatenate([starts, np.full((missing, starts.shape[1]), np.nan)])
             rows = [np.concatenate([a, np.repeat(a[-1:], missing, axis=0)]) for a in rows]
         values = np.asarray(self._code.call(self.shared, starts, rows))
         return self._code.found.unpack(values[:count])
 
     def _compile(self) -> _Code:
-        program, (_, rows), packings = self.oracles.jacobian.c.summary, self.inputs(slice(0, 1)), []
+        program, (starts, rows), packings = (
+            self.oracles.jacobian.c.summary,
+            self.inputs(slice(0, 1)),
+            [],
+        )
 
         def fit(shared: tuple[Solver[Any], Oracles, Goals], start: Array, row: Any) -> Array:
             solver, oracles, goals = shared
@@ -168,7 +177,7 @@ class Chunks:
             packings.append(Packing(found))
             return packings[0].pack(found).vector
 
-        computation = Computation(fit, self.shared, self.x0, [array[0] for array in rows])
+        computation = Computation(fit, self.shared, starts[0], [array[0] for array in rows])
         as_kernel = fits_one_kernel(computation.summary)
         products = min(self.x0.size, FEW_VARIABLES) + 4
         size = int(np.clip(_CHUNK_COST // step_cost(self.oracles), 1, _MAX_FITS))
@@ -180,7 +189,8 @@ class Chunks:
 
 
 def _fit(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Reviewed:
-    return reviewed(oracles, x0, run_to_end(solver, oracles, x0, goals))
+    outcome = run_to_end(solver, oracles, x0, goals)
+    return reviewed(oracles.at_base(outcome.base), x0, outcome)
 
 
 @compiled

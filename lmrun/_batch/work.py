@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._driver.endings import ending_of
-from .._driver.prepare import Prepared, require_finite
+from .._driver.prepare import Prepared
 from .._driver.results import multipliers_of, reported
 from .._driver.run import Run, Watch
 from .._driver.setup import Setup
@@ -21,7 +21,8 @@ from .._fit.covariance import has_closed_form, require_formula
 from .._fit.fit import Fit
 from .._fit.review import FEW_VARIABLES
 from .._fit.verification import verify
-from .._model.variables import flatten_start, held_variables
+from .._model.in_chart import chart_of
+from .._model.variables import flatten_start, held_variables, require_finite
 from .._support.shortcuts import falling_back
 from ..errors import InputError, NonFiniteStart
 from ..machine import single_threaded_blas, usable_cores
@@ -49,7 +50,10 @@ class Work:
         self.variables, x0 = flatten_start(rows.start(0))
         if rows.shares_start:
             require_finite("x0", x0, self.variables)
-        self.held = held_variables(problem.fixed, self.variables)
+        self.held, self.tangent = held_variables(problem.fixed, self.variables), self.variables
+        if chart := chart_of(problem, rows.start(0)):
+            self.held, self.tangent = chart.held(self.held), chart.tangent
+            chart.normalised(x0 if rows.shares_start else rows.flat_starts(slice(0, rows.count)))
 
         self._forget()
         #: By `absolute`, why there are no standard errors.
@@ -66,7 +70,7 @@ class Work:
         self.status, self.message = (np.full(count, part, object) for part in _NOT_ENDED)
         self.route = np.full(count, "batch", object)
         #: Of the covariances, by `absolute`. Where J lacks full rank or is large, a `Fit` is asked.
-        size = self.variables.size
+        size = self.tangent.size
         self.triangles = np.full(
             (2, count, size * (size + 1) // 2 * (size <= FEW_VARIABLES)), np.nan
         )
@@ -149,7 +153,8 @@ class Work:
         """Returns the fits that need a single solve."""
         outcome, indices = found.outcome, np.arange(span.start, span.stop)
         has_begun = outcome.rule != Rule.NON_FINITE_START
-        self.x[span] = np.where(has_begun[:, None], outcome.best.x, np.nan)
+        points = outcome.best.x if outcome.base is None else outcome.base
+        self.x[span] = np.where(has_begun[:, None], points, np.nan)
         self.first_objective[span] = outcome.first_objective
         for name, values in reported(outcome).items():
             self.reported[name][span] = values
@@ -166,7 +171,8 @@ class Work:
         for place in np.flatnonzero(has_begun & ~has_variances):
             index, (oracles, x0) = int(indices[place]), chunks.one_problem(indices[place])
             one = jax.tree.map(itemgetter(place), outcome)
-            self.irregular[index] = Fit.of(oracles, self.x[index].copy(), None, one.dual)
+            oracles, x = oracles.placed(self.x[index].copy())
+            self.irregular[index] = Fit.of(oracles, x, None, one.dual)
             if not is_settled[place] and (ending := ending_on_host(oracles, x0, one, self.stop)):
                 is_settled[place] = True
                 self._end(index, ending)
@@ -191,7 +197,7 @@ class Work:
         has_own_data = bool(self.rows.arrays_in(self.rows.args))
         sample = self.rows.sample(is_settled, objectives)
         for index in sample if has_own_data or not is_expensive(chunks.oracles) else sample[:1]:
-            oracles, x = chunks.as_the_user_calls_it(index), self.x[index]
+            oracles, x = chunks.as_the_user_calls_it(index).placed(self.x[index])
             dual = self.irregular[index].dual if index in self.irregular else None
             check = verify(oracles, x, objectives[index], self.first_objective[index], dual)
             if not check.agrees:
@@ -237,7 +243,7 @@ class Work:
             report(1)
 
     def _store_result(self, index: int, result: Result) -> None:
-        self.x[index], self.irregular[index] = result._fit.x, result._fit
+        self.x[index], self.irregular[index] = result._fit.point, result._fit
         self.route[index] = result.route
         self._store_multipliers(slice(index, index + 1), [m[None] for m in result.multipliers])
         for name, values in self.reported.items():

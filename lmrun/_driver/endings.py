@@ -6,10 +6,10 @@ from .._fit.certificate import Finding
 from .._fit.derivatives import values_at
 from .._fit.singularities import non_finite_ending
 from .._fit.verification import direct_call
+from .._model.variables import require_finite
 from ..errors import InputError, NonFiniteStart
 from ..oracles import Oracles
 from ..stop import Ending, Status, Stop
-from .prepare import require_finite
 from .stopping import Candidate, Outcome, Rule
 
 _OF_RULES = {

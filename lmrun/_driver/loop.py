@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..oracles import Oracles
-from ..pytrees import branch, numpy_for, strongly_typed, while_loop
+from ..pytrees import branch, numpy_for, once_if, strongly_typed, while_loop
 from ..solver import Counts, Event, Info, Scalar, Solver, Verdict
 from .stopping import Candidate, Goals, Outcome, Rule, Step, judge
 from .trace_rows import Log
@@ -67,15 +67,53 @@ def advance(
             & (info.counts.iteration < limits.iteration)
             & (info.event <= limits.last_event)
         )
+        if oracles.chart:
+            is_within_limits &= ~_needs_new_chart(oracles, info)
         return _is_open(carry, info) & ((steps == 0) | is_within_limits)
 
     return while_loop(goes_on, step, (carry, 0))[0]
 
 
 def run_to_end(solver: Solver[Any], oracles: Oracles, x0: Array, goals: Goals) -> Outcome:
-    carry = advance(solver, oracles, goals, start(solver, oracles, x0, goals))
+    """With a chart, the outcome has the coordinates in that about its `base`, the best point."""
+    carry = start(solver, oracles, x0, goals)
+    if oracles.chart:
+        carry, oracles = _through_charts(solver, oracles, goals, carry)
+    else:
+        carry = advance(solver, oracles, goals, carry)
     assert carry.outcome
-    return carry.outcome._replace(dual=solver.info(oracles, carry.state).dual)
+    best, dual = carry.outcome.best, solver.info(oracles, carry.state).dual
+    oracles, x = oracles.placed(oracles.point(best.x))
+    return carry.outcome._replace(best=best._replace(x=x), dual=dual, base=oracles.base)
+
+
+def _through_charts(
+    solver: Solver[Any], oracles: Oracles, goals: Goals, carry: Carry
+) -> tuple[Carry, Oracles]:
+    """Advance to the end, and start the solver afresh wherever it has outgrown its chart."""
+
+    def in_one_chart(last: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        here = oracles.at_base(last[1])
+        carry: Any = advance(solver, here, goals, last[0])
+        info = solver.info(here, carry.state)
+
+        def restarted() -> tuple[Carry, Array]:
+            there, x = here.placed(here.point(info.x))
+            state = strongly_typed(with_counts(solver.init(there, x), info.counts))
+            outcome = carry.outcome._replace(best=measured(here, info)._replace(x=x))
+            return strongly_typed(_judged(solver, there, goals, Carry(state, outcome))), there.base
+
+        return once_if(_needs_new_chart(here, info), restarted, (carry, last[1]))
+
+    def is_open(last: tuple[Any, Array]) -> Array:
+        return last[0].outcome.rule == Rule.NONE
+
+    carry, base = while_loop(is_open, in_one_chart, (carry, oracles.base))
+    return carry, oracles.at_base(base)
+
+
+def _needs_new_chart(oracles: Oracles, info: Info) -> Scalar:
+    return (info.event == Event.ACCEPTED) & oracles.has_outgrown_chart(info.x)
 
 
 def with_counts(state: Any, spent: Counts) -> Any:

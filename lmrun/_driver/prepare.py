@@ -12,15 +12,21 @@ from .._jaxpr.context import refuse_staging, refuse_tracers
 from .._jaxpr.programs import own_copy
 from .._model.arguments import in_precision
 from .._model.black_box import BlackBoxJacobian, Model
+from .._model.chart import base_of
 from .._model.constraints import multipliers_for_all_of_c, with_all_in_c
 from .._model.conversion import TracedModel, check_signature, trace_model, with_other_data
 from .._model.differences import typical_sizes
 from .._model.explanations import explaining_trace_errors
+from .._model.in_chart import regularizer_in_chart
 from .._model.noise import noise_of
 from .._model.terms import loss_for_host, regularizer_for_host
-from .._model.variables import flatten_start, held_variables, refuse_lists_beside_unsorted_keys
+from .._model.variables import (
+    flatten_start,
+    held_variables,
+    refuse_lists_beside_unsorted_keys,
+    require_finite,
+)
 from .._support.argument_trees import Arguments, leaves_of
-from ..errors import NonFiniteStart
 from ..losses import Loss, Smooth
 from ..oracles import Oracles
 from ..problem import Problem
@@ -66,7 +72,10 @@ def with_start(prepared: Prepared, problem: Problem) -> Prepared:
     """For a problem that differs from the prepared one only in the values of x0."""
     oracles = prepared.oracles
     given_start = flatten_start(problem.x0).vector
-    require_finite("x0", given_start, oracles.variables)
+    require_finite("x0", given_start, oracles.ambient)
+    if oracles.chart:
+        oracles, given_start = oracles.placed(oracles.chart.normalised(given_start))
+        problem = oracles.problem
     g = oracles.g if problem.fixed is None else None
     g, x0, remarks = _start_in_domain(problem, oracles.variables, given_start, g)
     warnings = (*(warning for warning in prepared.warnings if warning != _PROJECTED), *remarks)
@@ -77,7 +86,8 @@ def with_args(prepared: Prepared, args: Arguments) -> Prepared | None:
     """With other values in `args`, of the same shapes. None if c must be traced again for them."""
     first = prepared.oracles
     noise = noise_of(first.problem.args)
-    given = in_precision((*args, noise) if noise else args, float)
+    base = base_of(first.problem.args)
+    given = in_precision((*[base] * bool(base), *args, *[noise] * bool(noise)), float)
     if (jacobian := with_other_data(first.jacobian, first.problem.args, given)) is None:
         return None
     problem = replace(first.problem, args=given)
@@ -120,8 +130,9 @@ def prepare_traced(problem: Problem) -> tuple[Oracles, Array]:
 
 def with_terms_of(problem: Problem, oracles: Oracles, x0: Any) -> Oracles:
     """For a problem that differs from that of the oracles only in the arrays of h and g."""
+    problem = with_all_in_c(problem)
     g = bind_regularizer(problem, oracles.variables, x0)
-    return oracles.replace(h=_bind_loss(with_all_in_c(problem), oracles.outputs), g=g)
+    return oracles.replace(h=_bind_loss(problem, oracles.outputs), g=g)
 
 
 def _bind_loss(problem: Problem, outputs: Layout) -> Loss:
@@ -132,7 +143,8 @@ def _bind_loss(problem: Problem, outputs: Layout) -> Loss:
 def bind_regularizer(problem: Problem, variables: Layout, x0: Any) -> Regularizer:
     """g on the flat vector, with the fixed variables held."""
     with explaining_trace_errors(problem.args):
-        g = (problem.g or _NO_REGULARIZER).bind(variables)
+        g, base = problem.g or _NO_REGULARIZER, base_of(problem.args)
+        g = regularizer_in_chart(g, base.chart) if base else g.bind(variables)
         g = g.with_fixed(held_variables(problem.fixed, variables), x0)
         return regularizer_for_host(g, variables.size)
 
@@ -143,6 +155,8 @@ def _assemble(problem: Problem, model: TracedModel, variables: Layout, g: Regula
         h = _bind_loss(problem, outputs)
     traced = replace(problem, args=model.args, sparsity=_pattern(problem, variables, outputs))
     oracles = Oracles(model.jacobian, h, g, variables, outputs, traced, model.given_args)
+    if base := base_of(problem.args):
+        oracles = oracles.replace(chart=base.chart, variables=base.chart.tangent)
     return oracles.replace(multipliers=multipliers_for_all_of_c(outputs, problem.multipliers))
 
 
@@ -152,12 +166,6 @@ def _pattern(problem: Problem, variables: Layout, outputs: Layout) -> Any:
     from .._model.sparsity import given_pattern  # which loads SciPy
 
     return given_pattern(problem.sparsity, (outputs.size, variables.size))
-
-
-def require_finite(name: str, vector: Any, layout: Layout) -> None:
-    if not (is_finite := np.isfinite(vector)).all():
-        index = int(is_finite.argmin())
-        raise NonFiniteStart(f"{name}{layout.locate(index)} is {vector[index]}; it must be finite.")
 
 
 def _traced_model(

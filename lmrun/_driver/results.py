@@ -46,14 +46,15 @@ def result_of(
         outcome = outcome._replace(best=best._replace(objective=check.objective))
     counts = {name: int(count) for name, count in outcome.counts._asdict().items()}
     del counts["iteration"]
-    noise = noise_of(oracles.problem.args)
+    noise, point = noise_of(oracles.problem.args), oracles.point(best.x)
+    oracles, x = oracles.placed(point)
     return Result(
-        x=oracles.variables.unravel(best.x.copy()),
+        x=oracles.ambient.unravel(point.copy()),
         status=ending.status,
         message=ending.message,
         counts=counts,
         multipliers=[np.array(part) for part in multipliers_of(oracles.outputs, outcome)],
-        _fit=Fit.of(oracles, best.x, check.c if check else None, outcome.dual, noise),
+        _fit=Fit.of(oracles, x, check.c if check else None, outcome.dual, noise),
         **{name: np.asarray(value).item() for name, value in reported(outcome).items()},
         **of_the_run,
     )

@@ -151,6 +151,17 @@ class Run:
     def best(self) -> Candidate:
         return self._best_trial or self.outcome.best
 
+    def as_tree(self, x: Any) -> Any:
+        """One of the run's present points, in the shape of x0."""
+        return self.oracles.ambient.unravel(self.oracles.point(np.array(x)))
+
+    def move_base(self, base: np.ndarray) -> None:
+        """Change to the chart about this point. The state and the best points must follow."""
+        self.oracles = self.oracles.at_base(base)
+        solver = self.setup.solver.in_new_chart(self.oracles)
+        self.setup = self.setup._replace(oracles=self.oracles, solver=solver)
+        self.steps = steps_for(self.setup.solver, self.oracles, self.setup.x0)
+
     def hand_over(self, x: np.ndarray) -> bool:
         """Change to the solver that goes on from x, if there is one, with its state at x."""
         with self._working():
@@ -292,13 +303,16 @@ class Run:
             step = step_of(row, x, verdict)
             needs_repair, track = self._needs_repair(step), self.oracles.problem.track
             if track and not needs_repair:
-                tracked = track(self.oracles.variables.unravel(np.array(x)))
+                tracked = track(self.as_tree(x))
                 row |= {name: float(value) for name, value in tracked.items() if name not in row}
         if needs_repair:
             self._repair()
             if step.is_accepted:  # the state holds a gradient that is not finite
                 self._restart(x, step.counts)
             self._record()
+            return
+        if step.is_accepted and self.oracles.has_outgrown_chart(x):
+            self._restart_in_new_chart(step)
             return
         self._append(row)
         self.latest = step.point
@@ -354,6 +368,14 @@ class Run:
         """Give the solver a new state at x, with the work so far counted."""
         self.state = with_counts(self._first_state(np.array(x)), spent)
         self._step_seconds, self.pacer.since_row = self.clock.lap, 0
+
+    def _restart_in_new_chart(self, step: Step) -> None:
+        assert self.oracles.chart
+        self.move_base(base := self.oracles.point(np.array(step.point.x)))
+        point = step.point._replace(x=self.oracles.chart.coordinates(base))
+        self.outcome, self._best_trial = self.outcome._replace(best=point), None
+        self._restart(point.x, step.counts)
+        self._record()
 
     # Reviewing
 

@@ -6,8 +6,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from .._support.shortcuts import note_failure, second_try
 from ..errors import InputError
 from ..problem import Problem
@@ -96,7 +94,7 @@ def calling(callback: Callback) -> Callable[[Run], None]:
         if (row := run.rows[-1])["iteration"] == last_reported.get(run, 0):
             return
         reported = last_reported[run] = row["iteration"]
-        x = run.oracles.variables.unravel(np.array(run.latest.x))
+        x = run.as_tree(run.latest.x)
         try:
             wants_out = callback(
                 Progress(x, reported, row["objective"], row["stationarity"], row["seconds"])

@@ -102,6 +102,8 @@ class Outcome(NamedTuple):
     dual: Dual | None = None
     #: For a method with multipliers, whether any iterate has met the constraints.
     was_feasible: Scalar = None
+    #: After `run_to_end` in a chart, the best point, to which the chart has moved.
+    base: Any = None
 
     @property
     def has_multipliers(self) -> bool:

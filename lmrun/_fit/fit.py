@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._jaxpr.context import host_settings
+from .._model.chart import Base, base_of
 from .._model.constraints import residual_layout
 from .._model.noise import Noise
 from .._model.variables import held_variables
@@ -42,6 +43,8 @@ class Fit:
     is_sum_of_squares: bool = False
     #: By the argument `absolute`: the covariance, or why there is none.
     covariances: dict[bool, Covariance | str] = field(default_factory=dict)
+    #: With variables on manifolds, the point, at which x is the origin of the chart.
+    base: Base | None = None
 
     @classmethod
     def of(
@@ -55,7 +58,18 @@ class Fit:
         oracles.jacobian.keep_data()
         held = held_variables(oracles.problem.fixed, oracles.variables)
         is_squares = residual_loss(oracles).is_sum_of_squares
-        return cls(oracles, oracles.variables, oracles.outputs, x, held, c, dual, noise, is_squares)
+        layouts, base = (oracles.variables, oracles.outputs), base_of(oracles.problem.args)
+        return cls(oracles, *layouts, x, held, c, dual, noise, is_squares, base=base)
+
+    @property
+    def point(self) -> np.ndarray:
+        """The user's flattened x."""
+        return self.base.point if self.base else self.x
+
+    @property
+    def origin(self) -> Any:
+        """What a coordinate has beyond the value of its variable, or of its step on a manifold."""
+        return self.base.chart.origin if self.base else 0
 
     @property
     def is_small(self) -> bool:
@@ -122,4 +136,5 @@ class Fit:
         self.c()
         for absolute in (False, True) if self.is_small else ():
             self.covariance(absolute)
-        return vars(self) | {"oracles": None}
+        base = self.base and self.base.replace(chart=self.base.chart.for_pickle())
+        return vars(self) | {"oracles": None, "base": base}

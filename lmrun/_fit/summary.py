@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
+from .._model.chart import Chart
 from ..pytrees import Layout
 
 _MAX_PARAMETERS, _MAX_CORRELATIONS = 50, 15
@@ -20,6 +21,21 @@ def parameter_lines(
         rows.append([name, f"{x[index]:.8g}", "fixed" if held[index] else error])
     more = [f"and {x.size - len(shown):,} more"] * (x.size > len(shown))
     return _aligned(rows) + more
+
+
+def element_lines(chart: Chart, point: np.ndarray) -> list[str]:
+    """The values of the variables on manifolds, whose errors are those of their tangents."""
+    places = np.flatnonzero(chart.is_curved)
+    shown = places[:_MAX_PARAMETERS]
+    rows = [
+        [name, f"{point[k]:.8g}"]
+        for name, k in zip(chart.ambient.labels(shown), shown, strict=True)
+    ]
+    more = [f"and {len(places) - len(shown):,} more"] * (len(places) > len(shown))
+    title = (
+        "A tangent is a step from these values. For a rotation it is in radians, in the body frame."
+    )
+    return [title, *_aligned(rows), *more]
 
 
 def _error(value: float, variance: float) -> str:

@@ -56,9 +56,14 @@ def refuse_staging() -> None:
         refuse_tracers(jax.lax.iota("int32", 1))
 
 
+def untransformed() -> Any:
+    """A context in which known values stay known, even under `jit`."""
+    return jax.core.eval_context()
+
+
 @cache
 def _untransformed() -> Any:
-    with jax.core.eval_context():
+    with untransformed():
         return trace_state()
 
 

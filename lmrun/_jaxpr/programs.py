@@ -5,7 +5,7 @@ linearisation outlive the compiled call that made it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -66,6 +66,11 @@ class Closure(Node):
         triples = zip(self.data, self.program.sources or (), self.program.reads, strict=False)
         new = [old if at is None else own_copy(data[at], v.aval.dtype) for old, at, v in triples]
         return self.replace(data=tuple(new))
+
+    def bound(self, first_input: Any) -> Self:
+        """With its first input as the last of its data."""
+        sources = None if self.program.sources is None else (*self.program.sources, None)
+        return type(self)(replace(self.program, sources=sources), (*self.data, first_input))
 
     def has_same_data_as(self, other: Self) -> bool:
         return [*map(contents, self.data)] == [*map(contents, other.data)]

@@ -265,6 +265,10 @@ class BlackBoxJacobian(Jacobian):
         matrix = self.model.matrix(x) if callable(self.model.problem.jac) else None
         return matrix if hasattr(matrix, "indptr") else None
 
+    def at_base(self, base: Any, args: Any) -> Jacobian:
+        old, x = self.model, args[0].chart.coordinates(base)
+        return self.of(Model(replace(old.problem, args=args), old.variables, x, old.bounds))
+
     def keep_data(self) -> None:
         self.model.problem = replace(self.model.problem, args=copied(self.model.problem.args))
 

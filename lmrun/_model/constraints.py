@@ -22,6 +22,7 @@ from ..problem import Problem
 from ..pytrees import Layout, as_float_tree, has_tracers, known_leaves, numpy_for
 from .conversion import check_signature
 from .finite_differences import Differences
+from .in_chart import chart_of, in_chart
 from .noise import noise_of, with_sigma_in_c, with_sigma_in_h
 from .outputs import checked_output
 from .variables import flatten_start
@@ -35,16 +36,18 @@ class Outputs(NamedTuple):
 
 
 def with_all_in_c(problem: Problem) -> Problem:
-    """The same problem, with neither `sigma` nor `constraints` left."""
+    """The same problem, with no `manifold`, `sigma` or `constraints` left."""
+    if chart := chart_of(problem, problem.x0):
+        check_signature("c (the residual)", problem.c, 1, len(problem.args))
+        problem = in_chart(problem, chart, _functions(problem, chart.ambient))
     problem = with_sigma_in_c(with_sigma_in_h(problem))
     if not problem.constraints:
         return problem
     check_signature("c (the residual)", problem.c, 1, len(problem.args))
     variables, _ = flatten_start(problem.x0)
-    named = {f"constraints[{i}]": given for i, given in enumerate(problem.constraints)}
-    functions = [_function(*pair, variables, _own(problem.args)) for pair in named.items()]
-    limits = [_limits(*pair) for pair in named.items()]
-    c = Stacked(problem.c, functions, {k: h for k, h in enumerate(limits) if h.is_kept is not None})
+    limits = [_limits(f"constraints[{k}]", given) for k, given in enumerate(problem.constraints)]
+    kept = {k: h for k, h in enumerate(limits) if h.is_kept is not None}
+    c = Stacked(problem.c, _functions(problem, variables), kept)
     if c.kept and isinstance(problem.jac, str):
         raise InputError(
             f'jac="{problem.jac}" may step to either side of a constraint, so keep_feasible needs '
@@ -263,6 +266,11 @@ class _Linear:
 def _own(args: Any) -> Any:
     """The user's `args`, without the noise that `sigma` has added."""
     return args[:-1] if noise_of(args) else args
+
+
+def _functions(problem: Problem, variables: Layout) -> list[Callable[..., Any]]:
+    given, args = enumerate(problem.constraints), _own(problem.args)
+    return [_function(f"constraints[{k}]", constraint, variables, args) for k, constraint in given]
 
 
 def _function(name: str, constraint: Any, variables: Layout, args: Any) -> Callable[..., Any]:

@@ -22,6 +22,7 @@ from ..floats import float_type
 from ..problem import Problem
 from ..pytrees import Layout, has_tracers
 from . import arguments
+from .chart import base_of, with_base
 from .jacobian import GivenJacobian, Jacobian, autodiff_jacobian
 from .outputs import checked_output
 
@@ -134,6 +135,15 @@ def _trace_with(
         shapes = [jax.ShapeDtypeStruct((layout.size,), float_type()) for layout in inputs]
         return tracer(on_vectors, [shapes], function, args)
 
+    if base := base_of(args):
+        # The base is traced as an input, and so is the last of the data however `args` are traced.
+        def at_base(point: Array, x: Any, *args: Any) -> Any:
+            return problem.c(x, *with_base(args, point))
+
+        c = flat("c (the residual)", at_base, Layout.of(base.point), variables).bound(base.point)
+        return _without_leaks(autodiff_jacobian(c, typical).replace(is_retraceable=False)), results[
+            -1
+        ]
     c = flat("c (the residual)", problem.c, variables)
     result, outputs = results[-1], Layout.of(results[-1])
     if problem.jvp is None or problem.vjp is None:

@@ -125,6 +125,10 @@ class Jacobian(Node, ABC):
     def describe(self) -> str:
         return self.remark
 
+    def at_base(self, base: Any, args: Any) -> "Jacobian":
+        """In the chart about another point. `args` are the problem's, with that base."""
+        return self.replace(c=self.c.replace(data=(*self.c.data[:-1], base)))
+
     def calling_back(self) -> AbstractContextManager[None]:
         """Around compiled code that calls c. It raises what a black box has raised in there."""
         return nullcontext()

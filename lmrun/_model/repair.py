@@ -49,6 +49,9 @@ class RepairedJacobian(Jacobian):
     def _for_host(self) -> Self:
         return self.replace(exact=self.exact.on_host)
 
+    def at_base(self, base: Any, args: Any) -> Self:
+        return self.replace(exact=self.exact.at_base(base, args))
+
     def calling_back(self) -> Any:
         return self.exact.calling_back()
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._support.cache import Kind, Same, cached
-from ..errors import InputError
+from ..errors import InputError, NonFiniteStart
 from ..pytrees import Layout, as_float_tree, numpy_for
 from ..pytrees.layout import is_number_list
 
@@ -23,10 +23,10 @@ def flatten_start(x0: Any) -> FlatStart:
     if type(x0) is np.ndarray and x0.dtype == float and x0.size:
         return FlatStart(_layout_of_array(x0.shape), x0.flatten())
 
-    if rotations := [*filter(_is_rotation, jax.tree.leaves(x0, _is_rotation))]:
+    if any(map(_is_scipys_rotation, jax.tree.leaves(x0))):
         raise InputError(
-            f"x0 has a {type(rotations[0]).__name__}, whose numbers would not stay a rotation. Fit "
-            "a rotation vector or a tangent vector, and make the rotation from it in the function."
+            "x0 has a Rotation of SciPy, which JAX cannot trace. Use that of jax.scipy, or its "
+            "as_quat() with manifold=lmrun.manifolds.Quaternion()."
         )
 
     def convert(node: Any) -> Any:
@@ -47,9 +47,14 @@ def _layout_of_array(shape: tuple[int, ...]) -> Layout:
     return Layout(jax.tree.structure(0), (shape,), (False,))
 
 
-def _is_rotation(node: Any) -> bool:
-    homes = "jaxlie.", "jax._src.scipy.spatial.", "scipy.spatial."
-    return type(node).__module__.startswith(homes)
+def _is_scipys_rotation(node: Any) -> bool:
+    return type(node).__module__.startswith("scipy.spatial.")
+
+
+def require_finite(name: str, vector: Any, layout: Layout) -> None:
+    if not (is_finite := np.isfinite(vector)).all():
+        index = int(is_finite.argmin())
+        raise NonFiniteStart(f"{name}{layout.locate(index)} is {vector[index]}; it must be finite.")
 
 
 def _is_module(node: Any) -> bool:

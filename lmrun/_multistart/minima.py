@@ -82,7 +82,9 @@ class Minima:
         kinds = np.where(is_minimum, ~self._is_least, -1)
         title = f"{self._is_least.sum():,} of {len(self.status):,} starts reach "
         title += f"$F$ = {self.best.objective:.6g}"
-        objectives = np.where(self._is_least, self.best.objective, self.objectives)  # hides rounding
+        objectives = np.where(
+            self._is_least, self.best.objective, self.objectives
+        )  # hides rounding
         return draw_waterfall(objectives, np.array(KINDS_OF_END)[kinds], title, path)
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from .._batch.rows import Rows
 from .._batch.terms import with_own_terms
 from .._batch.work import ITERATIONS_IN_CHUNKS, Work
 from .._call import checked_call
-from .._driver.prepare import Prepared, require_finite
+from .._driver.prepare import Prepared
 from .._driver.run import Run, Watch
 from .._driver.setup import Setup
 from .._driver.solving import Callback, calling, counting
@@ -22,7 +22,8 @@ from .._driver.turns import Limit, in_turns, is_expensive, threads_for
 from .._fit.review import FEW_VARIABLES
 from .._jaxpr.context import host_settings
 from .._model.explanations import explaining_callback_errors
-from .._model.variables import flatten_start, held_variables
+from .._model.in_chart import chart_of
+from .._model.variables import flatten_start, held_variables, require_finite
 from .._support.interrupts import handling
 from .._support.shortcuts import second_try
 from ..api import problem_and_options
@@ -111,13 +112,16 @@ class Search:
         self.call_back = None if callback is None else calling(callback)
         self.variables, x0 = flatten_start(problem.x0)
         require_finite("x0", x0, self.variables)
+        self.chart = chart_of(problem, problem.x0)
         if np.isscalar(starts):
             count = checks.integer(1)("starts", starts)
-            others = drawn_starts(problem, self.variables, x0, count - 1, seed)
+            others = drawn_starts(problem, self.chart, count - 1, seed)
         else:
             others = given_starts(starts, self.variables)
         held = held_variables(problem.fixed, self.variables)
         self.starts = np.where(held, x0, np.vstack([x0, others]))
+        if self.chart:
+            self.starts = self.chart.normalised(self.starts, "starts")
         self.setup = self._first_setup()
 
         self.ends = np.full(self.starts.shape, np.nan)
@@ -160,8 +164,8 @@ class Search:
         return self._run_from(self.starts[index])
 
     def _run_from(self, start: np.ndarray) -> Run:
-        oracles = self.setup.oracles
         require_finite("the start", start, self.variables)
+        oracles, start = self.setup.oracles.placed(start)
         prepared = Prepared(
             oracles, np.array(oracles.g.nearest_feasible(start)), self.setup.warnings
         )
@@ -199,7 +203,7 @@ class Search:
             return
         assert run.conclusion
         outcome, ending = run.outcome, run.conclusion.ending
-        self.ends[index], self.objectives[index] = run.best.x, run.best.objective
+        self.ends[index], self.objectives[index] = _best_point(run), run.best.objective
         self.first_objectives[index] = outcome.first_objective
         self.status[index] = "dropped" if run in self.dropped else ending.status.value
         if outcome.has_multipliers and not run.rows[-1].get("feasible", True):
@@ -251,11 +255,14 @@ class Search:
         is_tied = self._are_tied(objectives.min(), objectives) & np.isin(self.status, _SUCCESSES)
         return int(np.where(is_tied | ~is_tied.any(), objectives, np.inf).argmin())
 
+    def _canonical(self, points: np.ndarray) -> np.ndarray:
+        return self.chart.mapped("canonical", points) if self.chart else points
+
     def _probe(self, start: np.ndarray) -> np.ndarray | None:
         with suppress(Exception):  # the model may fail there
-            run = self._run_from(start)
+            run = self._run_from(self.chart.mapped("nearest", start) if self.chart else start)
             run.take_turn(_PROBE_STEPS, Watch(every_iteration=True, ending=self.limit.ending))
-            return None if self.limit.ending() else np.asarray(run.best.x)
+            return None if self.limit.ending() else self._canonical(_best_point(run))
         return None
 
     def _minima(self) -> Minima:
@@ -268,9 +275,8 @@ class Search:
         has_ended = np.isin(self.status, [*_SUCCESSES, Status.STALLED]) & (self.violations == 0)
         runs = np.flatnonzero(has_ended | (np.arange(len(has_ended)) == best))
         ranges = np.ptp(np.vstack([self.starts[runs], self.ends[runs]]), axis=0)
-        groups = grouped(
-            self.ends[runs], self.objectives[runs], ranges, self._are_tied, self._probe
-        )
+        ends = self._canonical(self.ends[runs])
+        groups = grouped(ends, self.objectives[runs], ranges, self._are_tied, self._probe)
         groups.sort(key=lambda group: best not in runs[group])
         minimum = np.full(len(self.starts), -1)
         for number, group in enumerate(groups):
@@ -286,7 +292,7 @@ class Search:
             (run := self._run_from(self.ends[best])).take_turn(np.inf)
         result = run.result()
         self.has_failed_check = run.has_failed_check
-        self.ends[best], self.objectives[best] = result._fit.x, result.objective
+        self.ends[best], self.objectives[best] = result._fit.point, result.objective
         self.status[best] = result.status.value
         return result
 
@@ -304,6 +310,10 @@ class Search:
                 "Only one start has reached the least objective, so there may well be a lower one. "
                 "Use more starts, or narrower bounds."
             )
+
+
+def _best_point(run: Run) -> np.ndarray:
+    return run.oracles.point(np.asarray(run.best.x))
 
 
 @contextmanager

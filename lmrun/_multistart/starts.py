@@ -8,23 +8,32 @@ import numpy as np
 
 from .. import checks
 from .._driver.prepare import bind_regularizer
+from .._model.chart import Chart
 from .._model.variables import flatten_start
 from ..errors import InputError
 from ..problem import Problem
 from ..pytrees import Layout, as_float_tree
 
 
-def drawn_starts(
-    problem: Problem, variables: Layout, x0: np.ndarray, count: int, seed: int
-) -> np.ndarray:
+def drawn_starts(problem: Problem, chart: Chart | None, count: int, seed: int) -> np.ndarray:
     """From a scrambled Sobol sequence, which fills the box more evenly than random points do."""
+    from scipy.special import ndtri
     from scipy.stats import qmc
 
+    variables, x0 = flatten_start(problem.x0)
     size, box = variables.size, bind_regularizer(problem, variables, x0).enclosing_box()
     lower, upper = (np.broadcast_to(side, size) for side in box)
     if not count:
         return np.zeros((0, size))
-    if (is_open := ~np.isfinite(upper - lower)).any():
+    is_uniform = np.zeros(size, bool)
+    for part in chart.parts if chart else ():
+        is_uniform[part.in_point] = bool(part.manifold and part.manifold.can_be_drawn)
+    if (is_open := ~(np.isfinite(upper - lower) | is_uniform)).any():
+        if chart and (is_stuck := is_open & chart.is_curved).any():
+            raise InputError(
+                f"{variables.name(is_stuck)} lies on a manifold that has no uniform distribution "
+                "to draw from. Pass the starts as an array."
+            )
         raise InputError(
             f"starts are drawn within the bounds, and {variables.name(is_open)} has no "
             "finite ones. Give it a lower and an upper bound, or pass the starts as an array."
@@ -34,7 +43,9 @@ def drawn_starts(
     checks.require_memory("the starts", 64 * count * size)
     # SciPy has renamed the argument for the seed, and both versions take it under the old name.
     shares = qmc.Sobol(size, seed=seed).random_base2((count - 1).bit_length())[:count]
-    return lower + shares * (upper - lower)
+    with np.errstate(invalid="ignore"):
+        starts = np.where(is_uniform, ndtri(shares), lower + shares * (upper - lower))
+    return chart.mapped("nearest", starts) if chart else starts
 
 
 def given_starts(starts: Any, variables: Layout) -> np.ndarray:

@@ -60,6 +60,8 @@ class Layout:
     is_complex: tuple[bool, ...]
     #: The leaves that are no part of the vector, such as a network's functions, by their places.
     carried: tuple[tuple[int, Same], ...] = ()
+    #: The places of the arrays that hold steps in the tangent space of a manifold.
+    tangents: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, tree: Any) -> Self:
@@ -226,10 +228,18 @@ class Layout:
         tree = self.structure.unflatten(range(self.structure.num_leaves))
         return self._uncarried([path for path, _ in jax.tree.leaves_with_path(tree)])
 
+    @cached_property
+    def names(self) -> list[str]:
+        return [
+            array_name(path) + ".tangent" * (k in self.tangents)
+            for k, path in enumerate(self.paths)
+        ]
+
     def places(self, name: str, where: str) -> np.ndarray:
         """Where the entries with this name lie in the vector. `where` is for an error."""
         arrays = self.arrays(self.unravel(np.arange(self.size)))
         named = [*zip(map(array_name, self.paths), arrays, strict=True)]
+        named += [(self.names[k], arrays[k]) for k in self.tangents if self.names[k] in name]
         if self.carried or self.structure.num_leaves < len(self.structure.children()):
             named += [(str(k), np.zeros(0, int)) for k, c in self.children().items() if not c.size]
         return places_of(name, named, where)
@@ -240,16 +250,18 @@ class Layout:
         for index in indices:
             array = starts.searchsorted(index, "right") - 1
             position = np.unravel_index(index - starts[array], self.shapes[array])
-            labels.append(array_name(self.paths[array]) + str([*map(int, position)] or ""))
+            labels.append(self.names[array] + str([*map(int, position)] or ""))
         return labels
 
     def locate(self, index: int) -> str:
         """The subscripts, such as `['w'][0, 2]`, of an entry of the vector."""
-        for path, shape, both in zip(self.paths, self.shapes, self.is_complex, strict=True):
+        arrays = zip(self.paths, self.shapes, self.is_complex, strict=True)
+        for place, (path, shape, both) in enumerate(arrays):
             if index < math.prod(shape) * (1 + both):
                 position = [int(i) for i in np.unravel_index(index // (1 + both), shape)]
                 part = (".imag" if index % 2 else ".real") * both
-                return jax.tree_util.keystr(path) + (str(position) if shape else "") + part
+                name = jax.tree_util.keystr(path) + ".tangent" * (place in self.tangents)
+                return name + (str(position) if shape else "") + part
             index -= math.prod(shape) * (1 + both)
         raise IndexError(index)
 

@@ -29,6 +29,8 @@ def save(folder: Path, run: Run) -> None:
     """Call when the state is that of the trace's last row, and the trace is on disk."""
     saved = run.checkpoint()
     arrays = _named_arrays({name: getattr(saved, name) for name in _TREES})
+    if run.oracles.chart:
+        arrays["base"] = run.oracles.base
     header = {"format_version": CHECKPOINT_VERSION, "jax": jax.__version__, "rows": len(saved.rows)}
     header |= {"repaired": saved.is_repaired, "saddle_escapes": saved.restarts}
     header |= {"predecessor": saved.predecessor}
@@ -41,6 +43,10 @@ def restore(folder: Path, run: Run) -> None:
     path = folder / CHECKPOINT
     header, arrays = _read(path)
     version, restarts_subproblem = header["format_version"], False
+    if run.oracles.chart:
+        if np.shape(arrays.get("base")) != np.shape(run.oracles.base):
+            raise UnusableCheckpoint(f"{path} does not fit the manifolds of this problem.")
+        run.move_base(arrays["base"])
     # Before there were Newton steps, every run with constraints was made in rounds.
     began_in_rounds = not (run.setup.is_last or run.oracles.h.is_smooth)
     predecessor = header.get("predecessor", "" if began_in_rounds else None)

@@ -291,11 +291,6 @@ def test_a_quantile_for_each_column_or_for_each_fit():
         lmrun.losses.Quantile([0.5, 1])
 
 
-def test_a_rotation_as_the_start_is_refused():
-    with pytest.raises(lmrun.InputError, match="rotation vector"):
-        lmrun.least_squares(lambda x: x["turn"].quat, {"turn": Rotation.identity()})
-
-
 @pytest.mark.slow
 def test_a_pure_solve_names_the_remedy_for_a_rotation_vector_of_zero():
     target = Rotation.from_rotvec(jnp.array([0.1, 0.2, 0.3])).as_matrix()

@@ -15,11 +15,11 @@ from scipy.spatial.transform import Rotation
 
 import lmrun
 from lmrun import InputError, Stop
+from lmrun._rotations import quaternion_of
 from lmrun._support.catalog import default_solver, entry
 from lmrun.problems.bundle import Bundle
 from lmrun.problems.datasets import bal, g2o
 from lmrun.problems.pose_graph import PoseGraph
-from lmrun.problems.rotations import quaternion_of
 
 BAL = """2 2 3
 0 0 -1.5 2.25

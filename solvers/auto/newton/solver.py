@@ -5,7 +5,7 @@ guessed active set take over. If those fail, the interior steps go on to a small
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -82,6 +82,12 @@ class InteriorPoint(Solver[State]):
 
     def describe(self) -> str:
         return self.title
+
+    def in_new_chart(self, oracles: Oracles) -> Self:
+        old = self.program
+        lagrangian = oracles.lagrangian(old.rows)
+        lagrangian.is_exact = old.lagrangian.is_exact
+        return self.replace(program=Program(oracles, old.limits, lagrangian, old.pattern))
 
     def init(self, oracles: Oracles, x0: Vector) -> State:
         """With given multipliers, an attempt begins at once."""

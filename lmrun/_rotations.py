@@ -10,17 +10,32 @@ import numpy as np
 #: Hamilton's rules: the product of the units in this row and column, as ±(1 + its place).
 _UNIT_PRODUCTS = np.array([[-4, 3, -2, 1], [-3, -4, 1, 2], [2, -1, -4, 3], [1, 2, 3, 4]]).ravel()
 _PRODUCT = np.sign(_UNIT_PRODUCTS)[:, None] * np.eye(4)[np.abs(_UNIT_PRODUCTS) - 1]
+#: From a vector to the matrix of its cross product.
+_CROSS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)
+
+
+def cos_and_sinc(vector: Any) -> tuple[Any, Any]:
+    """cos θ and sin θ / θ for its length θ. The derivatives are right at 0 too."""
+    xp = vector.__array_namespace__()
+    squared = xp.sum(vector * vector, axis=1, keepdims=True)
+    is_tiny = squared < 1e-8
+    angle = xp.sqrt(xp.where(is_tiny, 1, squared))
+    cos = xp.where(is_tiny, 1 - squared / 2, xp.cos(angle))
+    return cos, xp.where(is_tiny, 1 - squared / 6, xp.sin(angle) / angle)
 
 
 def quaternion_of(vector: Any) -> Any:
-    """Of the rotation about `vector` by its length. The derivatives are right at 0 too."""
-    xp = vector.__array_namespace__()
-    squared = xp.sum(vector * vector, axis=1, keepdims=True)
-    is_tiny = squared < 1e-10
-    angle = xp.sqrt(xp.where(is_tiny, 1, squared))
-    factor = xp.where(is_tiny, 1 / 2 - squared / 48, xp.sin(angle / 2) / angle)
-    real = xp.where(is_tiny, 1 - squared / 8, xp.cos(angle / 2))
-    return xp.concat([factor * vector, real], axis=1)
+    """Of the rotation about `vector` by its length."""
+    cos, sinc = cos_and_sinc(half := vector / 2)
+    return vector.__array_namespace__().concat([sinc * half, cos], axis=1)
+
+
+def matrix_of(vector: Any) -> Any:
+    """Of the same rotation, by Rodrigues' formula."""
+    cos, sinc = cos_and_sinc(half := vector / 2)
+    axis, real = sinc * half, cos[:, :, None]
+    cross, outer = (axis @ _CROSS).reshape(-1, 3, 3), axis[:, :, None] * axis[:, None, :]
+    return (2 * real**2 - 1) * np.eye(3)[None] + 2 * (outer + real * cross)
 
 
 def compose(p: Any, q: Any) -> Any:
