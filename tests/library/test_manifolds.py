@@ -329,13 +329,14 @@ def test_a_run_resumes_in_the_chart_that_it_had_reached(cli):
         "    return lmrun.Problem(c=lambda n: n - goal, x0=start, manifold=on)\n"
     )
 
-    def solve(folder, iterations):
-        options = "problem=custom", "problem.source=turn.py:problem", "solver=auto"
-        status, _, errors = cli(
-            "solve", *options, f"stop.iterations={iterations}", f"out={folder}"
-        )
+    def objectives(folder, *command):
+        status, _, errors = cli(*command)
         assert status == 0, errors
-        return pd.read_csv(next(Path(folder).rglob("trace.csv")))["objective"]
+        return pd.read_csv(Path(folder, "trace.csv"))["objective"]
 
-    assert solve("parts", 7).iloc[-1] < 2 - 2 * np.cos(1)  # the step is beyond the first chart
-    np.testing.assert_array_equal(solve("parts", 100), solve("whole", 100))
+    solve = "solve", "problem=custom", "problem.source=turn.py:problem", "solver=auto"
+    first = objectives("parts", *solve, "stop.iterations=7", "out=parts")
+    assert first.iloc[-1] < 2 - 2 * np.cos(1)  # so the step has gone beyond the first chart
+    resumed = objectives("parts", "resume", "parts", "stop.iterations=100")
+    assert len(resumed) > len(first)
+    np.testing.assert_array_equal(resumed, objectives("whole", *solve, "out=whole"))
