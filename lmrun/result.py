@@ -271,6 +271,8 @@ def _brief(x: Any, fit: Fit) -> str:
     arrays = len(fit.variables.shapes)
     if fit.point.size > 12 or fit.variables.carried:
         return f"{fit.point.size:,} values" + (f" in {arrays} arrays" if arrays > 1 else "")
+    if fit.base:  # the class of a rotation could not show lists
+        x = fit.variables.tree(jax.tree.leaves(x))
     return str(
         jax.tree.map(lambda a: np.vectorize(lambda v: float(f"{v:.7g}"), [float])(a).tolist(), x)
     )

@@ -156,6 +156,8 @@ class Search:
             ):
                 self._store(index, run)
                 report(1, f", least F {np.fmin.reduce(self.objectives):.6g}")
+            if not np.isfinite(self.objectives).any():
+                self._take_first_finite_start()
             return self._minima()
 
     # Running
@@ -170,6 +172,19 @@ class Search:
             oracles, np.array(oracles.g.nearest_feasible(start)), self.setup.warnings
         )
         return Run(Setup.for_prepared(prepared, self.solver), self.stop)
+
+    def _take_first_finite_start(self) -> None:
+        """For a search that has ended before it had any point to return."""
+        for index in np.flatnonzero(self.status == "not_begun").tolist():
+            try:
+                run = self._begin(index)
+            except Exception as error:
+                self._store(index, error)
+                continue
+            run.take_turn(np.inf, Watch(ending=self.limit.ending))
+            self._store(index, run)
+            return
+        raise self.first_error or InputError("the objective is not finite at any start.")
 
     def _monitor(self, run: Run) -> None:
         if self.call_back:
@@ -266,10 +281,6 @@ class Search:
         return None
 
     def _minima(self) -> Minima:
-        if not np.isfinite(self.objectives).any():
-            if self.first_error and "not_begun" not in self.status:
-                raise self.first_error
-            raise InputError("the search ended before any start gave a finite objective.")
         best = self._best_index()
         result = self._checked_result(best)
         has_ended = np.isin(self.status, [*_SUCCESSES, Status.STALLED]) & (self.violations == 0)

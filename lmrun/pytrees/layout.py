@@ -224,9 +224,13 @@ class Layout:
 
     @cached_property
     def paths(self) -> list[Any]:
-        """The key path of each array."""
+        """The key path of each array. The only array of a node needs no index, as in jaxlie."""
         tree = self.structure.unflatten(range(self.structure.num_leaves))
-        return self._uncarried([path for path, _ in jax.tree.leaves_with_path(tree)])
+        paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
+        first, second = map(jax.tree_util.FlattenedIndexKey, (0, 1))
+        with_more = {path[:k] for path in paths for k, key in enumerate(path) if key == second}
+        short = [p[:-1] if p[-1:] == (first,) and p[:-1] not in with_more else p for p in paths]
+        return self._uncarried(short)
 
     @cached_property
     def names(self) -> list[str]:

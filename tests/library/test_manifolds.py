@@ -287,6 +287,17 @@ def test_a_rigid_motion_of_jaxlie_may_be_far_away():
     np.testing.assert_allclose(fit.x.wxyz_xyz[4:], 500)
 
 
+def test_a_group_of_jaxlie_has_the_names_of_an_array():
+    start = {"turns": jaxlie.SO3(np.tile([1.0, 0, 0, 0], (2, 1)))}
+    fit = lmrun.least_squares(
+        lambda x: x["turns"] @ POINTS[:, None] - SEEN[:, None], start, fixed="turns[0]"
+    )
+    np.testing.assert_array_equal(fit.x["turns"].wxyz[0], [1, 0, 0, 0])
+    assert_is_rotation(np.roll(fit.x["turns"].wxyz[1], -1))
+    assert "turns.tangent[1, 2]" in fit.summary() and "turns[1, 3]" in fit.summary()
+    assert "{'turns': [[1.0, 0.0" in repr(fit)
+
+
 def test_the_statistics_name_the_tangent():
     fit = lmrun.least_squares(registration, POSE, (SEEN,), manifold=ON, fixed=["scale", "t"])
     assert "q.tangent[2]" in fit.summary() and "q[3]" in fit.summary()

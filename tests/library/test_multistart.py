@@ -197,6 +197,12 @@ def test_a_search_that_is_cut_short_keeps_what_it_has(monkeypatch, way):
     assert signal.getsignal(signal.SIGINT) is before
 
 
+def test_a_search_without_time_returns_its_first_start():
+    with pytest.warns(RuntimeWarning, match="cut short"):
+        minima = multistart(wave, START, (WAVE,), bounds=BOUNDS, stop=Stop(seconds=0))
+    assert (minima.best.status, minima.best.x) == ("time_limit", START)
+
+
 def test_a_target_ends_the_search_and_a_faulty_callback_is_no_failed_start():
     minima = multistart(wave, START, (WAVE,), bounds=BOUNDS, stop=Stop(objective=1))
     assert minima.best.status == "target_reached"
