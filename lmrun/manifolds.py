@@ -178,7 +178,7 @@ class _LieGroup(Manifold):
 
     group: Any
 
-    can_be_drawn = property(lambda self: self.group.__name__.startswith("SO"))  # type: ignore[assignment]
+    can_be_drawn = property(lambda self: self.group.__name__.startswith("SO"))
 
     def sizes(self, shape: tuple[int, ...]) -> Any:
         size = self.group.parameters_dim

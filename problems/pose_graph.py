@@ -135,9 +135,9 @@ class PoseGraph:
 
 
 def _held_rows(graph: g2o.Graph) -> list[int]:
-    """Without a FIX line the first pose holds the graph in place, unless priors do."""
-    has_priors = any(len(EDGES[tag].ends) == 1 for tag in graph.edges)
-    return graph.fixed or [0] * (not has_priors)
+    """Without a FIX line the first pose is held, unless a whole pose has a prior, as in g2o."""
+    priors = (EDGES[tag] for tag in graph.edges if len(EDGES[tag].ends) == 1)
+    return graph.fixed or [0] * all(prior.measures != "pose" for prior in priors)
 
 
 def _variables(graph: g2o.Graph) -> tuple[Any, np.ndarray]:

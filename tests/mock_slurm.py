@@ -1,6 +1,7 @@
 """Slurm's commands, for a cluster without accounting. Each job's state is a file beside them.
 
 Call it by a link with the command's name. Jobs stay pending unless the file `runs` exists.
+The file `limit` holds the most jobs in the queue, and with `remote` they are on another cluster.
 """
 
 import os
@@ -12,6 +13,8 @@ from pathlib import Path
 ARRAY_SIZE = 2
 home, command, arguments = Path(sys.argv[0]).parent, Path(sys.argv[0]).name, sys.argv[1:]
 jobs = sorted(home.glob("*.job"))
+if (home / "remote").exists() and command != "sbatch" and "--clusters=other" not in arguments:
+    jobs = []
 
 if command == "scontrol":
     print(f"MaxArraySize            = {ARRAY_SIZE}")
@@ -33,7 +36,11 @@ elif command == "sbatch":
     array = re.search(r"--array=0-(\d+)", Path(arguments[-1]).read_text())
     if array and int(array[1]) >= ARRAY_SIZE:
         sys.exit("Invalid job array specification")
-    for task in range(int(array[1]) + 1) if array else [None]:
+    tasks, limit = range(int(array[1]) + 1) if array else [None], home / "limit"
+    queued = sum(job.read_text() == "PENDING" for job in jobs)
+    if limit.exists() and queued + len(tasks) > int(limit.read_text()):
+        sys.exit("sbatch: error: QOSMaxSubmitJobPerUserLimit")
+    for task in tasks:
         job = home / (f"{number}_{task}.job" if array else f"{number}.job")
         job.write_text("PENDING")
         if (home / "runs").exists():

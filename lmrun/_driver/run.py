@@ -111,7 +111,7 @@ class Run:
 
     def take_turn(self, steps: float, watch: Watch = UNWATCHED) -> None:
         """Go on until there is a `conclusion`, or for so many steps or bursts of steps."""
-        self._outside_ending = watch.ending
+        self._outside_ending, self._cut_short = watch.ending, self._cut_short or watch.ending()
         with self._working():
             while self.conclusion is None and steps > 0:
                 self._show_to(watch.monitor)

@@ -67,7 +67,7 @@ class Chart:
         for manifold, shape, name in zip(
             self.manifolds, self.ambient.shapes, self.ambient.names, strict=True
         ):
-            element, tangent = (), shape
+            element, tangent = shape[:0], shape
             if manifold:
                 if (sizes := manifold.sizes(shape)) is None:
                     kind = type(manifold).__name__

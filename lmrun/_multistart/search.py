@@ -27,7 +27,7 @@ from .._model.variables import flatten_start, held_variables, require_finite
 from .._support.interrupts import handling
 from .._support.shortcuts import second_try
 from ..api import problem_and_options
-from ..errors import InputError
+from ..errors import InputError, NonFiniteStart
 from ..problem import Problem
 from ..result import Result
 from ..solver import Configurable
@@ -43,7 +43,8 @@ _RECENT_STEPS, _HOPELESS_STEPS = 30, 10_000
 #: Two objectives are tied within this share, for an exact model and for one with an integrator.
 _TIED, _TIED_INEXACT = 1e-7, 1e-4
 #: They are also tied within this share of the objective at a good start, as two exact fits are.
-_EXACT_FIT = 1e-18
+#: Within wide bounds even a good start can have a huge objective, so this allowance has a cap.
+_EXACT_FIT, _MAX_EXACT_FIT = 1e-18, 1e-12
 _PROBE_STEPS = 60
 _SUCCESSES = Status.CONVERGED, Status.TARGET_REACHED
 
@@ -128,7 +129,7 @@ class Search:
         self.objectives, self.first_objectives = np.full((2, len(self.starts)), np.nan)
         self.violations = np.zeros(len(self.starts))
         self.status = np.full(len(self.starts), "not_begun", object)
-        #: The runs at the least objective so far, by their starts. Only those keep their traces.
+        #: The best run so far, by its start. No other keeps its trace.
         self.leaders: dict[int, Run] = {}
         self.dropped: set[Run] = set()
         self.first_error: Exception | None = None
@@ -136,14 +137,16 @@ class Search:
         self.has_failed_check, self.remarks = False, list[str]()
 
     def _first_setup(self) -> Setup:
-        """A function with `jac` is called to set it up, and may fail at some of the starts."""
+        """At another start than x0 if the model fails there, which only some setups notice."""
         errors = []
-        for start in self.starts if self.problem.jac else self.starts[:1]:
+        for start in self.starts:
             try:
                 problem = replace(self.problem, x0=self.variables.unravel(start))
                 return Setup.of(problem, self.solver, may_hoist=True)
             except Exception as error:
                 errors.append(error)
+                if not (self.problem.jac or isinstance(error, NonFiniteStart)):
+                    break
         raise errors[0]
 
     def run(self, verbose: bool | None) -> Minima:
@@ -260,7 +263,7 @@ class Search:
         share = _TIED_INEXACT if self.setup.oracles.jacobian.is_inexact else _TIED
         firsts = self.first_objectives[np.isfinite(self.first_objectives)]
         typical = np.quantile(abs(firsts), 0.25) if firsts.size else 0
-        return higher - lower <= share * abs(lower) + _EXACT_FIT * typical
+        return higher - lower <= share * abs(lower) + min(_EXACT_FIT * typical, _MAX_EXACT_FIT)
 
     def _best_index(self) -> int:
         """The least objective among the most feasible ends. In a tie a success comes first."""
@@ -300,7 +303,9 @@ class Search:
 
     def _checked_result(self, best: int) -> Result:
         if (run := self.leaders.get(best)) is None:  # a batch keeps no traces
-            (run := self._run_from(self.ends[best])).take_turn(np.inf)
+            is_at_its_end = self.status[best] in _SUCCESSES
+            run = self._run_from(self.ends[best])
+            run.take_turn(np.inf, Watch() if is_at_its_end else Watch(ending=self.limit.ending))
         result = run.result()
         self.has_failed_check = run.has_failed_check
         self.ends[best], self.objectives[best] = result._fit.point, result.objective

@@ -15,6 +15,8 @@ from .cache import Kind, cached
 if TYPE_CHECKING:
     import pandas as pd
 
+_FORMULA_MARKS = "=", "+", "-", "@", "\t", "\r"
+
 
 def cache_dir() -> Path:
     return Path(os.environ.get("LMRUN_CACHE_DIR") or platformdirs.user_cache_path("lmrun"))
@@ -58,13 +60,17 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode("utf-8", errors="backslashreplace"))
 
 
-def write_csv(path: Path, table: "pd.DataFrame") -> None:
+def as_text(cell: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
+    return "'" + cell if isinstance(cell, str) and cell.startswith(_FORMULA_MARKS) else cell
 
-    def as_text(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return "'" + cell if risky else cell
 
+def without_apostrophe(cell: str) -> str:
+    """The inverse of `as_text`."""
+    return cell.removeprefix("'") if cell[1:].startswith(_FORMULA_MARKS) else cell
+
+
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
     safe = table.rename(columns=as_text)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = type(safe[name])([as_text(cell) for cell in safe[name]], safe.index, object)

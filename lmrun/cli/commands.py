@@ -65,7 +65,7 @@ def solve(overrides: Overrides = None) -> None:
         return
     jobs = compose(line)
 
-    if line.multirun:
+    if line.multirun or len(jobs) > 1:  # a config file may have set hydra.mode
         from .sweeping import run_sweep
 
         raise typer.Exit(run_sweep(jobs, line, "sweep"))

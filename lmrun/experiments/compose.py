@@ -68,6 +68,11 @@ class CommandLine:
         words = (word for word in arguments if word not in ("-m", "--multirun"))
         for word in words:
             flag, _, value = word.partition("=")
+            if key_of(word).startswith("hydra.sweeper.params"):
+                raise InputError(
+                    "hydra.sweeper.params belongs in a config file. On the command line, add -m "
+                    "and list the values, as in seed=0,1,2."
+                )
             if not word.startswith("-"):
                 overrides.append(with_quoted_paths(_with_plus(word), multirun))
             elif flag in _BARE_FLAGS:

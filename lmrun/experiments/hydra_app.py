@@ -78,8 +78,9 @@ def run_hydra(
 def _sweep(config: DictConfig, context: HydraContext, launcher: Launcher) -> None:
     """Like Hydra's own sweeper, which would also compose each job beforehand, as `compose` has."""
     settings: Any = OmegaConf.to_container(config.hydra.sweeper)
-    words = [f"{key}={values}" for key, values in (settings.get("params") or {}).items()]
-    words += cast(Any, OmegaConf.to_container(config.hydra.overrides.task))
+    words = cast(list[str], OmegaConf.to_container(config.hydra.overrides.task))
+    if not any(word.startswith(f"+{JOB_KEY}=") for word in words):  # which counts expanded jobs
+        words[:0] = [f"{key}={values}" for key, values in (settings.get("params") or {}).items()]
     grid, launched = OverridesParser.create(context.config_loader).parse_overrides(words), 0
     for batch in BasicSweeper.split_arguments(grid, settings.get("max_batch_size")):
         for job in launcher.launch(batch, launched):

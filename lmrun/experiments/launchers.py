@@ -33,7 +33,14 @@ class Aftercare(Protocol):
 class Launcher:
     """The launcher that a command line has chosen, from Hydra's config of it."""
 
-    SETTINGS = ("_target_", "n_jobs", "array_parallelism", "cpus_per_task", "mem_gb")
+    SETTINGS = (
+        "_target_",
+        "n_jobs",
+        "array_parallelism",
+        "cpus_per_task",
+        "mem_gb",
+        "additional_parameters",
+    )
 
     settings: dict[str, Any]
     job_gb: float | None  # from `limits`
@@ -76,8 +83,9 @@ class Launcher:
         folder: Path,
     ) -> list[Any]:
         """Run every job, and return submitit's handles of those that gave a result."""
-        queue = slurm.Queue(folder) if self.kind == "Slurm" else None
-        capacity = slurm.array_size() if queue else self.concurrency(len(waiting))
+        clusters = slurm.clusters_in(self.settings.get("additional_parameters") or {})
+        queue = slurm.Queue(folder, clusters) if self.kind == "Slurm" else None
+        capacity = slurm.array_size(clusters) if queue else self.concurrency(len(waiting))
         running: dict[int, Any] = {}
         finished = []
 
@@ -91,11 +99,8 @@ class Launcher:
                 # One array at a time, so that array_parallelism holds for the whole sweep.
                 room = 0 if queue and running else capacity - len(running)
                 if part := waiting[:room]:
-                    with deferred_interrupt():  # or there would be jobs that no one knows of
-                        running |= zip(part, submit(part), strict=True)
-                        if queue:
-                            queue.add(running[index].job_id for index in part)
-                    del waiting[:room]
+                    running |= (accepted := _submitted(part, submit, queue))
+                    del waiting[: len(accepted)]
                 sleep(_POLL_SECONDS + _POLL_SECONDS_FOR_A_JOB * len(running))
                 for index in [index for index, handle in running.items() if has_ended(handle)]:
                     handle = running.pop(index)
@@ -104,6 +109,26 @@ class Launcher:
                     elif aftercare(index, failure) and not queue:  # it requeues only a few times
                         waiting.append(index)
         return finished
+
+
+def _submitted(
+    part: list[int], submit: Callable[[list[int]], list[Any]], queue: slurm.Queue | None
+) -> dict[int, Any]:
+    """The handles of as many of these jobs as the cluster's limit admits, which may be none."""
+    while part:
+        try:
+            with deferred_interrupt():  # or there would be jobs that no one knows of
+                handles = submit(part)
+                if queue:
+                    queue.add(handle.job_id for handle in handles)
+            return dict(zip(part, handles, strict=True))
+        except Exception as refusal:
+            if not (queue and slurm.is_over_the_limit(refusal)):
+                raise
+        part = part[: len(part) // 2]
+    assert queue
+    queue.wait_for_room()
+    return {}
 
 
 @dataclass

@@ -8,16 +8,17 @@ import getpass
 import os
 import re
 import subprocess
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from shutil import which
 from time import monotonic, sleep
+from typing import Any
 
 from .._driver.progress import say
 from .._support.files import write_text
 
-#: In a sweep's folder while its jobs are in the queue: their ids.
+#: In a sweep's folder while its jobs are in the queue: their ids, after any option for the cluster.
 SUBMITTED = "slurm-jobs.txt"
 
 _DEFAULT_ARRAY_SIZE = 1001
@@ -37,9 +38,23 @@ def _output(*command: str) -> str | None:
     return None
 
 
-def array_size() -> int:
+def clusters_in(parameters: Mapping[str, Any]) -> str | None:
+    """The cluster that these further parameters of sbatch name, if it is not the local one."""
+    return parameters.get("clusters") or parameters.get("cluster")
+
+
+def _on(clusters: str | None) -> list[str]:
+    return [f"--clusters={clusters}"] if clusters else []
+
+
+def is_over_the_limit(refusal: Exception) -> bool:
+    """Whether sbatch has refused because the user, the account or the group has too many jobs."""
+    return bool(re.search(r"(Max|Grp)SubmitJob", str(refusal)))
+
+
+def array_size(clusters: str | None) -> int:
     """The most jobs that the cluster takes in one array."""
-    config = _output("scontrol", "show", "config") or ""
+    config = _output("scontrol", *_on(clusters), "show", "config") or ""
     sizes = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)
     return max(1, min(map(int, sizes), default=_DEFAULT_ARRAY_SIZE))
 
@@ -47,8 +62,9 @@ def array_size() -> int:
 class Queue:
     """The jobs of one sweep. Their ids are on disk, in case the command dies before they end."""
 
-    def __init__(self, folder: Path) -> None:
-        self.file, self.ids = folder / SUBMITTED, list[str]()
+    def __init__(self, folder: Path, clusters: str | None = None) -> None:
+        self.file, self.ids, self._on = folder / SUBMITTED, list[str](), _on(clusters)
+        self._has_been_refused = False
         self._states: dict[str, str] = {}
         self._absent, self._ended = set[str](), set[str]()
         self._pause, self._next_look = _FIRST_PAUSE, 0.0
@@ -56,7 +72,15 @@ class Queue:
     def add(self, ids: Iterable[str]) -> None:
         self.ids += ids
         self._pause, self._next_look = _FIRST_PAUSE, 0.0
-        write_text(self.file, "\n".join(self.ids) + "\n")
+        write_text(self.file, "\n".join([*self._on, *self.ids]) + "\n")
+
+    def wait_for_room(self) -> None:
+        """After the cluster has refused even a single job."""
+        if not self._has_been_refused:
+            say("You are at Slurm's limit on submitted jobs. The sweep waits until there is room.")
+        self._has_been_refused = True
+        sleep(self._pause)
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
 
     def has_ended(self, job: str) -> bool:
         if monotonic() >= self._next_look:
@@ -71,7 +95,7 @@ class Queue:
 
     def _look(self) -> None:
         options = "--noheader", "--all", "--array", "--states=all", "--format=%i %T"
-        listing = _output("squeue", f"--user={getpass.getuser()}", *options)
+        listing = _output("squeue", f"--user={getpass.getuser()}", *self._on, *options)
         if listing is None:
             return
         self._states = dict(re.findall(r"^\s*(\S+) (\S+)", listing, re.MULTILINE))
@@ -87,17 +111,18 @@ class Queue:
             yield
         except KeyboardInterrupt:
             if arrays := {job.partition("_")[0] for job in self.ids}:
-                _output("scancel", *sorted(arrays))
+                _output("scancel", *self._on, *sorted(arrays))
             raise
         self.file.unlink(missing_ok=True)
 
 
 def await_earlier_jobs(folder: Path) -> None:
     """A command that was killed has left its jobs in the queue. They must not run twice."""
-    queue = Queue(folder)
-    if not (queue.file.exists() and which("squeue")):
+    if not ((folder / SUBMITTED).exists() and which("squeue")):
         return
-    queue.add(re.findall(r"^\d+(?:_\d+)?$", queue.file.read_text("ascii", "replace"), re.MULTILINE))
+    text = (folder / SUBMITTED).read_text("ascii", "replace")
+    queue = Queue(folder, ",".join(re.findall(r"^--clusters=(\S+)$", text, re.MULTILINE)))
+    queue.add(re.findall(r"^\d+(?:_\d+)?$", text, re.MULTILINE))
     say(f"Waiting until the jobs of an earlier command ({queue.file}) have left Slurm's queue.")
     with queue.attended():
         while not all(map(queue.has_ended, queue.ids)):

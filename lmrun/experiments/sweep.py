@@ -192,6 +192,6 @@ def _short(value: Any) -> str:
 def _launcher_settings(line: CommandLine) -> dict[str, Any]:
     """From a dry run, which also refuses a wrong key before anything is written."""
     found: list[Any] = []
-    arguments = [*line.launcher_overrides, *quiet("."), "hydra.job.chdir=false"]
+    arguments = [*line.launcher_overrides, *quiet("."), "hydra.job.chdir=false", "hydra.mode=RUN"]
     run_hydra(lambda config: found.append(HydraConfig.get().launcher), line.flags, arguments)
     return {key: found[0][key] for key in found[0] if key in Launcher.SETTINGS}

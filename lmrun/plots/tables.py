@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +27,9 @@ _GREEK = "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu 
 _GREEK += " tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 _LETTERS = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True))
 _LATEX = {letter: f"$\\{name}$" for letter, name in _LETTERS.items()}
+_SIGNS = "leq geq neq approx pm times cdot infty to nabla partial in ell".split()
+_LATEX |= {sign: f"$\\{name}$" for sign, name in zip("≤≥≠≈±×·∞→∇∂∈ℓ", _SIGNS, strict=True)}
+_LATEX |= {"−": "$-$", "–": "--{}", "—": "---{}"}
 _LATEX |= {mark: f"\\{mark}" for mark in "#$%&_{}"}
 # Bare, these could be read as an argument of the row's end, or as half of a ligature.
 _LATEX |= {mark: f"{{{mark}}}" for mark in "[*"} | {mark: f"{mark}{{}}" for mark in "-'"}
@@ -66,7 +70,20 @@ def _markdown_text(text: str) -> str:
 
 
 def _latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text if character >= " ")
+    """A character that LaTeX cannot set without a package is shown by its code point."""
+
+    def escaped(character: str) -> str:
+        is_known = character.isascii() or _is_accented_letter(character)
+        return _LATEX.get(character, character if is_known else f"U+{ord(character):04X}")
+
+    return "".join(escaped(character) for character in text if character >= " ")
+
+
+def _is_accented_letter(character: str) -> bool:
+    """LaTeX's default fonts have the Latin letters with any accent but the ogonek."""
+    letter, *accents = unicodedata.normalize("NFD", character)
+    is_composed = character <= "ž" and letter.isascii() and "\u0328" not in accents
+    return is_composed or character in "ßæÆøØœŒłŁ"
 
 
 def _latex_number(text: str) -> str:

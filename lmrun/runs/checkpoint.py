@@ -44,7 +44,7 @@ def restore(folder: Path, run: Run) -> None:
     header, arrays = _read(path)
     version, restarts_subproblem = header["format_version"], False
     if run.oracles.chart:
-        if np.shape(arrays.get("base")) != np.shape(run.oracles.base):
+        if np.shape(arrays.get("base", ())) != np.shape(run.oracles.base):
             raise UnusableCheckpoint(f"{path} does not fit the manifolds of this problem.")
         run.move_base(arrays["base"])
     # Before there were Newton steps, every run with constraints was made in rounds.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support import tables
-from .._support.files import write_text
+from .._support.files import as_text, without_apostrophe, write_text
 from ..errors import InputError
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class TraceWriter:
 
     def __init__(self, path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
         self.path, self.rows, self.written = path, rows, len(rows)
-        write_text(path, _lines([rows[0].keys(), *(row.values() for row in rows)]))
+        write_text(path, _lines([map(as_text, rows[0]), *(row.values() for row in rows)]))
 
     def flush(self, to_disk: bool = False) -> None:
         pending = _lines([row.values() for row in self.rows[self.written :]]).encode()
@@ -53,7 +53,7 @@ class TraceWriter:
 
 def column_name(text: str) -> str:
     """A spreadsheet's user may have dressed the header up."""
-    return text.lower().replace(" ", "_")
+    return without_apostrophe(text).lower().replace(" ", "_")
 
 
 def read_trace(path: Path, finished: bool = True) -> "pd.DataFrame":

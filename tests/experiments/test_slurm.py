@@ -119,3 +119,46 @@ def test_jobs_that_outlive_their_command_are_not_submitted_again(cluster, start)
     assert len(states(cluster)) == 2
     (cluster / "1_1.job").write_text("FAILED")
     wait_for(lambda: len(states(cluster)) == 4)
+
+
+@pytest.mark.slow
+def test_a_sweep_waits_at_the_limit_on_submitted_jobs(cluster, start):
+    (cluster / "runs").touch()
+    (cluster / "limit").write_text("0")
+    command = start(*SWEEP, "seed=0,1")
+    wait_for(lambda: "limit on submitted jobs" in Path("log").read_text())
+    (cluster / "limit").write_text("1")
+    assert command.wait(250) == 0, Path("log").read_text()
+    assert set(states(cluster)) == {"1", "2"}
+    assert [run.status for run in read_runs([Path("grid")])[0]] == ["iteration_limit"] * 2
+
+
+@pytest.mark.slow
+def test_jobs_on_another_cluster_are_followed_and_cancelled_there(cluster, start):
+    (cluster / "remote").touch()
+    command = start(*SWEEP, "seed=0,1", "+hydra.launcher.additional_parameters.clusters=other")
+    wait_for(Path("grid", slurm.SUBMITTED).exists)
+    (cluster / "1_1.job").write_text("FAILED")
+    wait_for(lambda: "1_1 (FAILED)" in Path("log").read_text())
+    assert len(list(Path("grid").glob("*/error.txt"))) == 1
+    command.send_signal(signal.SIGKILL)
+    command.wait()
+
+    later = start("resume", "grid", SLURM)
+    wait_for(lambda: "Waiting" in Path("log").read_text())
+    sleep(3)
+    later.terminate()
+    later.wait(60)
+    assert states(cluster) == {"1_0": "CANCELLED", "1_1": "CANCELLED"}
+
+
+@pytest.mark.slow
+def test_a_grid_in_a_config_file_is_submitted_once(cluster, start, cli):
+    Path("grid.yaml").write_text(
+        "defaults: [config, _self_]\nhydra: {mode: MULTIRUN, sweeper: {params: {seed: '0,1'}}}\n"
+    )
+    (cluster / "runs").touch()
+    command = start("solve", "-cd", ".", "-cn", "grid", *SWEEP[2:])
+    assert command.wait(250) == 0, Path("log").read_text()
+    assert (len(states(cluster)), len(read_runs([Path("grid")])[0])) == (2, 2)
+    assert "seed=0,1,2" in cli("solve", "-m", "+hydra.sweeper.params.seed='0,1'").err

@@ -13,9 +13,10 @@ from helpers import SMALL_WAVE, result_of
 from markdown_it import MarkdownIt
 
 from lmrun.plots.overlay import overlay
+from lmrun.plots.tables import _latex_text
 from lmrun.runs.job_config import to_yaml
 from lmrun.runs.records import read_runs
-from lmrun.runs.trace_file import COUNTS
+from lmrun.runs.trace_file import COUNTS, TraceWriter, read_trace
 
 HOSTILE = r"[=a_b _c_ *d* |e| <b>\input{f}$g^2$ & 5% #1 ~ -- `h` ρ é"
 
@@ -102,6 +103,22 @@ def test_latex_has_no_bare_markup_from_a_name(cli, hostile):
     text = Path("table.tex").read_text("utf-8")
     assert r"\textbackslash{}input\{f\}\$g\textasciicircum{}2\$ \& 5\% \#1" in text
     assert r"{\boldmath$2.5\cdot10^{-12}$}" in text
+
+
+@pytest.mark.parametrize(
+    ("name", "latex"),
+    [("x≤μ", r"x$\leq$$\mu$"), ("Gauß é", "Gauß é"), ("解ą😀", "U+89E3U+0105U+1F600")],
+)
+def test_latex_gets_no_character_that_it_cannot_set(name, latex):
+    assert _latex_text(name) == latex
+
+
+@pytest.mark.parametrize("name", ["=2+2", "+a", "-a", "@a", "'a"])
+def test_a_tracked_name_stays_text_in_a_trace(tmp_path, name):
+    row = dict.fromkeys([*COUNTS, "seconds", "objective", "stationarity", "accepted"], 1)
+    TraceWriter(path := tmp_path / "trace.csv", [row | {name: 2.5}])
+    assert path.read_text().splitlines()[0].endswith(",'" + name.lstrip("'"))
+    assert read_trace(path)[name].tolist() == [2.5]
 
 
 @pytest.mark.parametrize(

@@ -158,6 +158,21 @@ def test_a_start_at_which_the_model_fails_is_counted(jac):
         multistart(residual, -1.0, jac=jac, starts=[-2.0])
 
 
+def test_huge_objectives_at_the_starts_do_not_merge_minima():
+    def residual(x):
+        return jnp.array([x**2 - 1, 0.1 * (x - 1), 1e-20 * x**40])
+
+    minima = multistart(residual, 9.0, starts=[-9, 8, -8])
+    np.testing.assert_allclose(minima.to_frame()["x"], [1, -0.995], atol=1e-3)
+
+
+def test_a_first_start_outside_a_kept_constraint_is_counted():
+    disc = lmrun.Constraint(lambda x: x @ x, upper=16, keep_feasible=True)
+    minima = multistart(himmelblau, [5, 5], starts=[[2, 2], [1, 1]], constraints=disc)
+    assert minima.status[0] == "failed"
+    np.testing.assert_allclose(minima.best.x, [3, 2], atol=1e-6)
+
+
 def test_a_best_minimum_that_is_reached_once_gets_a_warning(recwarn):
     with pytest.warns(RuntimeWarning, match="Only one start"):
         multistart(wave, START, (WAVE,), starts=[[1, 3]])

@@ -174,6 +174,23 @@ def test_the_chordal_start_solves_a_graph_without_noise(recipe, dim, holding):
             np.testing.assert_array_equal(arrays["poses"][row, :dim], given.poses[row, :dim])
 
 
+@pytest.mark.parametrize(
+    ("prior", "is_held"),
+    [
+        ("EDGE_PRIOR_SE2 1 1 0 0 1 0 0 1 0 1", False),
+        ("EDGE_PRIOR_SE2_XY 1 1 0 1 0 1", True),
+        ("VERTEX_XY 2 1 1\nEDGE_SE2_XY 0 2 1 1 1 0 1\nEDGE_PRIOR_XY 2 1 1 1 0 1", True),
+    ],
+)
+def test_only_a_prior_on_a_whole_pose_frees_the_first_pose(recipe, prior, is_held):
+    lines = "VERTEX_SE2 0 0 0 0", "VERTEX_SE2 1 1 0 0", "EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1", prior
+    problem = recipe("\n".join(lines)).build()
+    errors = lmrun.solve(problem).standard_errors(absolute=True)
+    poses = errors["poses"] if isinstance(errors, dict) else errors
+    assert np.isfinite(poses).all()
+    assert (poses[0] == 0).all() == is_held
+
+
 def test_a_given_start_is_kept_where_it_is_better_under_the_loss(recipe):
     graph = PoseGraph(data="synthetic", poses=40).build()
     text = graph.export(graph.x0)[".g2o"] + "EDGE_SE2 5 30 9 9 3 400 0 0 400 0 2500"
