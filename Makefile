@@ -11,7 +11,7 @@ TEST_EXTRAS ?= dev,cutest,joblib,slurm,ray
 # Extra arguments, as in `make solve ARGS="solver=auto"` or `make bench ARGS=wave`.
 ARGS ?=
 
-.PHONY: solve test test-slow lint figures bench install
+.PHONY: solve test test-slow test-gpu lint figures bench install
 
 solve: install
 	$(BIN)/lmrun solve problem=nmf solver=proposed $(ARGS)
@@ -21,6 +21,14 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
+
+# JAX_EXTRA names JAX's build for your GPU.
+JAX_EXTRA ?= cuda12
+GPU_TESTS := tests/library/test_accelerators.py tests/library/test_hard_cases.py tests/solvers/test_proposed.py
+test-gpu: $(VENV)/.test
+	$(BIN)/pip install $(PINS) 'jax[$(JAX_EXTRA)]'
+	$(BIN)/python benchmarks/accelerator.py
+	$(BIN)/pytest -q $(GPU_TESTS) $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

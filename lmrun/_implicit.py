@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._checked_solve import checked_iteration, checked_solve
-from ._jaxpr.context import standard_promotion
+from ._jaxpr.context import standard_arithmetic
 from ._jaxpr.varying_axes import Axes, hidden, with_closure_hidden
 from ._model.curvature import sampled_diagonal
 from .floats import tolerance
@@ -59,7 +59,7 @@ def as_minimiser(axes: Axes, terms: Terms, x: Array, is_sound: Array) -> tuple[A
 
 
 @partial(as_minimiser.defjvp, symbolic_zeros=True)
-@standard_promotion()
+@standard_arithmetic()
 def _with_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     terms, _, is_sound = primals
     x, objective = as_minimiser(axes, *primals)  # for higher derivatives
@@ -120,7 +120,7 @@ def _as_fixed_point(axes: Axes, terms: Terms, multipliers: Array, round: _Round)
 
 
 @partial(_as_fixed_point.defjvp, symbolic_zeros=True)
-@standard_promotion()
+@standard_arithmetic()
 def _with_fixed_tangent(axes: Axes, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     terms, _, round = primals
     multipliers = _as_fixed_point(axes, *primals)  # for higher derivatives

@@ -138,7 +138,7 @@ def profile_intervals(
     if fit.base:
         bounds = fit.base.chart.within_reach(bounds)
     rises = np.broadcast_to(quantile**2 * rise, fit.x.shape)
-    with host_settings(), np.errstate(all="ignore"):
+    with host_settings(fit.oracles.device), np.errstate(all="ignore"):
         sides = _first_trials(fit, covariance, places, bounds, quantile) if np.any(rise) else []
         profile, threads = Profile(fit, bounds, rises), threads_for(fit.oracles)
         display = counting(len(sides), "ends of intervals", verbose)

@@ -6,6 +6,7 @@ from inspect import signature
 from typing import Any
 
 from ._call import checked_call, terms_of
+from ._driver.prepare import device_for
 from ._driver.solving import Callback, solve_checked, watched
 from ._jaxpr.context import host_settings
 from ._model.explanations import explaining_callback_errors
@@ -45,7 +46,7 @@ def solve(
         InputError: For bad input. The message names the cause.
     """
     solver, stop = checked_call(problem, solver, stop)
-    with host_settings(), explaining_callback_errors():
+    with host_settings(device_for(problem)), explaining_callback_errors():
         return watched(partial(solve_checked, problem, solver, stop), callback, verbose)
 
 

@@ -102,14 +102,22 @@ def total_memory() -> int:
     return usable_bytes()
 
 
-def require_memory(what: str, size: float) -> None:
+def device_memory() -> int:
+    """The bytes that compiled code may use: an accelerator's, or else those of the process."""
+    from ._support.device import accelerator_bytes
+
+    return accelerator_bytes() or total_memory()
+
+
+def require_memory(what: str, size: float, on_device: bool = False) -> None:
     """Refuse, before anything is allocated, `size` bytes that this process cannot get."""
     if size < _ANY_MACHINE:
         return
-    if size > (total := total_memory()):
+    if size > (total := device_memory() if on_device else total_memory()):
+        place = " on its device" * (total != total_memory())
         raise InputError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory; "
-            f"this process may use {total / 1e9:,.1f} GB."
+            f"this process may use {total / 1e9:,.1f} GB{place}."
         )
 
 

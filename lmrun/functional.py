@@ -26,7 +26,7 @@ from ._driver.stopping import Goals, Outcome, Rule, is_success
 from ._fit.verification import agrees_when_traced
 from ._implicit import Terms, as_minimiser, through_rounds
 from ._jaxpr.callbacks import with_wide_callbacks
-from ._jaxpr.context import standard_promotion
+from ._jaxpr.context import standard_arithmetic
 from ._jaxpr.execution import cached_jit
 from ._jaxpr.varying_axes import hidden, revealed
 from ._model.constraints import with_all_in_c
@@ -89,7 +89,7 @@ class Solution(NamedTuple):
         return _MESSAGES.get(status, f"The solve has ended as {status}.")
 
 
-@standard_promotion()
+@standard_arithmetic()
 @explaining_callback_errors()
 def solve(
     problem: Problem, solver: str | Configurable = "auto", stop: Stop | None = None

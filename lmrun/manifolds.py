@@ -202,7 +202,11 @@ class _LieGroup(Manifold):
 
 
 def manifold_of_class(kind: type) -> Manifold | None:
-    """For the classes of other libraries whose one array lies on a manifold."""
+    """The manifold that lmrun recognises by itself, or None.
+
+    Args:
+        kind: A class of another library, whose one array may lie on a manifold.
+    """
     homes = [f"{base.__module__}.{base.__name__}" for base in kind.__mro__]
     if any(home.startswith("jaxlie.") for home in homes):
         return _LieGroup(kind)

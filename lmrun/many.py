@@ -15,6 +15,7 @@ from ._batch.rows import Rows
 from ._batch.terms import with_own_terms
 from ._batch.work import Work
 from ._call import checked_call, terms_of
+from ._driver.prepare import device_for
 from ._driver.solving import counting
 from ._fit.fit import Fit
 from ._jaxpr.context import host_settings, refuse_staging, refuse_tracers
@@ -219,13 +220,13 @@ def least_squares_many(
     refuse_staging()
     refuse_tracers([x0, leaves_of(args), h, g, sigma])
     check_signature("c (the residual)", residual, 1, len(args))
-    rows = Rows(x0, args, in_axes)
+    rows, device = Rows(x0, args, in_axes), device_for(problem)
     if in_axes is None and rows.arrays:
         refuse_lists_of_data_sets(residual, args, rows)
-    with host_settings(), explaining_callback_errors():
+    with host_settings(device), explaining_callback_errors():
         problem = with_own_terms(problem, rows)
     display = counting(rows.count, "fits", bool(verbose))
-    with host_settings(), explaining_callback_errors(), display as report:
+    with host_settings(device), explaining_callback_errors(), display as report:
         work = Work(problem, rows, choice, stop)
         work.run(report)
     for warning in work.warnings:

@@ -81,6 +81,8 @@ class Oracles(Node):
     #: What the host has worked out for these very data. It is None where the compiled code may run
     #: on other data or outlive the oracles: in a batch of fits, and in `lmrun.functional`.
     findings: dict[Any, Any] | None = host_only()
+    #: Where the data lie, as `host_settings` takes it.
+    device: Any = host_only()
     #: Only the result of `anchored` has one.
     anchor: Anchor | None = None
     #: The user's multipliers for a warm start, as a vector of the size of c.

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ._call import checked_call
-from ._driver.prepare import Prepared, with_args, with_start
+from ._driver.prepare import Prepared, device_for, with_args, with_start
 from ._driver.run import Run, Watch
 from ._driver.setup import Setup
 from ._driver.solving import Callback, solve_checked, watched
@@ -42,7 +42,7 @@ class Plan:
         self._callback, self._verbose = callback, verbose
         x0, multipliers, *args = copied((problem.x0, problem.multipliers, *problem.args))
         self._problem = replace(problem, x0=x0, multipliers=multipliers, args=tuple(args))
-        with host_settings(), explaining_callback_errors():
+        with host_settings(device_for(problem)), explaining_callback_errors():
             self._setup = Setup.of(self._problem, self._solver)
         self._is_checked = False
         self._lock = threading.RLock()  # a sparse analysis holds one factorisation at a time
@@ -69,7 +69,7 @@ class Plan:
         problem = self._problem_with(x0, args, multipliers)
         _, stop = checked_call(problem, self._solver, stop or self._stop)
         solve = partial(self._solve, problem, stop)
-        with self._lock, host_settings(), explaining_callback_errors():
+        with self._lock, host_settings(self._setup.oracles.device), explaining_callback_errors():
             return watched(solve, callback or self._callback, self._verbose)
 
     def _solve(self, problem: Problem, stop: Stop, watch: Watch) -> Result:

@@ -93,7 +93,8 @@ class Mnist:
         widths = (inputs, *self.hidden, classes)
         weights = sum((before + 1) * after for before, after in pairwise(widths))
         size = checks.VECTORS_HELD * weights + samples * (3 * inputs + 10 * sum(widths[1:]))
-        checks.require_memory(f"a network of widths {widths} on {samples:,} images", 8 * size)
+        what = f"a network of widths {widths} on {samples:,} images"
+        checks.require_memory(what, 8 * size, on_device=True)
 
     def load(self, seed: int) -> ImageSet:
         """The images. `seed` matters for synthetic ones only."""

@@ -9,11 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from lmrun import InputError, Problem, checks
+from lmrun._support.device import is_on_cpu
 from lmrun.losses import Squares
 from lmrun.preconditioners import RowWise
 from lmrun.regularizers import Ridge
@@ -90,7 +90,8 @@ class Nmf:
 
     def _require_memory(self, rows: int, count: int) -> None:
         size = 8 * checks.VECTORS_HELD * rows * self.rank + 200 * count
-        checks.require_memory(f"rank={self.rank} with {rows:,} rows and {count:,} ratings", size)
+        what = f"rank={self.rank} with {rows:,} rows and {count:,} ratings"
+        checks.require_memory(what, size, on_device=True)
 
     def load(self, seed: int) -> RatingSet:
         """The ratings, split into a training set and a test set."""
@@ -109,7 +110,7 @@ class Nmf:
         train, users = data.train, len(data.user_ids)
         rows = users + len(data.item_ids)
         self._require_memory(rows, len(train.scores))
-        on_cpu = self.kernels == "auto" and jax.default_backend() == "cpu"
+        on_cpu = self.kernels == "auto" and is_on_cpu()
         model = _MODELS[Numba if on_cpu or self.kernels == "numba" else PureJax]
         return Problem(
             c=model.residuals,

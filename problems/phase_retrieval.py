@@ -52,7 +52,8 @@ class PhaseRetrieval:
         share = checks.number("a number of at least 0 and below 1", lambda v: 0 <= v < 1)
         checks.validate(self, dim=checks.integer(1), oversampling=at_least_one)
         checks.validate(self, corrupted=share, condition=at_least_one)
-        checks.require_memory("the measurements", 64 * self.oversampling * self.dim**2)
+        size = 64 * self.oversampling * self.dim**2
+        checks.require_memory("the measurements", size, on_device=True)
 
     def instance(self, seed: int = 0) -> Instance:
         random, count = np.random.default_rng(seed), round(self.oversampling * self.dim)

@@ -157,9 +157,8 @@ class Pinn:
         )
         weights = sum((before + 1) * after for before, after in pairwise(self._widths))
         points = (1 + self.boundary_share) * (self.points or 0)
-        checks.require_memory(
-            "the network and its points", 8 * checks.VECTORS_HELD * (weights + points)
-        )
+        size = 8 * checks.VECTORS_HELD * (weights + points)
+        checks.require_memory("the network and its points", size, on_device=True)
 
     @property
     def _widths(self) -> tuple[int, ...]:

@@ -34,7 +34,7 @@ class Rosenbrock:
         checks.validate(self, dim=checks.integer(2), start=checks.several(checks.finite))
         if len(self.start) not in (1, self.dim):
             raise InputError(f"start must be one number or a list of {self.dim}.")
-        checks.require_memory(f"dim={self.dim}", 8 * checks.VECTORS_HELD * self.dim)
+        checks.require_memory(f"dim={self.dim}", 8 * checks.VECTORS_HELD * self.dim, on_device=True)
 
     def build(self, seed: int = 0) -> Problem:
         """The problem. It has no randomness, so `seed` changes nothing."""

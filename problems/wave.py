@@ -86,7 +86,9 @@ class Wave:
                 "with longer time steps the scheme is unstable."
             )
         points = (self.cells - 1) * self.steps
-        checks.require_memory(f"a mesh of {self.cells} × {self.steps}", 8 * 8 * points)
+        checks.require_memory(
+            f"a mesh of {self.cells} × {self.steps}", 8 * 8 * points, on_device=True
+        )
         checks.validate(self, observations=checks.integer(1, points), noise=checks.nonnegative)
 
     def build(self, seed: int = 0) -> Problem:

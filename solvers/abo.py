@@ -81,7 +81,9 @@ class TrustRegion(Solver[State]):
     def configure(self, oracles: Oracles, x0: Array) -> Self:
         if not oracles.g.is_separable:
             raise InputError("abo needs a separable g: a box, ℓ1, ridge or elastic net.")
-        checks.require_memory(f"abo with memory={self.memory}", 6 * self.memory * x0.nbytes)
+        checks.require_memory(
+            f"abo with memory={self.memory}", 6 * self.memory * x0.nbytes, on_device=True
+        )
         return self
 
     def describe(self) -> str:

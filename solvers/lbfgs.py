@@ -59,7 +59,9 @@ class Lbfgs(Solver[State]):
     def configure(self, oracles: Oracles, x0: Array) -> Self:
         if not oracles.g.is_separable:
             raise InputError("lbfgs needs a separable g, such as bounds or an ℓ1 term. Use pg.")
-        checks.require_memory(f"memory={self.memory}", 4 * 8 * self.memory * x0.size)
+        checks.require_memory(
+            f"memory={self.memory}", 4 * 8 * self.memory * x0.size, on_device=True
+        )
         return self
 
     def describe(self) -> str:

@@ -24,6 +24,7 @@ from .._model.noise import noise_of
 from .._model.repair import RepairedJacobian
 from .._model.variables import held_variables
 from .._support.cache import CACHE, Kind
+from .._support.device import is_on_cpu
 from .._support.shortcuts import falling_back, is_plain
 from ..oracles import Oracles
 from ..problem import Problem
@@ -34,10 +35,22 @@ from .review import Reviewed, reviewed
 from .rows import Rows, filled
 from .terms import OwnTerms
 
+
+class _Sizes(NamedTuple):
+    """The most that a chunk may have: fits, operations for a step, and what runs in lockstep."""
+
+    fits: int
+    cost: float
+    lanes: int
+    numbers_in_lanes: int
+
+
 #: A chunk takes milliseconds: long beside the cost of a call, and short for sharing out the work.
-_MAX_FITS, _CHUNK_COST = 256, 2e7
 #: Fits in lockstep all wait for the slowest, and should stay in the processor's cache.
-_MIN_LANES, _MAX_LANES, _LANE_NUMBERS = 4, 32, 50_000
+_ON_CPU = _Sizes(fits=256, cost=2e7, lanes=32, numbers_in_lanes=50_000)
+#: An accelerator has work for its cores only if thousands of fits run in lockstep.
+_ON_ACCELERATOR = _Sizes(fits=4096, cost=2e9, lanes=4096, numbers_in_lanes=20_000_000)
+_MIN_LANES = 4
 
 
 class _Code(NamedTuple):
@@ -165,11 +178,8 @@ class Chunks:
         return self._code.found.unpack(values[:count])
 
     def _compile(self) -> _Code:
-        program, (starts, rows), packings = (
-            self.oracles.jacobian.c.summary,
-            self.inputs(slice(0, 1)),
-            [],
-        )
+        program, packings = self.oracles.jacobian.c.summary, []
+        starts, rows = self.inputs(slice(0, 1))
 
         def fit(shared: tuple[Solver[Any], Oracles, Goals], start: Array, row: Any) -> Array:
             solver, oracles, goals = shared
@@ -180,8 +190,9 @@ class Chunks:
         computation = Computation(fit, self.shared, starts[0], [array[0] for array in rows])
         as_kernel = fits_one_kernel(computation.summary)
         products = min(self.x0.size, FEW_VARIABLES) + 4
-        size = int(np.clip(_CHUNK_COST // step_cost(self.oracles), 1, _MAX_FITS))
-        lanes = min(_MAX_LANES, size, _LANE_NUMBERS // (products * program.largest + 1))
+        most = _ON_CPU if is_on_cpu() else _ON_ACCELERATOR
+        size = int(np.clip(most.cost // step_cost(self.oracles), 1, most.fits))
+        lanes = min(most.lanes, size, most.numbers_in_lanes // (products * program.largest + 1))
         in_lockstep = not as_kernel and lanes >= _MIN_LANES and not program.has_callbacks
         size -= size % lanes if in_lockstep else 0
         call = computation.for_rows(size, as_kernel, lanes if in_lockstep else None)

@@ -11,7 +11,6 @@ from .._driver.conclusion import certified, conclude, envelope, smooth_problem
 from .._driver.stopping import Outcome, Rule, is_success
 from .._fit.regularity import regularity
 from .._fit.review import FEW_VARIABLES
-from .._jaxpr.context import host_settings
 from ..oracles import Oracles
 from ..stop import Ending, Stop
 
@@ -49,7 +48,7 @@ def ending_on_host(oracles: Oracles, x0: Any, outcome: Outcome, stop: Stop) -> E
     """None if a single solve might get further, and must try."""
     if not (is_success(outcome.rule) or outcome.rule == Rule.STALLED):
         return None
-    with host_settings(), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         conclusion = conclude(oracles, x0, outcome, stop)
     is_confirmed = conclusion.ending == endings.ending_of(outcome.rule, stop)
     is_settled = is_confirmed and is_success(outcome.rule)

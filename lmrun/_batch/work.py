@@ -23,6 +23,7 @@ from .._fit.review import FEW_VARIABLES
 from .._fit.verification import verify
 from .._model.in_chart import chart_of
 from .._model.variables import flatten_start, held_variables, require_finite
+from .._support.device import is_on_cpu
 from .._support.shortcuts import falling_back
 from ..errors import InputError, NonFiniteStart
 from ..machine import single_threaded_blas, usable_cores
@@ -121,7 +122,8 @@ class Work:
         size = chunks.compile(
             self.stop if most == inf else replace(self.stop, iterations=int(most))
         )
-        count, threads = self.rows.count, 2 * usable_cores()  # one prepares while another computes
+        # On each core, one thread prepares a chunk while another computes.
+        count, threads = self.rows.count, 2 * usable_cores() if is_on_cpu() else 1
         size = min(size, -(-count // threads))
         spans = [slice(start, min(start + size, count)) for start in range(0, count, size)]
 

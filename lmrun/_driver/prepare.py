@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._examples.functions import data_in
 from .._jaxpr.context import refuse_staging, refuse_tracers
 from .._jaxpr.programs import own_copy
 from .._model.arguments import in_precision
@@ -27,10 +28,11 @@ from .._model.variables import (
     require_finite,
 )
 from .._support.argument_trees import Arguments, leaves_of
+from .._support.device import chosen_device, device_of
 from ..losses import Loss, Smooth
 from ..oracles import Oracles
 from ..problem import Problem
-from ..pytrees import Layout
+from ..pytrees import Layout, is_tracer
 from ..pytrees.nodes import is_random_key
 from ..regularizers import Regularizer, Separable
 
@@ -43,6 +45,12 @@ class Prepared(NamedTuple):
     oracles: Oracles
     x0: Any
     warnings: tuple[str, ...]
+
+
+def device_for(problem: Problem) -> Any:
+    """The device on which the user has put the problem's arrays, as `host_settings` takes it."""
+    arrays = [*jax.tree.leaves(problem.x0), *leaves_of(problem.args), *data_in(problem.c)]
+    return device_of([array for array in arrays if not is_tracer(array)])
 
 
 def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
@@ -64,7 +72,8 @@ def prepare(problem: Problem, may_hoist: bool = False) -> Prepared:
     jacobian = oracles.jacobian
     if not jacobian.is_black_box:
         jacobian = jax.tree.map(own_copy, jacobian)
-    oracles = oracles.replace(jacobian=jacobian, h=numpy_copy(oracles.h), findings={})
+    h = numpy_copy(oracles.h)
+    oracles = oracles.replace(jacobian=jacobian, h=h, findings={}, device=chosen_device())
     return Prepared(oracles, x0, (*problem.warnings, *remarks, *_precision_warnings(model)))
 
 

@@ -16,6 +16,7 @@ from typing import Any
 from .._fit.review import FEW_VARIABLES
 from .._jaxpr.context import host_settings
 from .._model.explanations import explaining_callback_errors
+from .._support.device import chosen_device
 from ..machine import usable_cores
 from ..oracles import Oracles
 from ..stop import Ending, Status, Stop
@@ -70,10 +71,10 @@ def mapping_on(threads: int, limit: Limit) -> Iterator[Callable[..., Iterator[An
         return
 
     def in_thread(function: Callable[[Any], Any], item: Any) -> Any:
-        with host_settings():
+        with host_settings(device):
             return context.copy().run(function, item)
 
-    context, pool = copy_context(), ThreadPoolExecutor(threads)
+    context, device, pool = copy_context(), chosen_device(), ThreadPoolExecutor(threads)
     try:
         yield lambda function, items: pool.map(lambda item: in_thread(function, item), items)
     except BaseException:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .. import checks
 from .._jaxpr.tracing import trace
+from .._support.device import is_on_cpu
 from ..errors import InputError
 from ..floats import float_type
 from .sources import Source, checked_data
@@ -19,6 +20,8 @@ from .sources import Source, checked_data
 _WHOLE_COST = 2e7
 #: Otherwise a chunk takes about this many, so that its arrays stay in the processor's cache.
 _CHUNK_COST, _LEAST_CHUNK = 1e6, 32
+#: An accelerator needs so many, or it spends its time on starting kernels.
+_ACCELERATOR_CHUNK_COST = 1e8
 #: The cost of an example is the mean over so many, which share the work on x alone.
 _TRIAL_ROWS = 4096
 #: An example whose operations are this many times fewer than the variables reads only few of them.
@@ -90,7 +93,8 @@ class Chunking:
     @property
     def chunk(self) -> int:
         """The indices of a chunk."""
-        return min(max(int(_CHUNK_COST / self.cost), _LEAST_CHUNK), self.source.length)
+        cost = _CHUNK_COST if is_on_cpu() else _ACCELERATOR_CHUNK_COST
+        return min(max(int(cost / self.cost), _LEAST_CHUNK), self.source.length)
 
 
 def chunking_for(examples: Examples, x: Any, args: tuple[Any, ...]) -> Chunking:
@@ -124,6 +128,12 @@ class Branches:
 
     def each(self) -> list[Any]:
         return jax.tree.leaves(self.functions, callable)
+
+
+def data_in(c: Any) -> list[Any]:
+    """The arrays of all `Examples` among the branches of c."""
+    functions = c.each() if isinstance(c, Branches) else [c]
+    return jax.tree.leaves([f.data for f in functions if isinstance(f, Examples)])
 
 
 def as_function(c: Any) -> Callable[..., Any]:

@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array
 
 from .._jaxpr.callbacks import call_on_host
-from .._jaxpr.programs import on_default_device
 from .._jaxpr.sharding import shard_count, spread_by_rows
+from .._support.device import accelerator_bytes
 from ..errors import InputError
 from ..pytrees import Node, static
 from ..pytrees.layout import is_number_list
 
-#: A NumPy array of more bytes than this stays on the host.
-_LARGEST_COPY = 32 * 2**20
+#: A NumPy array stays on the host if it has more bytes than this, or this share of an accelerator.
+_LARGEST_COPY, _ACCELERATOR_SHARE = 32 * 2**20, 0.125
 #: The arrays on the host, by numbers that are data to a program. So it keeps none of them alive.
 _ON_HOST: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 _NUMBERS = count()
@@ -70,8 +70,8 @@ class Source(Node):
 
         def placed(array: Any) -> Any:
             if isinstance(array, jax.Array):
-                return on_default_device(array)
-            if shards == 1 and (array.nbytes > _LARGEST_COPY or isinstance(array, np.memmap)):
+                return array
+            if shards == 1 and _stays_on_host(array):
                 return Streamed.of(array)
             return np.asarray(array, array.dtype.newbyteorder("="))
 
@@ -123,6 +123,13 @@ class Source(Node):
         )
         rows = jax.lax.collapse(by_shard.swapaxes(0, 1), 1, 3)[:, : self.length]
         return jax.lax.collapse(rows, 0, 2)
+
+
+def _stays_on_host(array: np.ndarray) -> bool:
+    """An accelerator gets what fits, since it would have to wait for the host at every chunk."""
+    if room := accelerator_bytes():
+        return array.nbytes > _ACCELERATOR_SHARE * room
+    return array.nbytes > _LARGEST_COPY or isinstance(array, np.memmap)
 
 
 def _is_streamed(node: Any) -> bool:

@@ -83,7 +83,7 @@ class Fit:
     def c(self) -> np.ndarray:
         if self.known_c is None:
             assert self.oracles is not None
-            with host_settings(), np.errstate(all="ignore"):
+            with host_settings(self.oracles.device), np.errstate(all="ignore"):
                 self.known_c = values_at(self.oracles, self.x).c
         return self.known_c
 
@@ -92,7 +92,7 @@ class Fit:
         assert self.oracles is not None
         if self.known_c is None or not self.oracles.jacobian.c.summary.has_callbacks:
             return False
-        with host_settings(), np.errstate(all="ignore"):
+        with host_settings(self.oracles.device), np.errstate(all="ignore"):
             self.oracles.jacobian.forget()
             change = values_at(self.oracles, self.x).c - self.known_c
             terms = self.oracles.jvp_at(self.x)(self.x)
@@ -116,7 +116,7 @@ class Fit:
             if self.has_other_data():
                 return DATA_CHANGED
             try:
-                with host_settings(), np.errstate(all="ignore"):
+                with host_settings(self.oracles.device), np.errstate(all="ignore"):
                     known, is_mapped = estimate_covariance(
                         self.oracles, self.x, self.dual, absolute, is_whole, rows, self.left_out
                     )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jax import Array
 from .. import checks
 from .._jaxpr.context import host_settings
 from .._jaxpr.execution import compiled
+from .._jaxpr.programs import own_copy
 from .._jaxpr.tracing import trace
 from .._model.differences import typical_sizes
 from .._model.explanations import explaining_trace_errors
@@ -33,8 +35,8 @@ def linearised(
         layouts.append(Layout.of(returned))
         return layouts[-1].ravel(returned)
 
-    with host_settings(), explaining_trace_errors(()):
-        traced = trace(flat, x, source=function)
+    with host_settings(None), explaining_trace_errors(()):
+        traced = jax.tree.map(own_copy, trace(flat, x, source=function))
         checks.require_memory("the propagation", 32 * x.size * traced.outputs.size)
         jacobian = autodiff_jacobian(traced, typical_sizes(x))
         values, matrix = _value_and_matrix(jacobian, x)

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._support.cache import Kind, cached
+from .._support.device import is_on_cpu
 from .._support.shortcuts import falling_back
 from ..floats import float_type
 from .jaxprs import as_operation, with_rule
@@ -138,28 +139,36 @@ def _host_words(result: Sequence[Any], like: Any) -> np.ndarray:
     return np.ascontiguousarray(array).ravel().view(np.uint32) if _is_wide(like) else array
 
 
-def call_on_host(fill: Callable[..., None], like: Any, *arguments: Any) -> Any:
-    """From compiled code, have `fill(results, *arguments)` write NumPy arrays shaped as `like`.
+def call_on_host(fill: Callable[..., None], like: Any, *arguments: Any) -> Array:
+    """From compiled code, have `fill(result, *arguments)` write a NumPy array shaped as `like`.
 
-    It works on XLA's own buffers, so nothing is copied. Pass the same function each time.
+    On a CPU it works on XLA's own buffers, so nothing is copied. Pass the same function each time.
     """
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
-    with falling_back("the callback on XLA's buffers"):
-        from jax.experimental.buffer_callback import buffer_callback
+    shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    if is_on_cpu():
+        with falling_back("the callback on XLA's buffers"):
+            from jax.experimental.buffer_callback import buffer_callback
 
-        return buffer_callback(_on_buffers(fill), shapes, vmap_method="sequential")(*arguments)
-
-    def on_copies(*arguments: Any) -> Any:
-        results = jax.tree.map(lambda a: np.empty(a.shape, a.dtype), shapes)
-        try:
-            fill(results, *jax.tree.map(np.array, arguments))
-        except Exception as error:
-            raise _OwnFault from error
-        return results
-
-    return jax.pure_callback(on_copies, shapes, *arguments, vmap_method="sequential")
+            return buffer_callback(_on_buffers(fill), shape, vmap_method="sequential")(*arguments)
+    inputs = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arguments)
+    callback, words = _on_copies(fill, shape, inputs), map(_to_words, arguments)
+    result = jax.eval_shape(_to_words, shape)
+    return _from_words(jax.pure_callback(callback, result, *words, vmap_method="sequential"), shape)
 
 
 @cached(Kind.NOTE)
 def _on_buffers(fill: Callable[..., None]) -> Callable[..., None]:
-    return lambda context, *buffers: fill(*jax.tree.map(np.asarray, buffers))
+    return lambda context, *buffers: fill(*map(np.asarray, buffers))
+
+
+@cached(Kind.NOTE)
+def _on_copies(fill: Callable[..., None], output: Any, inputs: Any) -> Callable[..., Any]:
+    def filled(*words: Any) -> np.ndarray:
+        result = np.empty(output.shape, output.dtype)
+        try:
+            fill(result, *map(np.array, map(_host_array, words, inputs)))
+        except Exception as error:
+            raise _OwnFault from error
+        return _host_words(result, output)
+
+    return filled

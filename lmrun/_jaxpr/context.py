@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
 import jax
 import jax.extend
 
+from .._support.device import is_on_cpu
 from .._support.shortcuts import falling_back
 from ..errors import InputError
 from ..pytrees import has_tracers
@@ -20,16 +21,30 @@ LEAKED_TRACER = (
 
 
 @contextmanager
-def standard_promotion() -> Iterator[None]:
-    """A function that keeps to JAX's strict rules gives the same values under the usual ones."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+def standard_arithmetic() -> Iterator[None]:
+    """JAX's usual rules of promotion, and matrix products in the full precision of their type.
+
+    A function that keeps to the strict rules gives the same values under the usual ones. A GPU
+    would round the factors of a float32 product to 10 bits, unless the user has set a precision.
+    """
+    precision = jax.default_matmul_precision.value or (None if is_on_cpu() else "highest")
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision(precision),
+    ):
         yield
 
 
 @contextmanager
-def host_settings() -> Iterator[None]:
-    """Those of a solve on the host. They hold for this thread alone."""
-    with jax.enable_x64(True), standard_promotion():
+def host_settings(device: Any) -> Iterator[None]:
+    """Those of a solve that the host drives, with its model on `device`, for this thread alone.
+
+    A mesh that the user has set would spread every array that the solver makes.
+    """
+    has_mesh = not jax.sharding.get_abstract_mesh().empty and trace_state() == _untransformed()
+    mesh = jax.set_mesh(None) if has_mesh else nullcontext()
+    with mesh, jax.default_device(device), jax.enable_x64(True), standard_arithmetic():
         yield
 
 

@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend.core import Jaxpr
 
 from .._support.cache import Kind, cached
+from .._support.device import current_device, is_on_cpu
 from .._support.interrupts import deferred_interrupt
 from .._support.shortcuts import falling_back, is_plain
 from ..floats import float_type
@@ -24,7 +25,7 @@ from ..machine import without_garbage_collection
 from ..pytrees import has_tracers
 from .batched_lapack import one_matrix_at_a_time
 from .callbacks import with_nan_for_hidden_errors, with_wide_callbacks
-from .context import standard_promotion
+from .context import standard_arithmetic
 from .jaxprs import fresh_jaxpr
 from .kernels import KERNEL_OPTIONS, as_one_kernel, with_loops_as_kernels
 from .primitives import FACTORISATIONS
@@ -63,7 +64,7 @@ def compiler_options() -> dict[str, Any]:
     xla_cpu_copy_insertion_use_region_analysis: that halves the time of a `scan`, but it lets nested
     loops overwrite a value that is still needed.
     """
-    has_choice = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    has_choice = jax.__version_info__ < (0, 11) and is_on_cpu()
     return {"xla_cpu_use_fusion_emitters": False} if has_choice and not is_plain() else {}
 
 
@@ -89,7 +90,7 @@ class Computation:
     def lowered(self, **jit_options: Any) -> Callable[[], Executable]:
         """Do Python's part of making an executable, and return XLA's, which any thread may do."""
         plain, is_double = with_unrolled_products(self._closed.jaxpr), float_type() == np.float64
-        lowered, options = None, compiler_options()
+        lowered, options, device = None, compiler_options(), current_device()
         with falling_back("the kernel"):
             if (jaxpr := with_loops_as_kernels(plain)) is not plain:
                 lowered = self._lower(jaxpr, **jit_options)
@@ -99,7 +100,7 @@ class Computation:
         def compile_or_do_without() -> Executable:
             with falling_back("the kernel"):
                 return lowered.compile(options | KERNEL_OPTIONS)
-            with jax.enable_x64(is_double), standard_promotion():
+            with jax.enable_x64(is_double), jax.default_device(device), standard_arithmetic():
                 return self._lower(plain, **jit_options).compile(options)
 
         return compile_or_do_without
@@ -116,7 +117,7 @@ class Computation:
             def chunk(shared: Any, *stacked: Any) -> Any:
                 return lax.map(lambda row: function(shared, *row), stacked, batch_size=lanes)
 
-            calls_lapack = self.summary.may_have(FACTORISATIONS)
+            calls_lapack = is_on_cpu() and self.summary.may_have(FACTORISATIONS)
             whole = one_matrix_at_a_time(chunk) if calls_lapack else chunk
             return Computation(whole, shared, *stacked)
 
@@ -147,12 +148,14 @@ class Shapes(NamedTuple):
 
     structure: Any
     leaves: tuple[tuple[Any, Any, Any], ...]
+    device: Any
 
     @classmethod
     def of(cls, tree: Any) -> Self:
         leaves, structure = jax.tree.flatten(tree)
         arrays = (a if hasattr(a, "shape") else np.asarray(a) for a in leaves)
-        return cls(structure, tuple((a.shape, a.dtype, sharding_of(a)) for a in arrays))
+        kinds = tuple((a.shape, a.dtype, sharding_of(a)) for a in arrays)
+        return cls(structure, kinds, current_device())
 
     def abstract(self) -> Any:
         leaves = (jax.ShapeDtypeStruct(*leaf, sharding=place) for *leaf, place in self.leaves)

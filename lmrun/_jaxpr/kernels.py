@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
+from .._support.device import is_on_cpu
 from .._support.shortcuts import is_plain
 from .jaxprs import apply, as_operation, rewritten, with_rule
 from .primitives import IN_ONE_KERNEL
@@ -30,7 +31,7 @@ _MIN_TURNS = 17
 
 
 def fits_one_kernel(program: Summary) -> bool:
-    is_supported = jax.default_backend() == "cpu" and jax.__version_info__[:2] <= _LAST_TRIED_JAX
+    is_supported = is_on_cpu() and jax.__version_info__[:2] <= _LAST_TRIED_JAX
     is_known = program.primitives is not None and program.primitives <= IN_ONE_KERNEL
     return is_supported and is_known and program.largest <= _LARGEST_IN_KERNEL and not is_plain()
 

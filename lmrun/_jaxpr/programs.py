@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
 
+from .._support.device import chosen_device
 from ..pytrees import Node, is_tracer, static, strongly_typed
 from .fingerprint import Fingerprint, contents
 from .sharding import sharding_of
@@ -118,19 +119,21 @@ def own_copy(value: Any, dtype: Any = None) -> Any:
     """
     if isinstance(value, jax.Array):
         is_cast = dtype is not None and value.dtype != dtype
-        return strongly_typed(on_default_device(value.astype(dtype) if is_cast else value))
+        return strongly_typed(on_current_device(value.astype(dtype) if is_cast else value))
     copy = np.array(value, dtype, order="C")
     return copy if copy.size <= _SMALL_ARRAY else jax.device_put(copy)
 
 
-def on_default_device(array: Array) -> Array:
+def on_current_device(array: Array) -> Array:
     """Code that is compiled ahead of time takes no array that is sharded or lies elsewhere.
 
     Only the data of `Examples` stay where they are, and the code is compiled for that.
     """
     if is_tracer(array) or not array.committed or sharding_of(array):
         return array
+    if array.devices() == {chosen_device()}:
+        return array.addressable_data(0)  # which drops a mesh of that one device
     if isinstance(array.dtype, np.dtype):
         return jax.device_put(np.asarray(array))
     keys = jax.random.key_data(array)
-    return jax.random.wrap_key_data(on_default_device(keys), impl=jax.random.key_impl(array))
+    return jax.random.wrap_key_data(on_current_device(keys), impl=jax.random.key_impl(array))

@@ -18,8 +18,10 @@ _AXIS = "lmrun_examples"
 
 def spread_by_rows(array: Any) -> Any:
     """An array that lies on several devices, with an equal share of its rows on each of them."""
-    if not isinstance(array, jax.Array) or is_tracer(array) or len(array.sharding.device_set) == 1:
+    if not isinstance(array, jax.Array) or is_tracer(array):
         return array
+    if len(array.sharding.device_set) == 1:
+        return array.addressable_data(0)  # which drops a mesh of that one device
     mesh = getattr(array.sharding, "mesh", None)
     if mesh is None or len(array) % mesh.size:  # which is replicated, or cut along another axis
         return np.asarray(array)

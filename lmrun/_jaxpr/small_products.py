@@ -5,9 +5,10 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, default_backend
+from jax import Array
 from jax.extend.core import Jaxpr
 
+from .._support.device import is_on_cpu
 from .._support.shortcuts import falling_back, is_plain
 from .jaxprs import as_operation, rewritten
 
@@ -18,7 +19,7 @@ _LEAST_MATRICES, _MOST_TERMS = 256, 8
 def with_unrolled_products(jaxpr: Jaxpr) -> Jaxpr:
     """For a long stack of small matrices, as a `vmap` over rotations makes."""
     with falling_back("the unrolled products"):
-        return jaxpr if is_plain() or default_backend() != "cpu" else rewritten(jaxpr, _unrolled)
+        return rewritten(jaxpr, _unrolled) if is_on_cpu() and not is_plain() else jaxpr
     return jaxpr
 
 

@@ -263,7 +263,8 @@ def autodiff_jacobian(c: Closure, typical: Any) -> Jacobian:
     try:
         split = (_cached_split if c.summary.is_self_contained else _split)(c.program)
     except Exception as reverse_error:  # libraries refuse a mode with errors of many types
-        checks.require_memory("c, which has forward mode only,", 32 * c.outputs.size * typical.size)
+        size = 32 * c.outputs.size * typical.size
+        checks.require_memory("c, which has forward mode only,", size, on_device=True)
         try:
             return ForwardJacobian(c, _with_matrix(c.program))
         except Exception:

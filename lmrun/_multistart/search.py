@@ -14,7 +14,7 @@ from .._batch.rows import Rows
 from .._batch.terms import with_own_terms
 from .._batch.work import ITERATIONS_IN_CHUNKS, Work
 from .._call import checked_call
-from .._driver.prepare import Prepared
+from .._driver.prepare import Prepared, device_for
 from .._driver.run import Run, Watch
 from .._driver.setup import Setup
 from .._driver.solving import Callback, calling, counting
@@ -85,7 +85,7 @@ def multistart(
         starts,
         checks.integer(0)("seed", seed),
     )
-    with host_settings(), explaining_callback_errors():
+    with host_settings(device_for(problem)), explaining_callback_errors():
         minima = (search := Search(*plan)).run(verbose)
         if search.has_failed_check and problem.jac is None:
             with second_try():

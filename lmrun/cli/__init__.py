@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from ..errors import BAD_INPUT, InputError
-from ..machine import collect_garbage_seldom, keep_freed_memory
+from ..machine import collect_garbage_seldom, keep_freed_memory, share_accelerators
 
 
 def main() -> None:
@@ -19,6 +19,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a locale without Greek must not lose a result
         sys.stdout.reconfigure(errors="backslashreplace")
     keep_freed_memory()
+    share_accelerators()
     signal.signal(signal.SIGTERM, interrupt)
     try:
         app(prog_name="lmrun")

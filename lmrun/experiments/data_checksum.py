@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._driver.prepare import prepare
+from .._driver.prepare import device_for, prepare
 from .._fit.derivatives import values_at
 from .._jaxpr.context import host_settings
 from .._model.probing import near
@@ -71,7 +71,7 @@ def _parts(value: Any) -> list[Any]:
 
 def _values(problem: Problem) -> Iterator[np.ndarray]:
     """c and F at the start, and near it too, since x₀ = 0 hides the data that x multiplies."""
-    with host_settings(), np.errstate(all="ignore"):
+    with host_settings(device_for(problem)), np.errstate(all="ignore"):
         oracles, x0, _ = prepare(problem)
         yield from values_at(oracles, x0)
         nearby = np.clip(near(x0, np.random.default_rng(0)), *oracles.g.enclosing_box())

@@ -3,7 +3,7 @@
 import signal
 import traceback
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from time import monotonic
@@ -11,9 +11,11 @@ from typing import Any
 
 import jax
 
+from .._driver.prepare import device_for
 from .._driver.progress import say
 from .._driver.run import Run, Watch
 from .._driver.setup import Setup
+from .._jaxpr.context import host_settings
 from .._support.files import write_text
 from .._support.interrupts import handling
 from ..errors import InputError, UnusableCheckpoint, users_code
@@ -68,13 +70,15 @@ def execute(
     use_compilation_cache()
     config: Config = with_later_keys(job.config) | {"out": str(folder), "overwrite": False}
     resume = resume and (folder / names.CHECKPOINT).exists()
-    with preemption.held_warning() as is_warned, jax.enable_x64(True), replacing_torn_entries():
+    with preemption.held_warning() as is_warned, replacing_torn_entries(), ExitStack() as settings:
+        settings.enter_context(jax.enable_x64(True))
         if resume:
             refuse_change(folder, change_since(folder, config)[0])
         _, solver, stop = instantiate(config)
         problem, sources, checksum = built_problem(config)
         if resume:
             refuse_change(folder, change_of_data(folder, config, checksum))
+        settings.enter_context(host_settings(device_for(problem)))
         with users_code():
             run = Run(Setup.of(_with_tracking(problem, config), solver), stop)
         if resume:

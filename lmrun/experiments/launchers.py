@@ -11,6 +11,7 @@ from hydra.core.singleton import Singleton
 from hydra.plugins import launcher as hydra_launcher
 
 from .. import checks
+from .._support import device
 from .._support.interrupts import deferred_interrupt
 from ..machine import usable_cores
 from . import slurm
@@ -39,6 +40,7 @@ class Launcher:
         "array_parallelism",
         "cpus_per_task",
         "mem_gb",
+        "gpus_per_node",
         "additional_parameters",
     )
 
@@ -62,9 +64,17 @@ class Launcher:
         if self.kind == "Local":
             by_cores = usable_cores() // (self.settings.get("cpus_per_task") or 1)
             job_gb = self.settings.get("mem_gb") or self.job_gb or _USUAL_JOB_GB
-            return max(1, min(jobs, by_cores, int(checks.total_memory() / 1e9 / job_gb)))
+            by_memory = int(checks.total_memory() / 1e9 / job_gb)
+            return max(1, min(jobs, by_cores, by_memory, len(self.gpu_sets()) or jobs))
         limit = self.settings.get("n_jobs") or self.settings.get("array_parallelism") or jobs
         return min(jobs, limit if limit > 0 else max(1, usable_cores() + 1 + limit))
+
+    def gpu_sets(self) -> list[str]:
+        """For submitit on one machine, the values of CUDA_VISIBLE_DEVICES to hand out."""
+        if self.kind != "Local" or (each := self.settings.get("gpus_per_node")) == 0:
+            return []
+        gpus, each = device.visible_gpus(), each or 1
+        return [",".join(gpus[first : first + each]) for first in range(0, len(gpus), each)]
 
     def defaults(self) -> list[str]:
         """Overrides that go ahead of the user's."""
@@ -150,18 +160,21 @@ class _PacedSubmitit(hydra_launcher.Launcher):
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[Any]:
         executor, state = self._executor(), Singleton.get_state()
 
+        #: submitit would give every job the first GPU, or none. The last job on each set of GPUs.
+        holders: dict[str, Any] = dict.fromkeys(self.launcher.gpu_sets())
+
         def submit(part: list[int]) -> list[Any]:
-            calls = [
-                (
-                    list(job_overrides[job - initial_job_idx]),
-                    "hydra.sweep.dir",
-                    job,
-                    str(job),
-                    state,
+            free = [gpus for gpus, handle in holders.items() if handle is None or handle.done()]
+            calls = []
+            for place, job in enumerate(part):
+                words = list(job_overrides[job - initial_job_idx])
+                words += (
+                    [f"+hydra.job.env_set.CUDA_VISIBLE_DEVICES='{free[place]}'"] if free else []
                 )
-                for job in part
-            ]
-            return executor.map_array(self.plugin, *zip(*calls, strict=True))
+                calls.append((words, "hydra.sweep.dir", job, str(job), state))
+            handles = executor.map_array(self.plugin, *zip(*calls, strict=True))
+            holders.update(zip(free, handles, strict=False))
+            return handles
 
         jobs = [*range(initial_job_idx, initial_job_idx + len(job_overrides))]
         handles = self.launcher.drain(jobs, submit, self.aftercare, self.folder)

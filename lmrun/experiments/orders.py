@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from ..errors import InputError
-from ..machine import collect_garbage_between_jobs, keep_freed_memory
+from ..machine import collect_garbage_between_jobs, keep_freed_memory, share_accelerators
 from ..runs import folder as names
 from ..runs.job_config import Job, identity
 from ..runs.records import Record, read_run
@@ -57,6 +57,7 @@ class Order:
 
     def carry_out(self, concurrency: int, apart: bool) -> None:
         keep_freed_memory()  # a worker has not been through the command line
+        share_accelerators()
         collect_garbage_between_jobs()
         with preemption.held_warning(), names.claim(self.folder, ""):
             # A requeued job finds its own progress, which `overwrite` does not mean.

@@ -81,8 +81,8 @@ def _latex_text(text: str) -> str:
 
 def _is_accented_letter(character: str) -> bool:
     """LaTeX's default fonts have the Latin letters with any accent but the ogonek."""
-    letter, *accents = unicodedata.normalize("NFD", character)
-    is_composed = character <= "ž" and letter.isascii() and "\u0328" not in accents
+    parts = unicodedata.normalize("NFD", character)
+    is_composed = character <= "ž" and parts[0].isascii() and "\u0328" not in parts
     return is_composed or character in "ßæÆøØœŒłŁ"
 
 

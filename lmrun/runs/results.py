@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import psutil
 
+from .._support.device import current_device
 from .._support.files import atomic, write_text
 from ..machine import usable_cores
 from ..result import Result
@@ -91,6 +92,6 @@ def machine() -> dict[str, Any]:
         "processor": processor,
         "cores": usable_cores(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9),
-        "device": jax.devices()[0].device_kind,
+        "device": current_device().device_kind,
         "python": platform.python_version(),
     }

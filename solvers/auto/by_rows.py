@@ -40,7 +40,8 @@ def gram_method(
         if is_forced:
             raise InputError("subproblem=gram needs a smooth loss with a term for each example.")
         return None
-    checks.require_memory("subproblem=gram", _COPIES * _bytes(n if in_residual_space else d, d))
+    size = _COPIES * _bytes(n if in_residual_space else d, d)
+    checks.require_memory("subproblem=gram", size, on_device=True)
     solver = Gram(examples, in_residual_space, is_diagonal, has_boundaries(oracles.g))
     return GramSteps(solver, tuning.gram)
 
@@ -55,7 +56,7 @@ def _pays(
     d, n = oracles.variables.size, oracles.outputs.size
     if examples:
         size = min(n, d)
-        fits = _bytes(size, d) <= limits.gram_memory_share * checks.total_memory()
+        fits = _bytes(size, d) <= limits.gram_memory_share * checks.device_memory()
         if not fits or size > limits.gram_max_size:
             return False
         is_classifier = oracles.h.averaged_examples > 0

@@ -275,3 +275,23 @@ def test_launchers_give_the_serial_values(cli, tmp_path, launcher):
         assert result["metrics"]["parent"] != os.getpid()  # a worker, not the command itself
     assert "2 jobs ran at once" in concurrency_note(read_runs([Path("parallel")])[0], "seconds")
     assert not concurrency_note(read_runs([Path("serial")])[0], "seconds")
+
+
+@pytest.mark.slow
+def test_local_jobs_get_a_gpu_each_and_claim_only_what_they_need(cli, tmp_path, monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    monkeypatch.setattr("lmrun._support.device.visible_gpus", lambda: ["3", "5"])
+    monkeypatch.setattr("lmrun.experiments.launchers.usable_cores", lambda: 8)
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    metrics = """"gpu": int(os.environ["CUDA_VISIBLE_DEVICES"]),
+        "shares": os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    """
+    (tmp_path / "model.py").write_text(PID_MODEL.replace('"parent": os.getppid()', metrics))
+    grid = "solve", "-m", "problem=custom", "problem.source=model.py:build", "seed=0,1,2"
+    outcome = cli(
+        *grid, "solver=auto", "hydra/launcher=submitit_local", "pictures=false", "out=runs"
+    )
+    assert outcome.status == 0, outcome
+    results = [result_of(folder) for folder in sorted(stamps("runs"))]
+    assert {result["metrics"]["gpu"] for result in results} == {3, 5}
+    assert all(result["concurrency"] == 2 and result["metrics"]["shares"] for result in results)

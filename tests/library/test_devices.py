@@ -1,4 +1,4 @@
-"""Examples on two devices and in two processes, against one device."""
+"""Data on a second device, and examples on two devices and in two processes."""
 
 import json
 import socket
@@ -39,6 +39,13 @@ for count, size in (10_002, 55), (40, 70):
     assert result.success, result.message
     found += [result.objective, *result.x]
 
+if processes == 1:
+    with jax.set_mesh(sharding.mesh):
+        again = lmrun.Examples(c.function, *c.data)
+        ridge = lmrun.regularizers.Ridge(0.1)
+        again = lmrun.least_squares(again, np.zeros(size), regularizer=ridge)
+    np.testing.assert_allclose(again.x, result.x, atol=1e-12)
+
 # The processes read different times, and only one of them wants to stop.
 def slow(progress):
     time.sleep(0.05 * rank)
@@ -77,3 +84,52 @@ def test_two_devices_and_two_processes_find_what_one_device_finds():
     for found, (timed, stopped) in (*on_devices, first):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-8)
         assert timed[0] in ("time_limit", "converged") and stopped == ["interrupted", 3]
+
+
+ON_SECOND_DEVICE = """
+import jax
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+import jax.numpy as jnp, numpy as np, lmrun
+from lmrun._jaxpr import execution
+
+first, second = jax.devices("cpu")
+used, lower = set(), execution.Computation._lower
+
+def noting(self, *arguments, **options):
+    lowered = lower(self, *arguments, **options)
+    used.update(lowered._lowering._device_list)
+    return lowered
+
+execution.Computation._lower = noting
+t = np.linspace(0, 4, 30)
+y = np.random.default_rng(0).normal(2 * np.exp(-t), 0.01)
+
+def residual(p, t, y):
+    return p[0] * jnp.exp(-p[1] * t) - y
+
+def everything(t, y):
+    fit = lmrun.least_squares(residual, [1, 1], (t, y))
+    yield from (fit.x, fit.standard_errors(), *fit.intervals())
+    yield lmrun.least_squares(residual, [1, 1], (t, y), solver="proposed").x
+    yield lmrun.least_squares(lmrun.Examples(residual, t, y), [1, 1]).x
+    yield lmrun.prepare(residual, [1, 1], (t, y)).solve(args=(t, 2 * np.asarray(y))).x
+    yield lmrun.least_squares_many(residual, np.ones((3, 2)), (t, y), (0, None, None)).x[0]
+    yield lmrun.multistart(residual, [1, 1], (t, y), bounds=(0, 3), starts=3).best.x
+
+with jax.default_device(first):
+    expected = [*everything(t, y)]
+    assert used == {first}
+    used.clear()
+    np.testing.assert_array_equal([*everything(*jax.device_put((t, y), second))], expected)
+    assert used == {second}
+
+    apart = jax.device_put(t, first), jax.device_put(y, second)
+    fit = lmrun.least_squares(residual, [1, 1], apart)
+    np.testing.assert_array_equal(fit.x, expected[0])
+    np.testing.assert_allclose(fit.propagate(lambda p: p[0] * apart[1])[0], fit.x[0] * y)
+"""
+
+
+def test_a_solve_runs_on_the_device_that_holds_its_data():
+    subprocess.run([sys.executable, "-P", "-c", ON_SECOND_DEVICE], check=True, timeout=400)

@@ -6,7 +6,6 @@ With half-bandwidth b, columns 2b + 1 apart share no row, so 2b + 1 products giv
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,8 +38,6 @@ def detect_bandwidth(oracles: Oracles, x0: Array, widest: int) -> int | None:
     random, size = np.random.default_rng(0), x0.size
     x, places = near(x0, random), np.arange(size)
     times, width = oracles.gauss_newton_at(x), 0
-    if oracles.findings is None and jax.default_backend() != "cpu":
-        widest = 1  # traced code solves a wider band by a callback, which needs arrays on the CPU
     # Several columns, since the pattern may be in blocks. Far apart, they can share a product.
     spacing = _SPACING if size >= 5 * _SPACING else 1
     columns = size // 2 + spacing * np.arange(-2, 3)
