@@ -77,7 +77,7 @@ def with_solved(runs: pd.DataFrame) -> pd.DataFrame:
     return runs.assign(solved=converged | (runs["status"] == "target_reached"))
 
 
-def report(runs: pd.DataFrame) -> None:
+def report(runs: pd.DataFrame) -> common.Table:
     usual = runs[runs["off"] == ALL_ON]
     solved, cases_run = usual["solved"].sum(), usual["case"].nunique()
     print(f"{solved} of {len(usual)} runs on {cases_run} cases are solved.\n")
@@ -94,7 +94,7 @@ def report(runs: pd.DataFrame) -> None:
         ratio = np.exp(np.log(both["calls"] / both["calls_on"]).mean())  # the geometric mean
         rows.append([off, len(pairs), lost, gained, f"{ratio:.2f}"])
     rows.sort(key=lambda row: list(SWITCHES).index(row[0]))
-    common.print_table(["switched off", "runs changed", "lost", "gained", "calls"], rows)
+    return common.Table(["switched off", "runs changed", "lost", "gained", "calls"], rows)
 
 
 def main() -> None:
@@ -119,7 +119,9 @@ def main() -> None:
         runs = with_solved(pd.DataFrame([row for part in parts for row in part]))
     options.out.parent.mkdir(parents=True, exist_ok=True)
     runs.to_csv(options.out, index=False)
-    report(runs)
+    print(table := report(runs))
+    if options.patterns == ["*"] and not options.only:
+        table.save("ablation")
     print(f"Every run is in {options.out}")
 
 

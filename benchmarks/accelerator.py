@@ -95,7 +95,7 @@ def main() -> None:
         rows.append([name, *map(common.compared, ours[:2], reference[:2])])
         if ours[3] != reference[3] or not np.isclose(ours[2], reference[2], TOLERANCE, 0):
             faults.append(f"{name} gives {ours[2:]}, and on the CPU {reference[2:]}.")
-    common.print_table([f"{device} and the CPU", "a first solve", "a later solve"], rows)
+    print(common.Table([f"{device} and the CPU", "a first solve", "a later solve"], rows))
     sys.exit("\n".join(faults) or None)
 
 

@@ -1,4 +1,4 @@
-"""The benchmark. Each part writes its tables into the README and the docs, unless it has options.
+"""The benchmark. Each part writes its tables into docs/measurements, unless it has options.
 
 python benchmarks/bench.py
 python benchmarks/bench.py wave small-fits
@@ -14,6 +14,7 @@ import composite
 import constrained
 import false_loops
 import far_starts
+import headlines
 import kinks
 import networks
 import nist
@@ -24,9 +25,8 @@ import small_fits
 import sparse_problems
 import steps
 import whole_wait
-from common import ROOT, write_blocks
+from common import ROOT
 
-PAGES = ROOT / "README.md", ROOT / "docs/reference/performance.md"
 OTHER_PARTS = {
     "whole-wait": whole_wait.measure,
     "sparse": sparse_problems.measure,
@@ -64,7 +64,7 @@ def main() -> None:
     if not set(options.parts) <= set(PARTS):
         parser.error(f"the parts are {', '.join(PARTS)}")
 
-    results, blocks, withheld = {}, {}, {}
+    results, withheld, is_standard = {}, {}, not (options.only or options.set)
     for part in options.parts or PARTS:
         with watching_the_host(part, withheld):
             if part in OTHER_PARTS:
@@ -75,21 +75,20 @@ def main() -> None:
                 )
                 tables = {part: compare.entrant_table(part, results[part])}
         print(*tables.values(), sep="\n", flush=True)
-        blocks |= tables
+        for name, table in tables.items() if is_standard else ():
+            table.save(name)
     shares = ", ".join(f"{share:.0%} in {part}" for part, share in withheld.items())
     print(f"The host withheld the cores for this share of their work: {shares}.\n")
 
-    is_standard = not (options.only or options.set)
     has_all_problems = is_standard and set(results) == set(compare.CASES)
     if has_all_problems:
-        blocks["ratios"] = compare.ratio_table(results)
+        compare.ratio_table(results).save("ratios")
     picture = ROOT / ("docs/figures" if has_all_problems else "outputs") / "benchmark.png"
     if results:
         print(compare.ratio_table(results))
         compare.draw(results, picture)
         print(f"The curves of the first seed are in {picture}")
-    for page in PAGES if is_standard else ():
-        write_blocks(page, blocks)
+    headlines.write()
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from statistics import median
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from lmrun.machine import keep_freed_memory
 
@@ -26,6 +26,8 @@ from lmrun.experiments.instantiation import instantiate  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 ROOT = Path(__file__).parent.parent
+MEASUREMENTS = ROOT / "docs/measurements"
+_COMPARED = r"^(?P<lmrun>\S+) and (?P<peer>\S+) (?P<unit>m?s): (?P<ratio>[^,]+)(?:, (?P<name>.+))?$"
 
 
 def configured(*overrides: str) -> tuple[Any, Any]:
@@ -78,16 +80,35 @@ def in_child(function: Callable[..., Any], *arguments: Any, timeout: float | Non
     return json.loads(child.stdout.splitlines()[-1])
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    lines = (header, ["---"] * len(header), *rows)
-    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    def __str__(self) -> str:
+        """As Markdown."""
+        lines = (self.header, ["---"] * len(self.header), *self.rows)
+        return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+    def save(self, name: str) -> None:
+        """As a CSV file of the manual, where a column of `compared` cells becomes three."""
+        import pandas as pd  # which must not be loaded before a first solve is timed
+
+        frame = pd.DataFrame(self.rows, dtype=str).replace(r"[*`]", "", regex=True)
+        columns = []
+        for title, (_, cells) in zip(self.header, frame.items(), strict=True):
+            title, parts = title.replace("`", ""), cells.str.extract(_COMPARED)
+            if parts["ratio"].isna().any():
+                columns.append(cells.rename(title))
+                continue
+            units = f", {parts.pop('unit')[0]}"
+            names = {key: f"{title}: {key}" + units * (key in ("lmrun", "peer")) for key in parts}
+            columns.append(parts.dropna(axis=1, how="all").rename(columns=names))
+        path = MEASUREMENTS / f"{name.replace(' ', '-')}.csv"
+        pd.concat(columns, axis=1).to_csv(path, index=False, lineterminator="\n")
+        print(f"{path} now has the figures of this run.")
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    print(table(header, rows), flush=True)
-
-
-def write_blocks(page: Path, blocks: dict[str, str]) -> None:
+def write_blocks(page: Path, blocks: dict[str, Any]) -> None:
     """Replace what stands between `<!-- bench: NAME -->` and `<!-- end -->` by `blocks[NAME]`."""
 
     def filled(match: re.Match[str]) -> str:

@@ -2,6 +2,24 @@
 
 Each entrant first solves one instance in a process of its own, compilation included. Those that
 reach the target then take turns in one process, once compiled, on the instances of all seeds.
+
+The targets are F ≤ 1e-20 on Rosenbrock, 1e-6 on MNIST and 1e-5 on NMF. On the wave problem the
+target is within 1e-5 of the minimum, relative to it. An entrant that misses its target has its last
+F in the table. "No hook" means that `auto` goes without the problem's preconditioner. A peer may
+have any precision, since `auto` computes some products in float32 too.
+
+The first solve, the oracle calls and the memory are from the first seed, without a cache of
+compiled code but with Numba's kernels compiled. Adam's rate and optimistix's limit on CG
+iterations, which follow their names, are the best of two or three there. The compiled time is the
+median over the seeds 101 to 103, on which nothing was tuned, with their range. Each seed has 9
+turns on Rosenbrock and 31 on the wave problem, of which the median counts.
+
+lmrun's time is that of a whole call of `plan.solve`, with its trace and its certificate, and its
+first solve includes `lmrun.prepare`. A peer's time is that of its loop, with its data and its
+sparsity pattern ready. On the small problems, optax and optimistix make up to 32 compiled steps in
+a call, as `proposed` does. All get the same instances, starts, kernels, compiler options and
+allocator setting, and lmrun's single kernel for a model's loop. The row "plain jit" shows a peer
+without that kernel, as its own users would run it.
 """
 
 import math
@@ -172,7 +190,7 @@ def _label(entrant: str, result: dict[str, Any]) -> str:
     return entrant + ("" if result["option"] is None else f" ({result['option']})")
 
 
-def entrant_table(name: str, results: dict[str, Any]) -> str:
+def entrant_table(name: str, results: dict[str, Any]) -> common.Table:
     rows = []
     for entrant, result in results.items():
         times, (seconds, objectives, calls) = result["compiled"], zip(*result["curve"], strict=True)
@@ -186,10 +204,10 @@ def entrant_table(name: str, results: dict[str, Any]) -> str:
             ]
         rows.append([_label(entrant, result), *cells, f"{result['memory']:.0f}"])
     header = [CASES[name].title, "compiled, s", "first solve, s", "calls", "peak MB"]
-    return common.table(header, rows)
+    return common.Table(header, rows)
 
 
-def ratio_table(results: dict[str, dict[str, Any]]) -> str:
+def ratio_table(results: dict[str, dict[str, Any]]) -> common.Table:
     """Against the peer that is soonest, and the one that is fastest once compiled."""
     rows = []
     for name, found in results.items():
@@ -206,7 +224,7 @@ def ratio_table(results: dict[str, dict[str, Any]]) -> str:
         cells.append(common.as_ratio(later[best] / without_hook) if without_hook else "has no hook")
         rows.append([CASES[name].title, *cells])
     header = "problem", "a first solve", "a later solve", "the same without the hook"
-    return common.table(header, rows)
+    return common.Table(header, rows)
 
 
 @styled

@@ -1,4 +1,11 @@
-"""Convex problems with bounds, ℓ1 terms or the nuclear norm, against the usual tools for them."""
+"""Convex problems with bounds, ℓ1 terms or the nuclear norm, against the usual tools for them.
+
+The first three have 1,000 residuals and 5,000 variables whose neighbours are strongly correlated.
+The last has a matrix of 150 × 150. The target is within 1e-6 of the minimum, and an entrant has
+missed it if it needs more than 8 s. Each time is the median of three whole calls, once compiled.
+scikit-learn and liblinear get the loosest tolerance that reaches the target. FISTA is written in
+NumPy, with backtracking and restarts.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -169,7 +176,7 @@ def row(name: str) -> list[str]:
     return [name, own, f"{best}, {title}", ratio, *general, f"{whole.compile_seconds:.1f}"]
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     header = (
         "problem",
         "`auto`, s",
@@ -179,4 +186,4 @@ def measure() -> dict[str, str]:
         "L-BFGS-B, s",
         "`auto` compiles for, s",
     )
-    return {"composite": common.table(header, [common.in_child(row, name) for name in CASES])}
+    return {"composite": common.Table(header, [common.in_child(row, name) for name in CASES])}

@@ -1,4 +1,17 @@
-"""Constrained least squares, against SLSQP and IPOPT. All three get exact derivatives."""
+"""Constrained least squares, against SLSQP and IPOPT. All three get exact derivatives.
+
+The small problems are 32 of Hock and Schittkowski's. The large ones have 2,000 variables, and
+follow eight of Lukšan and Vlček's. Every solver gets 10 s. `auto` has a plan, and IPOPT has
+CasADi's symbolic derivatives, built beforehand. Times are medians of five solves, and the table has
+their geometric mean. A problem is solved by a success that is feasible to 1e-6, and within 1e-6 of
+the published minimum or else of the lowest that any solver finds. Another success is false if it is
+not feasible, or if IPOPT finds a lower point close by.
+
+The table of trajectories has milliseconds, with the iterations in brackets. They have 100 to 1,000
+knots, and limits on states and controls. The loop of predictive control steers a unicycle with 30
+knots past a drifting obstacle, and IPOPT gets its own multipliers and a small first barrier. The
+peers end at their default tolerances, and `auto` at the limit of precision.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -148,7 +161,7 @@ def _mean_ratio(seconds: Any, peer_seconds: Any) -> str:
     return common.as_ratio(geometric_mean(np.divide(peer_seconds, seconds)))
 
 
-def _timed_table() -> str:
+def _timed_table() -> common.Table:
     def row(title: str, peer: str, steps: int, seconds: float, *of_peer: float) -> list[Any]:
         cells = (f"{1e3 * t:.1f} ({n:g})" for n, t in ((steps, seconds), of_peer))
         return [title, peer, *cells, _mean_ratio([seconds], of_peer[1:])]
@@ -159,10 +172,10 @@ def _timed_table() -> str:
     rows += [
         row(*common.in_child(f)) for f in (control.predictive_control, control.convex_regression)
     ]
-    return common.table(("problem", "peer", "`auto`", "the peer", "speed of `auto`"), rows)
+    return common.Table(("problem", "peer", "`auto`", "the peer", "speed of `auto`"), rows)
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     rows, kinds = [], (SOLVED, LOCAL, FAILED, FALSE)
     for title, cases in (("small", HOCK_SCHITTKOWSKI), ("large", LUKSAN_VLCEK)):
         found = common.in_child(of_set, [*cases])
@@ -171,5 +184,5 @@ def measure() -> dict[str, str]:
             print(entrant, {n: end for n, end in zip(cases, ends, strict=True) if end != SOLVED})
             counts, mean = Counter(ends), f"{1e3 * geometric_mean(seconds):,.1f}"
             rows.append([f"{len(cases)} {title}", entrant, *(counts[k] for k in kinds), mean])
-    table = common.table(("problems", "solver", *kinds, "mean ms"), rows)
+    table = common.Table(("problems", "solver", *kinds, "mean ms"), rows)
     return {"constrained": table, "trajectories": _timed_table()}

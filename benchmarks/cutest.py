@@ -4,6 +4,18 @@ python benchmarks/cutest.py
 python benchmarks/cutest.py BARDNE HEART6 --only auto --set problem.start_factor=10
 
 The runs are kept in `--out`, and those that it already holds are not made again.
+
+Each solver gets 10 s a problem on one core, after its compilation, and exact derivatives from JAX.
+A job that has not ended after 75 s in all counts as "no answer". The profiles leave out
+compilation, and charge `auto` for its set-up and its final check before its first step.
+
+`auto` has its defaults. SciPy's trf has tolerances of 1e-15, and optimistix's Levenberg–Marquardt
+method of 1e-12. Up to 1,000 variables they factorise a dense Jacobian, and above that they take
+LSMR and CG. optimistix knows no bounds, so its residuals clip their argument. Neither peer is told
+a sparsity pattern, and neither has the array form that lmrun gives to a long Python loop.
+
+Wherever `auto` claims success with F above 1e-12, SciPy starts from its answer and gets 3 s. It
+"goes on" if it reaches an objective that is lower and not equal.
 """
 
 import argparse
@@ -22,7 +34,7 @@ from typing import Any
 import cutest_peers
 import numpy as np
 import pandas as pd
-from common import ROOT, configured, in_child, table, timed, write_blocks
+from common import ROOT, Table, configured, in_child, timed, write_blocks
 from peers import Contest
 
 import lmrun
@@ -141,7 +153,7 @@ def summary(outcomes: dict[str, dict[str, Outcome]], entrants: list[str]) -> str
             [entrant, hits(entrant, entrants), walls.count(math.inf), f"{median(walls):.1f}"]
         )
     header = f"lowest $F$, of {len(outcomes)}", "no answer", "median seconds with compilation"
-    text = table(["solver", *header], rows)
+    text = str(Table(["solver", *header], rows))
     if "auto" not in entrants:
         return text
     for peer in filter(entrants.__contains__, PEERS):

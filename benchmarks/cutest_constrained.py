@@ -3,6 +3,12 @@
     python benchmarks/cutest_constrained.py [NAME ...]
 
 IPOPT gets dense derivatives from JAX through Python, so only the outcomes are compared.
+
+The problems have up to 200 variables and 2,000 constraints. Many are not convex, and some are
+unbounded or infeasible as sif2jax has them. The method was developed on those of Hock and
+Schittkowski. The others were not used for tuning, but FLT, SIPOW1 and SIPOW2 are solved only since
+two faults that they showed were mended. HS13 counts as a false success of `auto`: it has the true
+minimum of 1, and IPOPT finds a lower point by violating a constraint within the tolerance.
 """
 
 import sys
@@ -14,7 +20,7 @@ import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import ROOT, in_child, table, write_blocks
+from common import Table, in_child
 from constrained import FAILED, FALSE, LIMIT_SECONDS, LOCAL, SOLVED, TOLERANCE, Answer, verdict
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import NonlinearConstraint
@@ -159,9 +165,9 @@ def main(chosen: list[str]) -> None:
         for entrant in ("`auto`", "IPOPT"):
             counts = Counter(ends[entrant] for ends in part)
             rows.append([f"{len(part)} {title}", entrant, *(counts[kind] for kind in kinds)])
-    print(text := table(("problems", "solver", *kinds), rows))
+    print(table := Table(("problems", "solver", *kinds), rows))
     if not chosen:
-        write_blocks(ROOT / "docs/reference/performance.md", {"cutest-constrained": text})
+        table.save("cutest-constrained")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,10 @@
 """A pose graph with false loop closures, against GTSAM with the same robust loss.
 
 The graph is g2o/intel.g2o in $LMRUN_DATA_DIR, and else a synthetic one.
+
+It gets 100 edges between random poses. Both solvers apply the loss to the length of each edge's
+error, with the scale 1. A cell has the root mean square distance from the positions that the true
+edges give, and the time to the solver's own end. Huber's loss does not overcome the false edges.
 """
 
 from dataclasses import replace
@@ -69,6 +73,6 @@ def rows() -> list[list[str]]:
     return found
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     header = "loss", "`auto`", "GTSAM", "`auto`'s status"
-    return {"false loops": common.table(header, common.in_child(rows))}
+    return {"false loops": common.Table(header, common.in_child(rows))}

@@ -1,6 +1,16 @@
 """From random starts within wide bounds: `auto` beside SciPy's trf and fides.
 
 All get the same starts and exact Jacobians. This is the part `far-starts` of bench.py.
+
+Each of 12 models is fitted from 100 uniformly random starts. Four are stiff differential equations,
+on which lmrun uses both cores and the peers one. A cell lists `multistart`, SciPy and fides, all
+with their default tolerances. The peers get at most 300 trials for a run. A run arrives if its χ²
+is within 0.1 of the least that any run has found. The seconds are those of a new process until a
+run first arrives, compilation included, as the median over three other sets of starts. Both ratios
+compare lmrun with the better peer.
+
+The peer for the profile intervals of the signalling model is a loop of SciPy's warm-started refits
+under Brent's method, on one core.
 """
 
 import logging
@@ -149,7 +159,7 @@ def profiles() -> list[list[Any]]:
     return [[common.compared(ours, theirs), f"{difference:.0e}"]]
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     rows = []
     for name in MODELS:
         found = np.array([common.in_child(ends, name, entrant) for entrant in ENTRANTS])
@@ -171,8 +181,8 @@ def measure() -> dict[str, str]:
         print(*rows[-1], flush=True)
     header = ["model", f"starts of {STARTS} that arrive", "ratio", "seconds to the first", "speed"]
     return {
-        "far starts": common.table(header, rows),
-        "profiles": common.table(
-            ["lmrun and SciPy", "largest difference of an end"], common.in_child(profiles)
+        "far starts": common.Table(header, rows),
+        "profiles": common.Table(
+            ["time", "largest difference of an end"], common.in_child(profiles)
         ),
     }

@@ -1,4 +1,16 @@
-"""Losses with kinks, against linprog, a subgradient method, Clarabel and a primal–dual method."""
+"""Losses with kinks, against linprog, a subgradient method, Clarabel and a primal–dual method.
+
+Each time is the median of three whole calls, once compiled. The last column is a call with the
+defaults, which goes on to full accuracy and certifies it.
+
+The regressions have 5,000 rows and 50 columns in mixed units. The target is within 1e-8 of the
+optimum of linprog, which gets the fastest of its two methods on the two forms.
+
+Phase retrieval has 500 variables and 4,000 measurements, a fifth of them corrupted. The target is
+an error of 1e-8. The subgradient method gets 20 s, and the best of eight or ten schedules.
+
+The images have 128 × 128 pixels, and the target is within 1e-5 of the minimum.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -153,10 +165,10 @@ def total_variation(kind: str, peer: str) -> list[str]:
     return _row(f"total-variation {kind}", peer, _auto(problem, target), peers[peer], whole)
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     rows = [common.in_child(regression, kind) for kind in problems.REGRESSIONS]
     rows += [common.in_child(phase_retrieval, condition) for condition in (100, 1)]
     pairs = ("denoising", "Clarabel"), ("deblurring", "Clarabel"), ("denoising", "primal–dual")
     rows += [common.in_child(total_variation, *pair) for pair in pairs]
     header = "problem", "`auto`, s", "peer, s", "ratio", "`auto` to its own end, s"
-    return {"kinks": common.table(header, rows)}
+    return {"kinks": common.Table(header, rows)}

@@ -1,6 +1,18 @@
 """Small networks as sums over examples, against Adam, L-BFGS and a plain Levenberg–Marquardt loop.
 
 `python benchmarks/networks.py` prints what the heuristics for them gain on other instances.
+
+Every entrant is compiled first, and then has the same time by the wall clock. For `auto` that
+covers the whole call. Each figure is from one run, with a seed on which nothing was tuned.
+
+The table of equations has the relative error after 30 s, and each peer's error over that of `auto`.
+Adam runs in float32 with a cosine schedule, and L-BFGS in float64 with 50 pairs. They get the best
+of two learning rates and two shares of the time. The plain loop has a `vmap` of `grad`, and a
+Cholesky factorisation in the smaller space.
+
+The regression has 1,921 weights and 500,000 examples with Gaussian noise. Its table has the error
+against the true function after 20 s, and Adam gets the best of two learning rates and two sizes of
+mini-batch. The memory is the peak of a whole process that runs that regression for 10 s.
 """
 
 from collections.abc import Callable
@@ -210,19 +222,19 @@ def memory(count: int) -> list[str]:
     return [f"{count:,}", f"{data:,.0f}", f"{common.peak_megabytes() - data:,.0f}"]
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     equations = [common.in_child(equation, name) for name in EQUATIONS]
     regressions = [common.in_child(regression, noise) for noise in (0, 0.01, 0.1)]
     memories = [
         common.in_child(memory, count) for count in (EXAMPLES // 10, EXAMPLES, 10 * EXAMPLES)
     ]
     return {
-        "equations": common.table(
+        "equations": common.Table(
             ("equation (weights × residuals)", "`auto`", "Adam, then L-BFGS", "a plain loop"),
             equations,
         ),
-        "regression": common.table(("noise", "`auto`", "Adam", "ratio"), regressions),
-        "examples and memory": common.table(
+        "regression": common.Table(("noise", "`auto`", "Adam", "ratio"), regressions),
+        "examples and memory": common.Table(
             ("examples", "data, MB", "peak beside the data, MB"), memories
         ),
     }

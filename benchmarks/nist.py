@@ -5,6 +5,10 @@
 FOLDER holds the 27 .dat files of the nonlinear regression section of NIST's Statistical Reference
 Datasets; the default is $LMRUN_DATA_DIR/nist. All solvers get exact Jacobians. This is also the
 part `accuracy` of bench.py.
+
+A start's score is the correct digits of its worst parameter, at most 11. A moved start differs from
+NIST's by up to 10%. All have their default settings, but "tight" means tolerances of 1e-15 for
+SciPy's trf and of 1e-12 for optimistix, with 10,000 steps.
 """
 
 import os
@@ -49,7 +53,7 @@ def solvers_for(problem: Regression) -> dict[str, Any]:
     }
 
 
-def measure(folder: Path = FOLDER) -> dict[str, str]:
+def measure(folder: Path = FOLDER) -> dict[str, common.Table]:
     if not (folder / "Misra1a.dat").is_file():
         print(f"NIST's regressions are not in {folder}, so accuracy is not measured.")
         return {}
@@ -72,18 +76,14 @@ def measure(folder: Path = FOLDER) -> dict[str, str]:
             )
             given.append(scores[0])
             moved += scores[1:]
-    common.print_table(["digits", *solvers, "auto's standard errors"], rows)
+    print(common.Table(["digits", *solvers, "auto's standard errors"], rows))
     summary = [
         [f"6 digits or more, of {len(given)} starts", *np.sum(np.array(given) >= 6, axis=0)],
+        ["fewest digits", *np.min(given, axis=0).round(1)],
         ["mean digits", *np.mean(given, axis=0).round(1)],
         [f"6 digits or more, of {len(moved)} moved starts", *np.sum(np.array(moved) >= 6, axis=0)],
     ]
-    fewest = int(np.min(given, axis=0)[0])
-    return {
-        "accuracy": common.table(["", *solvers], summary),
-        "fewest digits": f"With its defaults `auto` gets at least {fewest} correct digits from all "
-        f"{len(given)} starts of NIST's certified regressions.\n",
-    }
+    return {"accuracy": common.Table(["", *solvers], summary)}
 
 
 if __name__ == "__main__":

@@ -41,4 +41,4 @@ if __name__ == "__main__":
         path = str(Path(folder, "ratings.csv"))
         common.in_child(write, path, int(sys.argv[1]) if sys.argv[1:] else 25_000_000)
         rows = [common.in_child(measure, reader, path) for reader in ("pandas", "lmrun") * 2]
-    common.print_table(["reader", "seconds", "peak GB"], rows)
+    print(common.Table(["reader", "seconds", "peak GB"], rows))

@@ -9,13 +9,13 @@ import sys
 from pathlib import Path
 
 import pandas as pd
-from common import ROOT, table, write_blocks
+from common import ROOT, Table, write_blocks
 
 FIGURES = "theory", "comparison", "mnist-seeds", "rho-min", "lower-bound", "rosenbrock-2d"
 
 
-def as_table(frame: pd.DataFrame) -> str:
-    return table(list(frame), frame.to_numpy().tolist())
+def as_table(frame: pd.DataFrame) -> Table:
+    return Table(list(frame), frame.to_numpy().tolist())
 
 
 def main(folder: Path) -> None:
@@ -25,10 +25,14 @@ def main(folder: Path) -> None:
     claims, seeds = (
         pd.read_csv(folder / f"{name}.csv", dtype=str) for name in ("claims", "mnist-seeds-table")
     )
-    claims["claim"] = claims["claim"].mask(claims["claim"].duplicated(), "")
-    claims["verdict"] = claims["verdict"].replace("fails", "**fails**")
-    blocks = {"claims": as_table(claims), "mnist seeds": as_table(seeds)}
-    write_blocks(ROOT / "docs/reference/reproduction.md", blocks)
+    as_table(claims).save("claims")
+    verdicts = (
+        claims.pivot_table("runs", "claim", "verdict", "; ".join, fill_value="", sort=False)
+        .reset_index()
+        .rename(columns={"holds": "holds on", "fails": "fails on"})
+    )
+    as_table(seeds).save("mnist-seeds")
+    write_blocks(ROOT / "docs/reference/reproduction.md", {"claims": as_table(verdicts)})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,11 @@
 """Plainly written models with `manifold=`, against GTSAM and SciPy.
 
 This is the part `rotations` of bench.py.
+
+A graph is solved by a plan from its given start, until each solver is near its own minimum. The two
+minima differ slightly, since GTSAM measures an edge's error by the logarithm of a rigid motion. A
+registration has 20 points, and the registrations are solved as a batch. SciPy's `lm` fits a
+rotation vector with differences, and its loop is timed on 500 of them.
 """
 
 from math import inf
@@ -103,10 +108,10 @@ def registration_rows() -> list[list[str]]:
     ]
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     graphs = {name: recipe for name, recipe in recipes().items() if "sphere" in name}
     graphs["300 poses"] = PoseGraph(data="synthetic", dim=3, error="ceres")
     with TemporaryDirectory() as folder:
         rows = [graph_row(name, recipe, Path(folder)) for name, recipe in graphs.items()]
-    header = ["work", "peer", "lmrun and the peer: speed"]
-    return {"rotations": common.table(header, rows + registration_rows())}
+    header = ["work", "peer", "time"]
+    return {"rotations": common.Table(header, rows + registration_rows())}

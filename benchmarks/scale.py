@@ -1,4 +1,7 @@
-"""Time per step and peak memory as the problems grow. Each row runs in a process of its own."""
+"""Time per step and peak memory as the problems grow. Each row runs in a process of its own.
+
+For `auto` on Rosenbrock an inner step is a direct solve. The larger NMF data are synthetic.
+"""
 
 import common
 
@@ -37,4 +40,5 @@ if __name__ == "__main__":
         runs = [(overrides, solver, SECONDS.get(name, 3)) for solver in ("auto", "proposed")]
         rows.append([name, *(cell for run in runs for cell in common.in_child(measure, *run))])
     header = ["size", "auto: ms an inner step", "peak MB", "proposed: ms a trial", "peak MB"]
-    common.print_table(header, rows)
+    print(table := common.Table(header, rows))
+    table.save("scale")

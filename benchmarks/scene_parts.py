@@ -64,7 +64,7 @@ def main() -> None:
         both = np.isfinite(column) & np.isfinite(trials[:, 0])
         ratio = np.exp(np.log(column[both] / trials[both, 0]).mean())
         rows.append([name, f"{np.isfinite(column).sum()} of {len(column)}", f"{ratio:.2f}"])
-    common.print_table(["switched off", "parts on which it arrives", "trials"], rows)
+    print(common.Table(["switched off", "parts on which it arrives", "trials"], rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,13 @@
-"""Small fits by the wall, against optimistix: the first one, a loop of them, and a batch."""
+"""Small fits by the wall, against optimistix: the first one, a loop of them, and a batch.
+
+`auto` has its defaults, and optimistix's Levenberg–Marquardt method has tolerances of 1e-8. The
+first fit is made in a new process that has imported the library, and is the median of three. The
+loop calls `least_squares` with new data in `args`. The batch is `least_squares_many`, with its
+standard errors, against optimistix under `jit(vmap)`.
+
+The first table includes compilation. The second has the median call of the loop and the median of
+three later batches, and counts the fits that end over a millionth above the other's objective.
+"""
 
 from collections.abc import Callable
 from statistics import median
@@ -114,7 +123,7 @@ def batch(name: str) -> dict[str, Any]:
     return dict(zip(fitters, zip(np.median(later, axis=0), first, worse, strict=True), strict=True))
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     """The table of times with compilation, and the one without."""
     rows, totals = [], []
     for name in MODELS:
@@ -132,8 +141,8 @@ def measure() -> dict[str, str]:
     with_compilation = model, "first fit", f"a whole loop of {LOOP}", many
     compiled = model, "each fit of a loop", many, "fits that end higher"
     return {
-        "small fits": common.table(with_compilation, totals),
-        "compiled fits": common.table(compiled, rows),
+        "small fits": common.Table(with_compilation, totals),
+        "compiled fits": common.Table(compiled, rows),
     }
 
 

@@ -1,6 +1,23 @@
 """Large sparse problems, against Ceres, GTSAM, Newton's method and SciPy.
 
 The files are those in `bal/` and `g2o/` of $LMRUN_DATA_DIR and cubicle, or else synthetic ones.
+
+Ceres needs g++ and Debian's libceres-dev, and is skipped without them. The target is within 1e-4 of
+the lower of the minima that `auto` and Ceres find. `auto` solves each file with the built-in model
+and with that of plain_models.py. The graphs have the error of Ceres's examples and the start in the
+file, so that all entrants do the same work. The damping of the sparse method, and the rule for
+taking J by blocks, were chosen with these files in view.
+
+The times are medians of five turns, without compilation. A plan has analysed the pattern
+beforehand, while Ceres does that in every `Solve`. Without a plan, `auto` also traces the model,
+and finds, colours and analyses the pattern. Ceres has the same residuals, OpenBLAS, and the fastest
+of its solvers and thread counts. GTSAM's residuals differ slightly, so its target is near its own
+minimum. It is not run on cubicle, whose information matrices are indefinite.
+
+The table of starts has all that comes before the first step in a new process. Bratu's equation is
+solved to a sum of squares of 1e-20. The global fit has two shared parameters, three for each curve
+and 30,000 residuals, and SciPy ends at its default tolerances. Two synthetic scenes, of Ladybug's
+size and ten times that, show how the cost grows.
 """
 
 import os
@@ -137,7 +154,7 @@ def _one_file(recipe: Any, folder: Path) -> dict[str, float]:
     return {name: float(np.median([turn[name] for turn in turns])) for name in turns[0]}
 
 
-def files() -> dict[str, str]:
+def files() -> dict[str, common.Table]:
     times, starts = {}, []
     with TemporaryDirectory() as folder:
         for name, recipe in recipes().items():
@@ -154,12 +171,12 @@ def files() -> dict[str, str]:
     ratios = {name: [t["Ceres"] / t[form] for form in forms] for name, t in times.items()}
     ratios["geometric mean"] = np.exp(np.log([*ratios.values()]).mean(axis=0))
     return {
-        "sparse files": common.table(["file", *(f"{column}, s" for column in columns)], rows),
-        "sparse ratios": common.table(
+        "sparse files": common.Table(["file", *(f"{column}, s" for column in columns)], rows),
+        "sparse ratios": common.Table(
             ["file", "Ceres ÷ `auto`, built-in model", "Ceres ÷ `auto`, plainly written model"],
             [[name, *map(common.as_ratio, pair)] for name, pair in ratios.items()],
         ),
-        "sparse starts": common.table(["file", "detection and compilation, s", "peak MB"], starts),
+        "sparse starts": common.Table(["file", "detection and compilation, s", "peak MB"], starts),
     }
 
 
@@ -171,7 +188,7 @@ def _global_fit_by_scipy(problem: lmrun.Problem, pattern: Any) -> np.ndarray:
     return np.sqrt(variance * np.diag(np.linalg.inv((found.jac.T @ found.jac).toarray())))
 
 
-def others() -> str:
+def others() -> common.Table:
     bratu, fit, pattern = (
         large.bratu(100),
         large.global_fit(SEED),
@@ -194,7 +211,7 @@ def others() -> str:
         turns = [[common.timed(entrant)[0] for entrant in entrants] for _ in range(TURNS)]
         a, b = np.median(turns, axis=0)
         rows.append([name, f"{a:.3g}", f"{b:.3g}, {peer}", common.as_ratio(b / a), f"{first:.1f}"])
-    return common.table(
+    return common.Table(
         ["problem", "`auto`, s", "peer, s", "ratio", "`auto`'s first solve, s"], rows
     )
 
@@ -209,7 +226,8 @@ def scene_of_size(factor: int) -> list[Any]:
     return [f"{observations:,}", f"{step:.3g}", f"{first.compile_seconds:.1f}", f"{grown:.0f}"]
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     header = "observations", "s a step", "detection and compilation, s", "MB for the solve"
-    scale = common.table(header, [common.in_child(scene_of_size, factor) for factor in (1, 10)])
-    return files() | {"sparse others": common.in_child(others), "sparse scale": scale}
+    scale = common.Table(header, [common.in_child(scene_of_size, factor) for factor in (1, 10)])
+    other = common.Table(*common.in_child(others))
+    return files() | {"sparse others": other, "sparse scale": scale}

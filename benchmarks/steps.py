@@ -1,4 +1,21 @@
-"""What a solver's step costs beside its bare oracle calls, and what a run costs to start."""
+"""What a solver's step costs beside its bare oracle calls, and what a run costs to start.
+
+An inner trial of `proposed`, with its share of the outer iterations, is compared with a bare pair:
+one compiled call of a JVP and a VJP. Its times are by the solver's clock, as medians of three
+turns. On Rosenbrock and the wave problem a bare pair is mostly the overhead of the call. On NMF the
+rest of a trial is seven passes over vectors of 1.3 million entries. They also push the factors out
+of the processor's cache, so that the two products take about one and a half times as long as in a
+bare pair. That pair is taken along x itself, which favours the cache, so a further row takes it
+along another vector. The dense pair forms the whole matrix UVᵀ, where lmrun's kernels visit only
+the ratings.
+
+Each baseline's time on MNIST is divided by that of its bare oracle calls, which are timed before
+and after it and count at the faster rate. The inner steps of `abo` make no oracle calls.
+
+The command line is the whole process of `lmrun solve problem=wave solver=auto`, beside one that
+imports JAX and runs one operation. Later runs find their compiled code on disk. Here the ratio is
+lmrun's time over the other's.
+"""
 
 import os
 import subprocess
@@ -69,12 +86,12 @@ def _inner_trial(name: str) -> list[list[Any]]:
     ]
 
 
-def inner_trials() -> str:
+def inner_trials() -> common.Table:
     header = "`proposed`", "inner steps", "ms a trial", "ms a JVP + VJP", "ratio"
-    return common.table(header, [row for name in PROBLEMS for row in _inner_trial(name)])
+    return common.Table(header, [row for name in PROBLEMS for row in _inner_trial(name)])
 
 
-def baselines() -> str:
+def baselines() -> common.Table:
     oracles, x0 = _on_device(common.configured("problem=mnist")[0])
     point, rows = oracles.evaluate(x0), []
     calls = {
@@ -102,10 +119,10 @@ def baselines() -> str:
         "time / bare oracle calls",
         "ms an inner step",
     ]
-    return common.table(header, rows)
+    return common.Table(header, rows)
 
 
-def command_line() -> str:
+def command_line() -> common.Table:
     """A whole process with a filled cache, beside one that only imports JAX and adds two arrays."""
     solve = [sys.executable, "-m", "lmrun", "solve", "problem=wave", "solver=auto"]
     bare = [sys.executable, "-c", "import jax.numpy as jnp; print(jnp.ones(3) + 1)"]
@@ -119,9 +136,9 @@ def command_line() -> str:
         first = seconds(solve)
         later, least = np.median([[seconds(solve), seconds(bare)] for _ in range(5)], axis=0)
     header = "first run, s", "a later run, s", "JAX and one operation, s", "ratio"
-    return common.table(header, [[f"{t:.2f}" for t in (first, later, least, later / least)]])
+    return common.Table(header, [[f"{t:.2f}" for t in (first, later, least, later / least)]])
 
 
-def measure() -> dict[str, str]:
-    trials, others = (common.in_child(function) for function in (inner_trials, baselines))
+def measure() -> dict[str, common.Table]:
+    trials, others = (common.Table(*common.in_child(part)) for part in (inner_trials, baselines))
     return {"inner trials": trials, "baselines": others, "command line": command_line()}

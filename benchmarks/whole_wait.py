@@ -1,4 +1,17 @@
-"""The whole wait in a new process, after the imports and with no compiled code on disk."""
+"""The whole wait in a new process, after the imports and with no compiled code on disk.
+
+The times are medians of three processes. lmrun is imported before JAX there, so it loads about 0.14
+s of its own code on the clock.
+
+A loop fits one model to many rows of noisy data. Its peer is SciPy's `least_squares`, on a residual
+and a Jacobian that were jitted by hand. SciPy ends at its default tolerances of 1e-8. lmrun goes on
+to the limit of precision, and then reviews the point.
+
+For a first solve the peer is a plain Levenberg–Marquardt loop that compiles only the model and its
+products. It is told the sparsity pattern and its colours, which lmrun has to find, and it uses the
+same Cholesky library. Both end at the same objective, and the loop has missed that if it needs over
+300 trials. The sparse files have their plainly written models.
+"""
 
 from collections.abc import Callable
 from math import inf
@@ -55,7 +68,7 @@ def fits_in_a_loop(name: str, entrant: str) -> list[float]:
     return [ends[FEW_FITS - 1], ends[-1]]
 
 
-def _loops() -> str:
+def _loops() -> common.Table:
     rows = []
     for name in small_fits.MODELS:
         entrants = "lmrun", "plan", "SciPy"
@@ -64,7 +77,7 @@ def _loops() -> str:
         pairs = (ours[0], scipys[0]), (ours[1], scipys[1]), (planned[1], scipys[1])
         rows.append([name, *(common.compared(*pair) for pair in pairs)])
     header = [f"{FEW_FITS} fits", f"{MANY_FITS} fits", f"{MANY_FITS} fits by a plan"]
-    return common.table(["model (parameters × points)", *header], rows)
+    return common.Table(["model (parameters × points)", *header], rows)
 
 
 def _problem(name: str) -> lmrun.Problem:
@@ -140,7 +153,7 @@ def first_solve(name: str, entrant: str, target: float, path: str) -> float:
     return perf_counter() - started if objective <= target else inf
 
 
-def _first_solves() -> str:
+def _first_solves() -> common.Table:
     rows = []
     for name in ("wave", "rosenbrock", *sparse_problems.recipes()):
         with TemporaryDirectory() as folder:
@@ -151,8 +164,8 @@ def _first_solves() -> str:
                 for _ in range(TURNS)
             ]
         rows.append([name, common.compared(*np.median(turns, axis=0))])
-    return common.table(["problem", "a first solve"], rows)
+    return common.Table(["problem", "a first solve"], rows)
 
 
-def measure() -> dict[str, str]:
+def measure() -> dict[str, common.Table]:
     return {"loops of fits": _loops(), "first solves": _first_solves()}

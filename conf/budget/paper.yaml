@@ -3,4 +3,4 @@ problems:
   rosenbrock: {seconds: 30, overrides: [stop.objective=1e-20]}
   mnist: {seconds: 200}
   nmf: {seconds: 200}
-  wave: {seconds: 5}
+  wave: {seconds: 5, repeats: 15}

@@ -20,7 +20,7 @@ from ..runs.claims import CLAIMS, arrivals, by_claim, findings
 from ..runs.folder import claim
 from ..runs.job_config import Job, varied_keys
 from ..runs.own_files import own_path
-from ..runs.ranking import best_settings
+from ..runs.ranking import best_settings, ranked
 from ..runs.records import Record
 from .compose import CommandLine, compose, count_jobs, key_of
 from .grids import grid_lines
@@ -80,6 +80,7 @@ class Figures:
     def __post_init__(self) -> None:
         self.budget = self._conf("budget", self.budget_name)
         self._composed: dict[tuple[str, ...], list[Job]] = {}
+        self._job_of: dict[Record, Job] = {}
 
     def _compose(self, line: CommandLine) -> list[Job]:
         """Several figures share a grid, and Hydra takes seconds to expand a large one."""
@@ -123,6 +124,10 @@ class Figures:
         if figure["kind"] == "columns":
             limits = (job.config["stop"]["seconds"] or 0 for job in self._listed_jobs(figure))
             return sum(seconds + _OVERHEAD_SECONDS for seconds in limits)
+        if figure["kind"] == "best":
+            repeats = (self._limits(p).get("repeats", 0) for p in self._problems(figure))
+            solvers = len(self._conf("sweep", figure["sweep"])["grids"])
+            return sum(repeats) * solvers * _OVERHEAD_SECONDS
         if figure["kind"] != "repeats":
             return _THEORY_SECONDS if figure["kind"] == "theory" else 5
         solvers = len(self._lines(figure["sweep"], figure["problem"])) + len(figure["variants"])
@@ -199,7 +204,17 @@ class Figures:
             )
             row.notes.extend(search.notes() if figure["kind"] == "best" else ())
             full += search.rounds[-1]
+        repeats = self._limits(problem).get("repeats", 1)
+        if figure["kind"] == "best" and x_axis == "seconds" and repeats > 1:
+            row.records[:] = full = self._medians(problem, row.records, repeats)
+            row.notes.append(f"each the median of {repeats} repeats")
         return row, full
+
+    def _medians(self, problem: str, runs: list[Record], repeats: int) -> list[Record]:
+        """Runs of hundredths of a second are made again, in turns, and each one's median counts."""
+        jobs = [self._job_of[run] for run in runs]
+        turns = [self._run(f"{problem}-repeat-{turn}", jobs) for turn in range(repeats)]
+        return [ranked(same)[repeats // 2] for same in zip(*turns, strict=True)]
 
     def _repeats(
         self, figure: dict[str, Any], problem: str, x_axis: str
@@ -269,6 +284,7 @@ class Figures:
             sweep = Sweep.plan(folder, jobs)
             self.run_pending(sweep, self.line)
             records = [sweep.record(name) for name in sweep.jobs]
+        self._job_of.update(zip(records, sweep.jobs.values(), strict=True))
         if all(record.error for record in records):  # missing data, most likely
             raise InputError(f"no job on {group} could run: {records[0].error.strip()}")
         self.used += records

@@ -60,6 +60,10 @@ class Blocks:
         return numpy_for(factor).broadcast_to(factor, self.shape).ravel()
 
     def sums(self, v: Array) -> Array:
+        if numpy_for(v) is np and v.size and self.axes == (len(self.shape) - 1,):
+            # NumPy's own sum along a short last axis takes ten times as long as this product.
+            sums = v.reshape(-1, self.shape[-1]) @ np.ones(self.shape[-1])
+            return sums.reshape(self._factor_shape)
         return v.reshape(self.shape).sum(self.axes, keepdims=True)
 
     def norms(self, y: Array) -> Array:

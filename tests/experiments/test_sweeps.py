@@ -7,6 +7,7 @@ import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import SMALL_WAVE, in_subprocess, result_of
@@ -16,8 +17,8 @@ from lmrun.experiments.grids import grid_lines
 from lmrun.plots.curves import concurrency_note
 from lmrun.plots.overlay import overlay
 from lmrun.runs.job_config import varied_keys
-from lmrun.runs.ranking import ranked
-from lmrun.runs.records import Record, read_runs
+from lmrun.runs.ranking import goal_of, ranked, seconds_to
+from lmrun.runs.records import Record, read_run, read_runs
 
 GRID = [*SMALL_WAVE, "solver.rho_min=1e-3,1", "stop.iterations=3"]
 
@@ -164,7 +165,8 @@ def test_figures(cli, tmp_path):
     (tmp_path / "budget").mkdir()
     (tmp_path / "budget/tiny.yaml").write_text(
         "problems:\n"
-        f"  wave: {{seconds: 0.05, screen_seconds: 0.01, overrides: {SMALL_WAVE[1:]}}}\n"
+        f"  wave: {{seconds: 0.05, screen_seconds: 0.01, repeats: 3,"
+        f" overrides: {SMALL_WAVE[1:]}}}\n"
         "screened:\n  pg: {finalists: 2, distinct: solver.lipschitz_min}\n"
         "caveat: Too short to tell.\n"
     )
@@ -190,6 +192,10 @@ def test_figures(cli, tmp_path):
     drawn = pd.read_csv("figures/comparison.csv")
     assert set(drawn["solver"]) == {"proposed", "pg"}
     assert drawn["solver.lipschitz_min"].max() < 1e6
+    repeats = [read_run(run) for run in Path("figures/runs/tiny").glob("wave-repeat-*/*proposed*")]
+    assert len(repeats) == 3
+    ends = sorted(seconds_to(run, goal_of(repeats)) for run in repeats)
+    assert np.isclose(drawn.query("solver == 'proposed'")["seconds"], ends[1], rtol=1e-9).any()
     assert pd.read_csv("figures/lower-bound.csv")["solver.lower_bound"].nunique() == 6
     path = pd.read_csv("figures/rosenbrock-2d.csv").query("solver == 'proposed'")[["x1", "x2"]]
     assert (list(path.iloc[0]), list(path.iloc[-1].round(4))) == ([0, 0], [1, 1])
