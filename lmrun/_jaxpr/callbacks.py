@@ -9,7 +9,7 @@ outside the model's domain. Its results become NaN, so that the solver rejects t
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -132,7 +132,7 @@ def _host_array(words: Any, like: Any) -> np.ndarray:
     return array.view(like.dtype).reshape(like.shape) if _is_wide(like) else array
 
 
-def _host_words(result: Sequence[Any], like: Any) -> np.ndarray:
+def _host_words(result: Any, like: Any) -> np.ndarray:
     array = np.asarray(result, like.dtype)
     if array.shape != like.shape:
         raise ValueError(f"the callback returned the shape {array.shape}, not {like.shape}.")
