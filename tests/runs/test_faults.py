@@ -18,6 +18,7 @@ from lmrun.errors import InputError
 from lmrun.runs.folder import claim
 from lmrun.runs.records import read_runs
 from lmrun.runs.trace_file import TraceWriter, read_trace
+from lmrun.solvers.auto.direct.policy import DenseSteps
 
 VERSION_1 = ROOT / "tests" / "data" / "version-1"
 # One subproblem that takes far longer than any test.
@@ -137,7 +138,9 @@ def test_runs_started_together_get_their_own_folders(cli):
 @pytest.mark.parametrize(
     "folder", sorted(VERSION_1.parent.glob("version-*/*")), ids=lambda f: "/".join(f.parts[-2:])
 )
-def test_released_folders_open_and_resume(cli, folder):
+def test_released_folders_open_and_resume(cli, folder, monkeypatch):
+    if folder.name == "auto-dense-paused":  # whose release let early steps land on the bounds
+        monkeypatch.setattr(DenseSteps, "_short_of_bounds", lambda self, g, *_: g)
     shutil.copytree(folder, "old")
     before = rows("old")
     if result_of("old")["status"] == "interrupted" and folder.parent != VERSION_1:
@@ -160,6 +163,8 @@ def test_released_folders_open_and_resume(cli, folder):
                 found[["iteration", "objective"]],
                 expected[["iteration", "objective"]],
             )
+        if folder.name == "auto-apg-paused":  # whose callback is now probed for noise by JVPs
+            found, expected = found.drop(columns="jvps"), expected.drop(columns="jvps")
         np.testing.assert_allclose(found[compared], expected[compared], 1e-9)
 
 
