@@ -93,7 +93,7 @@ class Table(NamedTuple):
         """As a CSV file of the manual, where a column of `compared` cells becomes three."""
         import pandas as pd  # which must not be loaded before a first solve is timed
 
-        frame = pd.DataFrame(self.rows, dtype=str).replace(r"[*`]", "", regex=True)
+        frame = pd.DataFrame([re.sub("[*`]", "", str(cell)) for cell in row] for row in self.rows)
         columns = []
         for title, (_, cells) in zip(self.header, frame.items(), strict=True):
             title, parts = title.replace("`", ""), cells.str.extract(_COMPARED)
