@@ -5,7 +5,6 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import jaxlie
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +26,11 @@ STARTS = Rotation.concatenate(
 )
 UNIT = np.array([0.0, 0, 0, 1])
 slow = pytest.mark.slow
+
+
+def jaxlie():
+    """jaxlie reads JAX's internals, and cannot be imported beside every version of JAX."""
+    return pytest.importorskip("jaxlie", exc_type=ImportError)
 
 
 def turned(q, points=POINTS):
@@ -51,7 +55,7 @@ FORMS = {
     "jaxlie": (
         lambda r, y: r @ POINTS - y,
         None,
-        lambda r: jaxlie.SO3(r.as_quat(scalar_first=True)),
+        lambda r: jaxlie().SO3(r.as_quat(scalar_first=True)),
         lambda r: Rotation.from_quat(r.wxyz, scalar_first=True).as_matrix(),
     ),
     "jax.scipy": (
@@ -280,7 +284,7 @@ def test_a_sparse_graph_has_the_marginals_of_gtsam(loss):
 
 
 def test_a_rigid_motion_of_jaxlie_may_be_far_away():
-    start = jaxlie.SE3(np.array([1.0, 0, 0, 0, 0, 0, 0]))
+    start = jaxlie().SE3(np.array([1.0, 0, 0, 0, 0, 0, 0]))
     fit = lmrun.least_squares(lambda pose: pose @ POINTS - BEST.apply(POINTS) - 500, start)
     assert fit.success
     assert_is_rotation(np.roll(fit.x.wxyz_xyz[:4], -1))
@@ -288,7 +292,7 @@ def test_a_rigid_motion_of_jaxlie_may_be_far_away():
 
 
 def test_a_group_of_jaxlie_has_the_names_of_an_array():
-    start = {"turns": jaxlie.SO3(np.tile([1.0, 0, 0, 0], (2, 1)))}
+    start = {"turns": jaxlie().SO3(np.tile([1.0, 0, 0, 0], (2, 1)))}
     fit = lmrun.least_squares(
         lambda x: x["turns"] @ POINTS[:, None] - SEEN[:, None], start, fixed="turns[0]"
     )
