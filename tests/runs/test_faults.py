@@ -139,7 +139,7 @@ def test_runs_started_together_get_their_own_folders(cli):
     "folder", sorted(VERSION_1.parent.glob("version-*/*")), ids=lambda f: "/".join(f.parts[-2:])
 )
 def test_released_folders_open_and_resume(cli, folder, monkeypatch):
-    if folder.name == "auto-dense-paused":  # whose release let early steps land on the bounds
+    if folder.name == "auto-dense-paused":  # the release let early steps land on the bounds
         monkeypatch.setattr(DenseSteps, "_short_of_bounds", lambda self, g, *_: g)
     shutil.copytree(folder, "old")
     before = rows("old")
@@ -155,16 +155,13 @@ def test_released_folders_open_and_resume(cli, folder, monkeypatch):
     has_left_cg = "given preconditioner" in method and "dense" in result_of("old")["method"]
     if whole.exists() and not has_left_cg:
         expected = pd.read_csv(whole)
+        if folder.name == "auto-working-set-paused":  # a resumed run assembles its matrix again
+            expected = expected[["iteration", "objective"]]
+        if folder.name == "auto-apg-paused":  # `auto` spends JVPs on probing a callback for noise
+            expected = expected.drop(columns="jvps")
         found = rows("old").query("accepted")[list(expected)]
         # `auto` ends its subproblem as it would have, and goes on under today's heuristics.
         compared = slice(-2 if folder.name.startswith("auto") else None)
-        if folder.name == "auto-working-set-paused":  # whose matrix is assembled again
-            found, expected = (
-                found[["iteration", "objective"]],
-                expected[["iteration", "objective"]],
-            )
-        if folder.name == "auto-apg-paused":  # whose callback is now probed for noise by JVPs
-            found, expected = found.drop(columns="jvps"), expected.drop(columns="jvps")
         np.testing.assert_allclose(found[compared], expected[compared], 1e-9)
 
 
