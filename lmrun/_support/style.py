@@ -125,6 +125,17 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
+def label_decades(axes: Any) -> None:
+    """Label only the powers of ten on a logarithmic x axis, and widen it if it has too few.
+
+    On a short axis Matplotlib would add labels between them, which overlap.
+    """
+    low, high = map(math.log10, axes.get_xlim())
+    if high - low < 2:
+        axes.set_xlim(10.0 ** math.floor(low), 10.0 ** math.ceil(high))
+    axes.tick_params("x", which="minor", labelbottom=False)
+
+
 def save_figure(figure: Figure, path: Path) -> None:
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.style import AXIS_LABELS, Look, plain
+from .._support.style import AXIS_LABELS, Look, label_decades, plain
 from ..runs.records import UNFINISHED, Record
 from ..runs.trace_file import column_name, cost_column
 from ..stop import Status
@@ -138,6 +138,7 @@ def draw_panel(
         axes.set_xlim(left=0)
     elif log_x and (x > 0).any():
         axes.set_xscale("log")
+        label_decades(axes)
     axes.set(xlabel=AXIS_LABELS[x_axis], ylabel=AXIS_LABELS.get(quantity, plain(quantity)))
     return lines
 

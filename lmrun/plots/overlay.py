@@ -69,6 +69,17 @@ def _legend_keys(records: Sequence[Record]) -> list[str]:
     return [k for k in varied_keys(r.config for r in records) if k not in ("solver", "seed")]
 
 
+def _in_numerical_order(records: Sequence[Record], keys: Sequence[str]) -> list[Record]:
+    """Each solver's runs. By the names of their folders, 100 would come before 2."""
+
+    def numbers(record: Record) -> list[float]:
+        values = map(record.parameters.get, keys)
+        return [value for value in values if isinstance(value, int | float)]
+
+    by_solver = grouped(records, lambda record: str(record.parameters["solver"]))
+    return [record for runs in by_solver for record in sorted(runs, key=numbers)]
+
+
 def _variant(color: Any, position: float, only_solver: bool) -> Any:
     """A lone solver's settings run along viridis; beside others they are shades of its colour."""
     if only_solver:
@@ -118,6 +129,7 @@ def overlay(records: Sequence[Record], x_axis: str, y_axes: Sequence[str] = Y_AX
 def _curves_with(runs: Sequence[Record], y_axes: Sequence[str]) -> list[Curve]:
     """Without those that lack all of these quantities. A run that has crashed keeps its entry."""
     keys = _legend_keys(runs)
+    runs = _in_numerical_order(runs, keys)
     if GAP in y_axes and not all(GAP in run.trace for run in runs):  # a problem may track it
         lowest = minima(runs)
         return [replace(curve, minima=lowest) for curve in curves_of(runs, keys)]

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .._support.style import Look, new_figure, plain, save_figure, solver_looks, styled
+from .._support.style import (
+    Look,
+    label_decades,
+    new_figure,
+    plain,
+    save_figure,
+    solver_looks,
+    styled,
+)
 from ..errors import InputError
 from ..runs.profiles import TOLERANCES, profiles
 from ..runs.records import Record
@@ -64,12 +72,14 @@ def _looks(labels: list[str]) -> dict[str, Look]:
 def _draw_shares(axes: Any, rows: pd.DataFrame, column: str, looks: dict[str, Look]) -> list[Any]:
     """For each solver, the share of the problems whose value in `column` is at most x."""
     finite = rows[column][np.isfinite(rows[column]) & (rows[column] > 0)]
-    low, high = (finite.min(), 2 * finite.max()) if len(finite) else (1, 2)
+    limits = (finite.min(), 2 * finite.max()) if len(finite) else (1, 2)
+    axes.set(xscale="log", xlim=limits, ylim=(-0.02, 1.02))
+    label_decades(axes)
+    low, high = axes.get_xlim()
     lines = []
     for solver, look in looks.items():
         values = np.sort(rows[column][rows["solver"] == solver])
         x = np.unique([low, *values[(low < values) & (values < high)], high])
         share = np.searchsorted(values, x, "right") / len(values)
         lines += axes.step(x, share, where="post", **look._asdict())
-    axes.set(xscale="log", xlim=(low, high), ylim=(-0.02, 1.02))
     return lines

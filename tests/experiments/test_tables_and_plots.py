@@ -150,6 +150,26 @@ def test_a_column_of_one_solver_is_drawn_as_median_and_band(cli, runs):
     assert cli("plot", "runs", "--y", "Step Size", "--y", "gap").status == 0
 
 
+@pytest.mark.parametrize("span", [1.2, 3, 9, 25, 60, 1e4])
+@pytest.mark.parametrize("first", [1e-4, 2.5e-4, 7e-4])
+def test_the_labels_of_a_time_axis_do_not_overlap(cli, first, span):
+    write_run("fast", 0, [3, 2, 1], columns={"seconds": np.geomspace(first, first * span, 3)})
+    figure = overlay(read_runs([Path("runs")])[0], "seconds")
+    figure.draw_without_rendering()
+    axes = figure.axes[0]
+    low, high = axes.get_xlim()
+    labels = [t for t in axes.get_xticklabels(which="both") if low <= t.get_position()[0] <= high]
+    boxes = [label.get_window_extent() for label in labels if label.get_text()]
+    assert len(boxes) >= 2 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_a_legend_lists_numbers_by_their_size(cli):
+    for size in 100, 2, 30:
+        write_run("fast", 0, [3, 2, 1], problem={"_name_": "p", "size": size})
+    entries = [text.get_text() for text in panel("objective").get_legend().get_texts()]
+    assert entries == ["fast, size=2", "fast, size=30", "fast, size=100"]
+
+
 def test_the_gap_is_from_each_instances_own_minimum(runs):
     fast, slow, _ = panel("gap").lines
     assert fast.get_ydata()[[0, -1]].tolist() == [100, 0]

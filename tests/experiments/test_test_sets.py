@@ -98,7 +98,7 @@ def test_the_profiles_of_a_set_worked_out_by_hand():
     assert tally(table).loc[1, "problems":].tolist() == [4, 3, 2]
 
     _, b = profile_figure(table, "oracles").axes[0].lines
-    assert b.get_xydata().tolist() == [[1, 0.5], [3, 0.75], [6, 0.75]]
+    assert b.get_xydata().tolist() == [[1, 0.5], [3, 0.75], [10, 0.75]]
 
 
 def test_no_two_solvers_of_a_picture_look_alike():
