@@ -9,7 +9,7 @@ from ..machine import without_garbage_collection
 
 with without_garbage_collection():  # which would take a third of the import's time
     import numba
-    from numba.core.caching import FunctionCache
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
 _THREADS = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 _PARALLEL_WORK = 500_000  # below this, waking a thread costs more than it saves
@@ -17,8 +17,20 @@ _PARALLEL_WORK = 500_000  # below this, waking a thread costs more than it saves
 _pool = ThreadPoolExecutor(max(1, _THREADS - 1))
 
 
+class _AwayFromTheSource(CompileResultCacheImpl):
+    """pip would leave Numba's files behind, and their folders would hide an editable install."""
+
+    _locator_classes = [  # noqa: RUF012
+        locator
+        for locator in CompileResultCacheImpl._locator_classes
+        if "InTree" not in locator.__name__
+    ]
+
+
 class _TolerantCache(FunctionCache):
     """A full disk or a torn file costs a compilation, and no more."""
+
+    _impl_class: Any = _AwayFromTheSource
 
     def load_overload(self, *arguments: Any) -> Any:
         try:

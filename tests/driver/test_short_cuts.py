@@ -178,7 +178,8 @@ def test_xla_grants_the_request_for_one_kernel():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("damage", ["an empty index", "a torn file", "a full disk"])
-def test_numbas_cache_may_be_broken(tmp_path, damage):
+def test_numbas_cache_may_be_broken(tmp_path, monkeypatch, damage):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "loops.py").write_text("def double(x):\n    return 2 * x\n")
     code = "from lmrun._support.numba_kernels import kernel; import loops\n"
     code += "assert kernel(loops.double)(2) == kernel(loops.double, 'f8(f8)')(2.0) == 4"
@@ -196,3 +197,16 @@ def test_numbas_cache_may_be_broken(tmp_path, damage):
         file.write_bytes(b"")
     run()
     assert all(file.stat().st_size for file in files)
+
+
+@pytest.mark.slow
+def test_numba_leaves_no_file_beside_the_source(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    for name in "HOME", "XDG_CACHE_HOME":
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    (source := tmp_path / "source").mkdir()
+    (source / "loops.py").write_text("def double(x):\n    return 2 * x\n")
+    code = "from lmrun._support.numba_kernels import kernel; import loops; kernel(loops.double)(2)"
+    subprocess.run([sys.executable, "-B", "-c", code], cwd=source, check=True)
+    assert [file.name for file in source.iterdir()] == ["loops.py"]
+    assert any(tmp_path.rglob("*.nbi"))
