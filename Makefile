@@ -16,6 +16,9 @@ ARGS ?=
 solve: install
 	$(BIN)/lmrun solve problem=nmf solver=proposed $(ARGS)
 
+# Some tests are about the CPU's own paths, so a GPU is left to test-gpu.
+test test-slow: export JAX_PLATFORMS := cpu
+
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow' $(ARGS)
 

@@ -1,6 +1,7 @@
 """Five jobs on the default device, which must be an accelerator, and on the CPU.
 
-The run fails unless both reach the same objective by the same method. It needs no data files.
+The run fails unless both reach the same objective by the same method. The five jobs make their own
+data. A second table has the inner trials of steps.py on the accelerator, with the paper's data.
 """
 
 import os
@@ -13,6 +14,7 @@ from typing import Any
 import common
 import jax.numpy as jnp
 import numpy as np
+import steps
 
 import lmrun
 from lmrun._support.device import current_device
@@ -87,6 +89,7 @@ def main() -> None:
     if (device := common.in_child(device_name)) == "cpu":
         sys.exit("JAX has found no accelerator.")
     on_device = [common.in_child(measured, name) for name in JOBS]
+    trials = common.Table(*common.in_child(steps.inner_trials))
     os.environ["JAX_PLATFORMS"] = "cpu"
     on_cpu = [common.in_child(measured, name) for name in JOBS]
 
@@ -95,7 +98,12 @@ def main() -> None:
         rows.append([name, *map(common.compared, ours[:2], reference[:2])])
         if ours[3] != reference[3] or not np.isclose(ours[2], reference[2], TOLERANCE, 0):
             faults.append(f"{name} gives {ours[2:]}, and on the CPU {reference[2:]}.")
-    print(common.Table([f"{device} and the CPU", "a first solve", "a later solve"], rows))
+    jobs = common.Table(
+        [f"{device}, with the CPU as its peer", "a first solve", "a later solve"], rows
+    )
+    for name, table in ("gpu jobs", jobs), ("gpu trials", trials):
+        print(table)
+        table.save(name)
     sys.exit("\n".join(faults) or None)
 
 
