@@ -61,6 +61,9 @@ class Source(Node):
     arrays: tuple[Any, ...]
     shards: int = static()
     length: int = static()
+    #: A CPU would leave some of it on the host. Other devices then take chunks too, even of a copy,
+    #: so that all choose the same method.
+    is_large: bool = static()
 
     @classmethod
     def of(cls, data: tuple[Any, ...]) -> Self:
@@ -75,7 +78,9 @@ class Source(Node):
                 return Streamed.of(array)
             return np.asarray(array, array.dtype.newbyteorder("="))
 
-        return cls(jax.tree.map(placed, arrays), shards, len(jax.tree.leaves(data)[0]) // shards)
+        leaves = jax.tree.leaves(data)
+        is_large = any(_is_large(array) for array in leaves if not isinstance(array, jax.Array))
+        return cls(jax.tree.map(placed, arrays), shards, len(leaves[0]) // shards, is_large)
 
     @property
     def count(self) -> int:
@@ -83,9 +88,9 @@ class Source(Node):
 
     @property
     def is_local(self) -> bool:
-        """All of it lies in the memory of one device."""
+        """All of it lies in the memory of one device, and may be taken at once."""
         leaves = jax.tree.leaves(self.arrays, _is_streamed)
-        return self.shards == 1 and not any(map(_is_streamed, leaves))
+        return self.shards == 1 and not (self.is_large or any(map(_is_streamed, leaves)))
 
     def whole(self, dtype: Any) -> tuple[Any, ...]:
         """Of a local source."""
@@ -129,6 +134,10 @@ def _stays_on_host(array: np.ndarray) -> bool:
     """An accelerator gets what fits, since it would have to wait for the host at every chunk."""
     if room := accelerator_bytes():
         return array.nbytes > _ACCELERATOR_SHARE * room
+    return _is_large(array)
+
+
+def _is_large(array: np.ndarray) -> bool:
     return array.nbytes > _LARGEST_COPY or isinstance(array, np.memmap)
 
 

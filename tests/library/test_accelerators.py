@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import lmrun
+from lmrun._driver.prepare import prepare
+from lmrun._examples.sources import Streamed
 from lmrun._support import device
 from lmrun.problems.nmf import Nmf
 
@@ -48,10 +50,25 @@ def test_a_memmap_stays_on_the_host_if_it_is_too_large(as_accelerator, tmp_path,
     rows = np.load(tmp_path / "rows.npy", mmap_mode="r")
     y = np.sin(rows.sum(axis=1))
     misfit = lmrun.Examples(lambda w, row, y: w @ row - y, rows, y)
-    assert misfit.source.is_local != is_streamed
+    assert isinstance(misfit.source.arrays[0], Streamed) == is_streamed
     result = lmrun.least_squares(misfit, np.zeros(3))
     assert result.success
     np.testing.assert_allclose(result.x, np.linalg.lstsq(rows, y)[0], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("count", "in_file"), [(20_000, True), (20_000, False), (80_000, False)])
+def test_examples_get_the_method_of_the_cpu(as_accelerator, x64, tmp_path, count, in_file):
+    np.save(tmp_path / "rows.npy", np.random.default_rng(0).normal(size=(count, 60)))
+    rows = np.load(tmp_path / "rows.npy", mmap_mode="r" if in_file else None)
+
+    def method():
+        misfit = lmrun.Examples(lambda w, row: jnp.tanh(w @ row) - 0.5, rows)
+        oracles, x0, _ = prepare(lmrun.Problem(c=misfit, x0=np.zeros(60)))
+        return lmrun.solvers.Auto().configure(oracles, x0).describe()
+
+    on_cpu = method()
+    as_accelerator()
+    assert method() == on_cpu
 
 
 @pytest.mark.slow
