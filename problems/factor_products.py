@@ -50,7 +50,7 @@ class PureJax:
 
     @staticmethod
     def vjp(x: Array, v: Array, graph: Graph) -> Array:
-        """Row by row, since a GPU is four times slower to scatter the terms in any other order."""
+        """Row by row, since on a GPU the transpose of `jvp` takes four times as long."""
         rows = graph.heads[graph.incident] + graph.tails[graph.incident] - graph.neighbours
         terms = v[graph.incident, None] * x[graph.neighbours]
         return jax.ops.segment_sum(terms, rows, len(x), indices_are_sorted=True)

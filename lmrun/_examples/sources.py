@@ -61,8 +61,8 @@ class Source(Node):
     arrays: tuple[Any, ...]
     shards: int = static()
     length: int = static()
-    #: A CPU would leave some of it on the host. Other devices then take chunks too, even of a copy,
-    #: so that all choose the same method.
+    #: A CPU would leave some array on the host. An accelerator then takes chunks even of its own
+    #: copy, so that `auto` chooses the same method on every device.
     is_large: bool = static()
 
     @classmethod
@@ -88,7 +88,7 @@ class Source(Node):
 
     @property
     def is_local(self) -> bool:
-        """All of it lies in the memory of one device, and may be taken at once."""
+        """All arrays lie in the memory of one device, and may be taken at once."""
         leaves = jax.tree.leaves(self.arrays, _is_streamed)
         return self.shards == 1 and not (self.is_large or any(map(_is_streamed, leaves)))
 

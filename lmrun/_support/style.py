@@ -126,9 +126,9 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def label_decades(axes: Any) -> None:
-    """Label only the powers of ten on a logarithmic x axis, and widen it if it has too few.
+    """Label only the powers of ten on a logarithmic x axis, and widen a short axis to show two.
 
-    On a short axis Matplotlib would add labels between them, which overlap.
+    Matplotlib would give a short axis labels between the powers, which overlap.
     """
     low, high = map(math.log10, axes.get_xlim())
     if high - low < 2:
