@@ -96,13 +96,16 @@ def _dense(times: Operator, right: Array, is_symmetric: bool) -> Array:
     tests = basis if is_symmetric else units * left * lengths
 
     left, values, rows = decomposed(tests.T @ applied(basis))
-    is_kept = values > _NULL_ERRORS**2 * epsilon()
+    is_kept = values > (negligible := _NULL_ERRORS**2 * epsilon())
 
     def seen(vector: Array) -> Array:
         return is_kept * (vector @ tests @ left)
 
     solution = basis @ (seen(right) / jnp.where(is_kept, values, 1) @ rows)
-    return _unless_wrong(solution, seen(times(solution) - right), seen(right))
+    # Cancellation can feign a small value, so a product of their own checks the dropped directions.
+    image, of_dropped = applied(jnp.column_stack([solution, basis @ (~is_kept @ rows)])).T
+    is_null = jnp.abs(of_dropped @ tests @ left @ ~is_kept) <= negligible * (~is_kept).sum()
+    return jnp.where(is_null, _unless_wrong(solution, seen(image - right), seen(right)), jnp.nan)
 
 
 def _large(times: Operator, right: Array, is_symmetric: bool, units: Array) -> Array:
@@ -135,7 +138,7 @@ def _cg(times: Operator, right: Array, share: float = _TARGET, max_steps: int = 
     """Unlike JAX's, it ends at a direction without curvature, and does not leap along it."""
     target, limit = tolerance(share) ** 2 * (right @ right), max_steps or 10 * right.size
 
-    def curvature_of(direction: Array, image: Array) -> Array:
+    def curvature_of(direction: Array, image: Array, alignment: Array) -> Array:
         is_curved = direction @ image > tolerance(_NULL_CURVATURE) * (direction @ direction)
         return jnp.where(is_curved, direction @ image, jnp.inf)
 

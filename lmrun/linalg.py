@@ -104,7 +104,8 @@ class CgState(NamedTuple):
 
     solution: Vector
     residual: Vector
-    #: The last direction, its curvature, and rᵀM⁻¹r for the residual r from which it was made.
+    #: The last direction, its curvature, and rᵀM⁻¹r for the residual r from which it was made,
+    #: which is also the rate of descent along that direction.
     direction: Vector
     curvature: Any
     alignment: Any
@@ -118,7 +119,7 @@ def conjugate_gradients(
     goes_on: Callable[[CgState], Any],
     times: Callable[[Vector], Vector],
     precondition: Callable[[Vector], Vector] = lambda residual: residual,
-    curvature_of: Callable[[Vector, Vector], Any] = lambda direction, image: direction @ image,
+    curvature_of: Callable[..., Any] = lambda direction, image, alignment: direction @ image,
 ) -> CgState:
     """Solve `times(u) = right` while `goes_on`. `curvature_of` can guard against a singularity."""
 
@@ -126,7 +127,7 @@ def conjugate_gradients(
         preconditioned = precondition(last.residual)
         alignment = last.residual @ preconditioned
         direction = preconditioned + alignment / last.alignment * last.direction
-        curvature = curvature_of(direction, image := times(direction))
+        curvature = curvature_of(direction, image := times(direction), alignment)
         length = alignment / curvature
         solution, residual = last.solution + length * direction, last.residual - length * image
         gain, iterations = last.gain + length * alignment / 2, last.iterations + 1

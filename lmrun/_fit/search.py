@@ -1,7 +1,7 @@
 """The search for a step by which the Gauss–Newton model of F would still gain something.
 
-Conjugate gradients solve Bu = −slope, until the gain is significant or the residual is lost in the
-gradient's own rounding. All of this runs traced and on the host.
+Conjugate gradients solve Bu = −slope, until the gain is significant or the slope that is left is
+lost in the gradient's own rounding. All of this runs traced and on the host.
 """
 
 from typing import Any, NamedTuple
@@ -33,18 +33,27 @@ def search(normal: Normal, slope: Vector, noise: Scalar, enough: Scalar) -> Sear
         """In units in which each variable has the curvature 1."""
         return numpy.linalg.norm(gradient / numpy.sqrt(diagonal))
 
-    def curvature(direction: Vector, image: Vector) -> Scalar:
+    def is_noise(direction: Vector, descent: Scalar) -> Scalar:
+        """Whether rounding explains the rate at which the model falls along the direction."""
+        return descent < floor * length(diagonal * direction)
+
+    def curvature(direction: Vector, image: Vector, descent: Scalar) -> Scalar:
         least = (epsilon() / 10 * length(diagonal * direction)) ** 2
+        # A preconditioner magnifies the noise along a free gauge, where nothing else limits the
+        # step. CG would leap along the gauge and diverge, so such a step has at most the length 1.
+        least = numpy.where(is_noise(direction, descent), numpy.maximum(descent, least), least)
         return numpy.maximum(direction @ image, least)
 
+    def is_settled(last: CgState) -> Scalar:
+        return (length(last.residual) <= floor) | is_noise(last.direction, last.alignment)
+
     def goes_on(last: CgState) -> Scalar:
-        is_open = ~(length(last.residual) <= floor) & (last.gain < enough)
-        return is_open & (last.iterations < normal.max_iterations)
+        return ~is_settled(last) & (last.gain < enough) & (last.iterations < normal.max_iterations)
 
     floor = numpy.maximum(noise, epsilon() * length(slope))
     operators = (lambda v: free * normal.times(v)), lambda r: free * normal.precondition(r)
     last = conjugate_gradients(-slope, goes_on, *operators, curvature)
-    return Search(last.solution, last.gain, length(last.residual) <= floor)
+    return Search(last.solution, last.gain, is_settled(last))
 
 
 class _Walk(NamedTuple):

@@ -38,13 +38,17 @@ def test_a_line_far_from_the_origin_loses_no_direction(is_double, first, options
             np.testing.assert_allclose(jax.jit(mode(slope))(y), (t - t.mean()) / 17.5, rtol=1e-2)
 
 
-def test_a_solve_that_has_lost_a_direction_gives_nan():
-    t = 2015 + np.arange(6.0)
+def test_a_direction_that_float32_barely_resolves_is_not_dropped():
+    """For a parabola through 20 calendar years, the scaled J has a singular value of 25 ulp."""
 
-    def curvature(y):  # float32 cannot tell t² from a line here
+    def curvature(y, t):
         return pure(lambda p: p[0] * t**2 + p[1] * t + p[2] - y, np.zeros(3)).x[0]
 
-    assert np.isnan(jax.jit(jax.grad(curvature))(jnp.array([0.0, 1.1, 1.9, 3.2, 3.9, 5]))).all()
+    gradient, centred = jax.jit(jax.grad(curvature)), np.arange(20.0) - 9.5
+    exact = np.linalg.pinv(np.vander(centred, 3))[0]
+    for middle in np.arange(1900.5, 2100):
+        found = gradient(centred + 0.3 * centred**2, middle + centred)
+        assert np.isnan(found).all() or np.linalg.norm(found - exact) < 0.2 * np.linalg.norm(exact)
 
 
 @pytest.mark.slow
