@@ -96,15 +96,20 @@ def _dense(times: Operator, right: Array, is_symmetric: bool) -> Array:
     tests = basis if is_symmetric else units * left * lengths
 
     left, values, rows = decomposed(tests.T @ applied(basis))
-    is_kept = values > (negligible := _NULL_ERRORS**2 * epsilon())
+    negligible = _NULL_ERRORS**2 * epsilon()
+    is_kept = values > negligible
 
     def seen(vector: Array) -> Array:
         return is_kept * (vector @ tests @ left)
 
     solution = basis @ (seen(right) / jnp.where(is_kept, values, 1) @ rows)
-    # Cancellation can feign a small value, so a product of their own checks the dropped directions.
-    image, of_dropped = applied(jnp.column_stack([solution, basis @ (~is_kept @ rows)])).T
-    is_null = jnp.abs(of_dropped @ tests @ left @ ~is_kept) <= negligible * (~is_kept).sum()
+    # Cancellation can make a singular value too small, so one more product measures the curvature
+    # along the sum of the dropped directions.
+    is_dropped = ~is_kept
+    dropped = basis @ (is_dropped @ rows)
+    image, dropped_image = applied(jnp.column_stack([solution, dropped])).T
+    dropped_curvature = dropped_image @ tests @ left @ is_dropped
+    is_null = jnp.abs(dropped_curvature) <= negligible * is_dropped.sum()
     return jnp.where(is_null, _unless_wrong(solution, seen(image - right), seen(right)), jnp.nan)
 
 

@@ -24,7 +24,7 @@ def two_units(random):
 
 
 def two_factors(random):
-    """Each has an indicator for every level, and the rows have weights."""
+    """Each factor has an indicator for every level, and the rows have weights."""
     levels = np.eye(COLUMNS // 2)[np.arange(ROWS) % (COLUMNS // 2)]
     return np.hstack([levels, random.permutation(levels)]) * 10 ** random.uniform(-1, 1, (ROWS, 1))
 
